@@ -1,0 +1,1 @@
+"""Benchmarks of jaspal: `python -m benchmarks --help`."""

@@ -1,0 +1,1 @@
+"""AS-PAL: drivers, which call outer rules, which call inner solvers."""

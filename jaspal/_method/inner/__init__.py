@@ -1,0 +1,1 @@
+"""Solvers of one prox subproblem. They know nothing of multipliers."""

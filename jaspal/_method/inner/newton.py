@@ -1,0 +1,123 @@
+"""A Newton step on the face of a polyhedral ψ_n that holds the iterate.
+
+First-order steps find the face; this step solves on it, which they do slowly when the
+problem is badly conditioned. The step is bent back onto the domain by the prox, and a
+bisection along that path stops just past the kinks, so that the next face includes them.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaspal import _tree
+from jaspal._method.inner import subproblem
+from jaspal._method.inner.subproblem import Iterate, Point, Subproblem
+from jaspal._tree import Tree, matmul
+
+TRIALS = 30
+
+
+class Faces(NamedTuple):
+    """What a Newton step needs beyond the `Subproblem`."""
+
+    free: Callable[[Tree], Tree]
+    tangent: Callable[[Tree, Tree], Tree]
+    subgradient: Callable[[Tree, Tree], Tree]  # of ψ_n at a point, near a target
+    hessian: Callable[[Tree, Array | None], Array]  # of ψ_s, between the given entries
+    separable: bool
+
+
+def _solve(faces: Faces, x: Tree, u: Tree, shift: Array, size: int) -> Array:
+    """The Newton direction, from a system of a fixed size that holds the free entries.
+
+    It is NaN if ψ_s is not convex on the face.
+    """
+    free, (flat_x, unravel) = _tree.ravel(faces.free(x))[0], _tree.ravel(x)
+    rhs = -_tree.ravel(faces.tangent(x, u))[0]
+    chosen = None
+    if size < len(free):
+        chosen = jnp.nonzero(free, size=size, fill_value=0)[0]
+        free = jnp.arange(size) < jnp.sum(free)
+        rhs = jnp.where(free, rhs[chosen], 0)
+
+    def expand(v: Array) -> Array:
+        return v if chosen is None else jnp.zeros_like(flat_x).at[chosen].add(jnp.where(free, v, 0))
+
+    both, eye = free[:, None] & free[None, :], jnp.eye(size, dtype=rhs.dtype)
+    H = jnp.where(both, faces.hessian(x, chosen) + shift * eye, eye)
+    if not faces.separable:
+        P = jax.vmap(lambda e: _tree.ravel(faces.tangent(x, unravel(expand(e))))[0])(eye)
+        P = jnp.where(both, P if chosen is None else P[:, chosen], 0)
+        H = matmul(matmul(P, H), P) + jnp.mean(jnp.abs(jnp.diag(H))) * (eye - P)
+    factor = lax.linalg.cholesky(H, symmetrize_input=False)
+    return expand(jax.scipy.linalg.cho_solve((factor, True), rhs))
+
+
+def direction(faces: Faces, at: Point, shift: Array, sizes: Sequence[int], which: Array) -> Tree:
+    """The Newton direction from the system of size `sizes[which]`."""
+    flat, unravel = _tree.ravel(at.x)
+    if len(sizes) == 1:
+        return unravel(_solve(faces, at.x, at.u, shift, sizes[0]))
+
+    def solve(size: int, _: Array) -> Array:
+        return _solve(faces, at.x, at.u, shift, size)
+
+    d = jnp.zeros_like(flat)
+    for k, size in enumerate(sizes):
+        d = _tree.when(which == k, partial(solve, size), d)
+    return unravel(d)
+
+
+class _Search(NamedTuple):
+    t: Array
+    low: Array  # the path still falls steeply here
+    high: Array  # and has risen here
+    done: Array
+    state: Iterate  # at the best point of the path
+
+
+def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array) -> Iterate:
+    """The iterate at a near minimum of ψ along the bent path, within `budget` trials in all."""
+    at = state.point
+    s = optax.tree.sub(at.u, at.gradient)
+    slope, dd, ss, xx = _tree.dots((at.u, d), (d, d), (s, s), (at.x, at.x))
+    # From x + step·s the prox returns x. A step that makes this shift as long as the move
+    # holds the fixed entries in place without costing the free ones any digits.
+    pull = jnp.sqrt(dd / jnp.where(ss > 0, ss, 1))
+    last = jnp.minimum(budget, state.trials + TRIALS)
+
+    def trial(search: _Search) -> _Search:
+        t, best = search.t, search.state
+        target = jax.tree.map(lambda x, d, s: x + t * d + t * pull * s, at.x, d, s)
+        x, value_n = sub.prox(target, t * pull)
+        value_s, gradient = sub.smooth(x)
+        value = value_s + value_n
+        u = optax.tree.add(gradient, faces.subgradient(x, optax.tree.scale(-1, gradient)))
+        moved = optax.tree.sub(x, sub.centre)
+        rate, uu, mm = _tree.dots((u, faces.tangent(x, d)), (u, u), (moved, moved))
+
+        noise = subproblem.value_noise(value, best.point.value, state.L, xx)
+        lower = jnp.isfinite(value + uu) & (value <= best.point.value + noise)
+        lower &= (value < best.point.value - noise) | (rate <= -slope)
+        steep = rate < 0.1 * slope
+        low = jnp.where(lower & steep, t, search.low)
+        high = jnp.where(lower & steep, search.high, t)
+        done = lower & (~steep | (t == 1))
+
+        outcome = subproblem.outcome(sub, uu, mm, xx, state.L)
+        best = best._replace(
+            point=_tree.where(lower, Point(x, value, value_n, gradient, u), best.point),
+            outcome=jnp.where(lower, outcome, best.outcome),
+            trials=best.trials + 1,
+            steps=best.steps + lower.astype(jnp.int32),
+        )
+        return _Search(jnp.where(low > 0, (low + high) / 2, high / 3), low, high, done, best)
+
+    one = jnp.ones_like(slope)
+    start = _Search(one, 0 * one, one, ~(slope < 0), state)
+    return lax.while_loop(lambda s: ~s.done & (s.state.trials < last), trial, start).state

@@ -1,0 +1,75 @@
+"""The choice of method."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+
+from jaspal import _tree
+
+
+class Constants(NamedTuple):
+    stepsize: Any
+    penalty: Any
+    lipschitz: Any
+    grow_within: Any
+
+
+def number(value: Any, name: str, above: float = 0, inclusive: bool = False) -> Any:
+    """A scalar argument, checked against its lower limit unless it is traced."""
+    if getattr(value, "shape", ()) != () or isinstance(value, str | bool):
+        raise TypeError(f"`{name}` must be a number, not {value!r}")
+    if isinstance(value, jax.core.Tracer):
+        return value
+    try:
+        value = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must be a number, not {value!r}") from None
+    if math.isnan(value) or value < above or (value == above and not inclusive):
+        limit = "at least" if inclusive else "greater than"
+        raise ValueError(f"`{name}` must be {limit} {above}, not {value}")
+    return value
+
+
+class Options(_tree.Node):
+    """How to solve. `Options()` needs no constant of the problem.
+
+    Args:
+        scaling: rescale the variables, and normalise or whiten the rows of A.
+        newton: take Newton steps where h and the constraint set are polyhedral and the free
+            variables are few. They need memory for a dense matrix over those variables.
+    """
+
+    _data = ("_constants",)
+    _static = ("scaling", "newton")
+
+    def __init__(self, *, scaling: bool = True, newton: bool = True) -> None:
+        self.scaling, self.newton = bool(scaling), bool(newton)
+        self._constants: Constants | None = None
+
+    @classmethod
+    def paper(
+        cls, stepsize: Any = 1.0, penalty: Any = 1.0, lipschitz: Any = 100.0, grow_within: Any = 75
+    ) -> Self:
+        """AS-PAL as Sujanani and Monteiro ran it, with no scaling or acceleration.
+
+        Args:
+            stepsize: the first prox stepsize, λ̄.
+            penalty: the first penalty parameter, c₁.
+            lipschitz: the first curvature estimate of ADAP-FISTA, M₀ ≥ 1.
+            grow_within: λ doubles after a subproblem that took at most this many iterations
+                and did not halve it. With 0 it never grows, as in the paper's theory.
+        """
+        options = cls(scaling=False, newton=False)
+        options._constants = Constants(
+            number(stepsize, "stepsize"),
+            number(penalty, "penalty"),
+            number(lipschitz, "lipschitz", 1, inclusive=True),
+            number(grow_within, "grow_within", inclusive=True),
+        )
+        return options
+
+    def __repr__(self) -> str:
+        if self._constants is None:
+            return f"Options(scaling={self.scaling}, newton={self.newton})"
+        return repr(self._constants).replace("Constants", "Options.paper", 1)

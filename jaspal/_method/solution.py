@@ -1,0 +1,113 @@
+"""The result of a solve."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaspal import _tree
+from jaspal._method.state import Candidate, State, Steps
+from jaspal._method.status import MESSAGES, Cause, Status
+from jaspal._tree import Tree
+
+
+class History(NamedTuple):
+    """One entry for each outer iteration, recorded by `solve(..., history=True)`.
+
+    The entries that a traced solve did not reach are NaN.
+    """
+
+    iterations: Array
+    value: Array
+    stationarity: Array
+    feasibility: Array
+    stepsize: Array
+    penalty: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """A point with its certificate: `residual` ∈ ∇f(x) + ∂h(x) + Aᵀ·`multipliers`.
+
+    It is a pytree. Under `vmap` every field has a leading batch axis.
+    """
+
+    x: Tree
+    multipliers: Tree
+    value: Array
+    residual: Tree
+    stationarity: Array
+    feasibility: Array
+    success: Array
+    iterations: Array
+    gradient_evaluations: Array
+    outer_iterations: Array
+    _cause: Array
+    _steps: Steps
+    _history: Array | None
+
+    @property
+    def status(self) -> Status | Array:
+        """A `Status`, or an integer array of them if the solution is traced or batched."""
+        if _tree.is_traced(self._cause) or np.ndim(self._cause):
+            return self._cause // 10
+        return Status(int(self._cause) // 10)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do next; for a batch, a line for each outcome."""
+        if _tree.is_traced(self._cause):
+            raise TypeError("`message` exists only on the host: use `status` under jit or vmap")
+        if not np.ndim(self._cause):
+            return MESSAGES[Cause(int(self._cause))]
+        causes, counts = np.unique(np.asarray(self._cause), return_counts=True)
+        return "\n".join(
+            f"{count} {Status(cause // 10).name}: {MESSAGES[Cause(cause)]}"
+            for cause, count in zip(causes.tolist(), counts.tolist(), strict=True)
+        )
+
+    @property
+    def history(self) -> History | None:
+        if self._history is None:
+            return None
+        rows = self._history
+        if not _tree.is_traced(rows) and rows.ndim == 2:
+            rows = jax.device_put(np.asarray(rows)[: int(self.outer_iterations)])
+        return History(*jnp.moveaxis(rows, -1, 0))
+
+    def __repr__(self) -> str:
+        if not isinstance(self._cause, jax.Array | np.ndarray) or _tree.is_traced(self):
+            return "Solution(<traced>)"
+        if np.ndim(self._cause):
+            return f"Solution: a batch of shape {np.shape(self._cause)}\n{self.message}"
+        with np.printoptions(precision=5, threshold=8, suppress=True):
+            x = repr(jax.tree.map(np.asarray, self.x)).replace("\n", "\n" + " " * 16)
+        return (
+            f"Solution: {Status(int(self.status)).name}\n"
+            f"  value         {float(self.value):.8g}\n"
+            f"  stationarity  {float(self.stationarity):.2e}\n"
+            f"  feasibility   {float(self.feasibility):.2e}\n"
+            f"  iterations    {int(self.iterations)} ({int(self.outer_iterations)} outer)\n"
+            f"  x             {x}\n"
+            f"{self.message}"
+        )
+
+
+def assemble(state: State, candidate: Candidate, success: Array) -> Solution:
+    """The solution at one of the state's points. It computes nothing."""
+    return Solution(
+        *candidate[:2],
+        candidate.value,
+        candidate.residual,
+        candidate.stationarity,
+        candidate.feasibility,
+        success,
+        *state.counts,
+        state.cause,
+        state.steps,
+        state.history if len(state.history) else None,
+    )

@@ -1,0 +1,93 @@
+"""Why a solve ended, and what the user can do next."""
+
+import enum
+
+from jaspal._problem.arguments import NOT_LINEAR
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.message` says more."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    MAX_ITERATIONS = 3
+    TIME_LIMIT = 4
+    STALLED = 5
+    NOT_FINITE = 6
+    STOPPED = 7
+
+
+class Cause(enum.IntEnum):
+    """A finer reason. Its tens digit is the `Status`."""
+
+    SOLVED = 0
+    INFEASIBLE = 10
+    EMPTY_SET = 11
+    UNBOUNDED = 20
+    MAX_ITERATIONS = 30
+    TIME_LIMIT = 40
+    STALLED = 50
+    DIVERGED = 51
+    BAD_START = 60
+    BAD_TERM = 61
+    BAD_ROWS = 62
+    BAD_VALUE = 63
+    BAD_GRADIENT = 64
+    NOT_LINEAR = 65
+    NO_FINITE_STEP = 66
+    STOPPED = 70
+    INTERRUPTED = 71
+    RUNNING = 72
+
+
+_RESUME = "Pass this solution as `warm_start` to go on."
+
+MESSAGES = {
+    Cause.SOLVED: "Both residuals are within tolerance: x is a feasible stationary point.",
+    Cause.INFEASIBLE: (
+        "The problem is infeasible: no point in the domain of h meets the constraints. x is the "
+        "point of least violation; the large entries of `multipliers` mark the rows in conflict."
+    ),
+    Cause.EMPTY_SET: (
+        "A set in `h` or `within` is empty. Look for crossed bounds, a negative radius, total "
+        "or trace, or a k larger than the Fantope."
+    ),
+    Cause.UNBOUNDED: (
+        "The objective is unbounded below: it keeps falling at feasible points very far away. "
+        "Check the sign of f, or add the missing bound or constraint."
+    ),
+    Cause.MAX_ITERATIONS: f"The budget `max_iterations` ran out; x is the best point. {_RESUME}",
+    Cause.TIME_LIMIT: f"The `time_limit` ran out; x is the best point. {_RESUME}",
+    Cause.STALLED: (
+        "Progress stalled short of the tolerance; x is the best point. The tolerance may be "
+        "below what this precision can reach: loosen it, or use float64 "
+        "(jax.config.update('jax_enable_x64', True)). Otherwise check that f is smooth, that "
+        "its gradient is right, and that the constraints are not almost inconsistent."
+    ),
+    Cause.DIVERGED: (
+        "The iterates grow without limit, so there may be no minimiser. Add a bound on x or a "
+        "regulariser."
+    ),
+    Cause.BAD_START: "The start `x0` (or `warm_start`) is NaN or infinite. Give a finite start.",
+    Cause.BAD_TERM: (
+        "A number in `b`, `within` or `h` is NaN or invalid, such as an infinite b or a negative "
+        "weight. Check the data."
+    ),
+    Cause.BAD_ROWS: "`A` holds or returns NaN or infinite values. Check the data.",
+    Cause.BAD_VALUE: (
+        "f is NaN or infinite at the start. Check its data, or start where f is finite."
+    ),
+    Cause.BAD_GRADIENT: (
+        "The gradient of f is NaN or infinite at the start, as that of a norm or a root is at 0. "
+        "Start elsewhere, or rewrite f: jnp.sum(x**2) in place of jnp.linalg.norm(x)**2."
+    ),
+    Cause.NOT_LINEAR: NOT_LINEAR,
+    Cause.NO_FINITE_STEP: (
+        "f or its gradient is NaN or infinite at every step from x, however short. Describe the "
+        "domain of f with `h`, and check a prox of your own."
+    ),
+    Cause.STOPPED: f"The callback stopped the solve; x is the best point. {_RESUME}",
+    Cause.INTERRUPTED: f"The solve was interrupted; x is the best point. {_RESUME}",
+    Cause.RUNNING: "The solve is still running; this is its current point.",
+}

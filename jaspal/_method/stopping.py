@@ -1,0 +1,98 @@
+"""The test for success. `docs/statuses.md` states it for users.
+
+Each scale is measured at the point under test, so a far start loosens nothing, and each
+is proportional to f or to its row of A, so their units do not matter.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaspal import _tree
+from jaspal._method.options import number
+from jaspal._problem.problem import Problem
+from jaspal._tree import Tree
+
+DEFAULT_TOL = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
+
+
+class Tolerances(NamedTuple):
+    """An absolute tolerance that is negative was not given."""
+
+    relative: Any
+    stationarity: Any
+    feasibility: Any
+
+
+def tolerances(tol: Any, stationarity_tol: Any, feasibility_tol: Any, x: Tree) -> Tolerances:
+    dtype = _tree.dtype(x)
+
+    def given(value: Any, name: str, default: float) -> Any:
+        return _tree.cast(default if value is None else number(value, name, inclusive=True), dtype)
+
+    return Tolerances(
+        given(tol, "tol", DEFAULT_TOL[dtype]),
+        given(stationarity_tol, "stationarity_tol", -1),
+        given(feasibility_tol, "feasibility_tol", -1),
+    )
+
+
+def ratio(residual: Array, limit: Array) -> Array:
+    """residual / limit, with 0/0 = 0 and NaN = ∞: at most 1 passes."""
+    error = residual / limit
+    return jnp.where(residual == 0, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
+
+
+def feasibility_error(tol: Tolerances, row_norms: Tree, x: Tree, Ax: Tree, r: Tree) -> Array:
+    """The violation r over its limit. The relative test judges each row on its own."""
+    eps, length = _tree.eps(x), _tree.norm(x)
+    per_norm = tol.relative * jnp.clip(length, eps ** (1 / 3), 1)
+    per_norm += jnp.minimum(4 * eps, tol.relative) * length
+    errors = jax.tree.map(
+        lambda r, Ax, norm: ratio(jnp.abs(r), tol.relative * jnp.abs(Ax) + per_norm * norm),
+        r,
+        Ax,
+        row_norms,
+    )
+    absolute = ratio(_tree.norm(r), tol.feasibility)
+    return jnp.where(tol.feasibility < 0, _tree.largest(errors), absolute)
+
+
+def stationarity_limits(
+    tol: Tolerances, problem: Problem, x: Tree, gradient: Tree, s: Tree
+) -> tuple[Array, Array]:
+    """The limit on ‖w‖ that the solver aims for, and the one that makes a point solved.
+
+    The second is tol·(‖∇f‖ + ‖∇²f·x‖). It can pass a poor point when the Hessian is badly
+    conditioned, or when the gradient is large only where a bound absorbs it, so the solver
+    settles for it only if it can get no further. `s` is the subgradient of h.
+    """
+
+    def relative() -> tuple[Array, Array]:
+        h, eps = problem.h, _tree.eps(x)
+        held = s if not h._is_set else optax.tree.zeros_like(s)
+        terms = jax.tree.map(lambda g, s: jnp.abs(g) + jnp.abs(s), gradient, held)
+        active = h._tangent(x, terms) if h._separable else terms
+        whole, moving, length = map(jnp.sqrt, _tree.dots((terms, terms), (active, active), (x, x)))
+
+        # At a solution where x and ∇f vanish nothing has a size, so a fixed tiny distance
+        # serves. It is probed at full length, which a singular gradient does not survive.
+        tiny = tol.relative * eps**0.5 / jnp.maximum(length, eps**2)
+        delta = jnp.maximum(tiny, eps**0.5)
+        probe = jax.tree.map(lambda x, e: x + delta * e * x, x, _tree.scatter(x))
+        change = optax.tree.sub(problem.value_and_gradient(probe)[1], gradient)
+        change = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), change)
+        bend = _tree.norm(change) / delta
+
+        fine = jnp.minimum(jnp.maximum(1e-3 * tol.relative, 10 * eps), tol.relative)
+        aim = tol.relative * moving + fine * (whole + bend) + tiny / 2 * bend
+        return aim, jnp.maximum(aim, tol.relative * (whole + bend))
+
+    limits: tuple[Array, Array] = lax.cond(
+        tol.stationarity < 0, relative, lambda: (tol.stationarity, tol.stationarity)
+    )
+    return limits

@@ -1,0 +1,134 @@
+"""The reasons to stop, ranked, and the signs that a problem has no solution."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaspal import _tree
+from jaspal._closure import Closure
+from jaspal._method.inner.subproblem import SOLVED, UNSTARTED
+from jaspal._method.state import Candidate, Report, State
+from jaspal._method.status import Cause
+from jaspal._problem.arguments import is_nonlinear
+from jaspal._problem.lagrangian import Model
+from jaspal._tree import Tree
+
+PATIENCE = 50  # outer iterations without progress
+FAR = 1e3  # growth of x or of −f that looks like a ray
+STUBBORN = 300  # growth of c that should have halved the violation
+
+
+class Watch(NamedTuple):
+    suspicious: Array  # the driver is to call the diagnosis
+    feasible: Array  # a feasible point has been seen
+    idle: Array
+    undefined: Array  # a trial met NaN or infinity since then
+    record: Array  # the error when `idle` was last reset
+    violation: Array  # the violation when it last halved
+    penalty: Array  # c at that time, or at the last diagnosis
+    far: Array  # the ‖x‖ that prompts a search for a ray
+    low: Array  # the objective that does
+    escaping: Array  # one of the two was reached
+    move: Tree  # the last step of x
+
+
+def begin(x: Tree, value: Array, gradient: Tree, c: Array) -> Watch:
+    no, inf = jnp.array(False), jnp.full_like(value, jnp.inf)
+    xx, gg = _tree.dots((x, x), (gradient, gradient))
+    length = 1 + jnp.sqrt(xx)
+    low = -(FAR**2) * (jnp.abs(value) + jnp.sqrt(gg) * length)
+    return Watch(no, no, jnp.int32(0), no, inf, inf, c, FAR * length, low, no, x)
+
+
+def first(*ranked: tuple[Array, Cause | Array]) -> Array:
+    cause = jnp.int32(Cause.RUNNING)
+    for holds, reason in reversed(ranked):
+        cause = jnp.where(holds, jnp.asarray(reason, jnp.int32), cause)
+    return cause
+
+
+def input_fault(model: Model, x0: Tree, x: Tree, p: Tree, value: Array, gradient: Tree) -> Array:
+    """What is wrong with the numbers before any step; x is `x0` moved into the domain."""
+
+    def broken(tree: Tree) -> Array:
+        return _tree.sums(jax.tree.map(lambda leaf: leaf - leaf, tree))[0] != 0
+
+    problem = model.problem
+    invalid, empty = problem.faults(x)
+    nonlinear = isinstance(problem.A, Closure) and is_nonlinear(problem.A, x)
+    return first(
+        (broken((x0, p)), Cause.BAD_START),
+        (invalid, Cause.BAD_TERM),
+        (empty, Cause.EMPTY_SET),
+        (broken(x), Cause.BAD_TERM),
+        (jnp.asarray(nonlinear), Cause.NOT_LINEAR),
+        (broken(model.scaling.row_norms), Cause.BAD_ROWS),
+        (broken(value), Cause.BAD_VALUE),
+        (broken(gradient), Cause.BAD_GRADIENT),
+    )
+
+
+def _error(candidate: Candidate) -> Array:
+    return jnp.maximum(candidate.stationarity_error, candidate.feasibility_error)
+
+
+def review(old: State, new: State, report: Report, halt: Array, patient: bool) -> State:
+    """Keep the best point, and decide whether to stop or to ask for a diagnosis.
+
+    With `patient`, a subproblem that was solved properly never counts toward a stall: the
+    paper's method may go on slowly for thousands of iterations.
+    """
+    watch, last, eps = old.watch, new.last, _tree.eps(new.z)
+    error, unstarted = _error(last), old.inner.outcome == UNSTARTED
+    # The start is the best point only until there is another, so that resuming moves on.
+    better = (old.counts.outer == 0) | ~(error > _error(old.best))
+    better = jnp.where(last.acceptable == old.best.acceptable, better, last.acceptable)
+    best = _tree.where(better, last, old.best)
+
+    gained = error < 0.7 * watch.record
+    excused = last.value < old.last.value - eps**0.5 * jnp.abs(last.value)
+    excused |= patient & (report.inner.outcome == SOLVED) & (report.inner.trials > 1)
+    idle = jnp.where(gained, 0, watch.idle + (~excused).astype(jnp.int32))
+    length = _tree.norm(last.x)
+    diverged = ~(length + new.steps.lam * new.steps.c < float(jnp.finfo(length.dtype).max) ** 0.4)
+    stuck = (idle > jnp.where(best.acceptable, PATIENCE // 5, PATIENCE)) | diverged
+
+    undefined = report.inner.undefined | (watch.undefined & ~gained)
+
+    # Far out, the allowance for rounding could hide a real violation.
+    feasible = watch.feasible | ((last.feasibility_error <= 1) & (length < eps**-0.5))
+    halved = report.accepted & (report.primal < watch.violation / 2)
+    stubborn = ~feasible & ~halved & (old.steps.c > STUBBORN * watch.penalty)
+    escaping = report.accepted & ((length > watch.far) | (last.value < watch.low))
+    # A stall is final only after a last diagnosis, which may find a better reason.
+    doubtful = stuck & ~feasible
+
+    cause = first(
+        (error <= 1, Cause.SOLVED),
+        (stuck & best.acceptable, Cause.SOLVED),
+        (halt != Cause.RUNNING, halt),
+        (stuck & ~doubtful, stall(last.x, undefined)),
+    )
+    watch = Watch(
+        suspicious=(cause == Cause.RUNNING) & (stubborn | escaping | doubtful),
+        feasible=feasible,
+        idle=jnp.where(stuck, 2 * PATIENCE, idle),
+        undefined=undefined,
+        record=jnp.where(gained & ~unstarted, error, watch.record),
+        violation=jnp.where(halved, report.primal, watch.violation),
+        penalty=jnp.where(halved | stubborn, old.steps.c, watch.penalty),
+        far=jnp.where(escaping, jnp.maximum(2 * length, watch.far), watch.far),
+        low=jnp.where(escaping, jnp.minimum(4 * last.value, watch.low), watch.low),
+        escaping=escaping,
+        move=jax.tree.map(jnp.subtract, last.x, old.last.x),
+    )
+    return new._replace(best=best, watch=watch, cause=cause)
+
+
+def stall(x: Tree, undefined: Array) -> Array:
+    """The cause of a solve that makes no more progress at x."""
+    far = _tree.largest(x) > _tree.eps(x) ** -2
+    cause = jnp.where(undefined, Cause.NO_FINITE_STEP, Cause.STALLED)
+    return jnp.where(far, Cause.DIVERGED, cause).astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""The problem as the method sees it: checked input, operators and scaling."""

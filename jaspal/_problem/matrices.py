@@ -1,0 +1,129 @@
+"""Dense and sparse matrices behind one interface. They act on x as one flat vector."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental import sparse
+
+from jaspal import _tree
+from jaspal._tree import Tree
+
+
+class Matrix(_tree.Node):
+    values: Any
+    shape: tuple[int, ...]
+
+    def __call__(self, x: Tree) -> Array:
+        raise NotImplementedError
+
+    def transposed(self) -> Self:
+        raise NotImplementedError
+
+    def dense(self) -> Array:
+        raise NotImplementedError
+
+    def map(self, function: Callable[[Any], Any]) -> Self:
+        """The matrix with `function` applied to its stored entries."""
+        return self._replace(values=function(self.values))
+
+
+class Dense(Matrix):
+    _data = ("values",)
+
+    def __init__(self, values: Any) -> None:
+        self.values = values
+
+    @property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(self.values.shape)
+
+    def __call__(self, x: Tree) -> Array:
+        return _tree.matmul(self.values, _tree.ravel(x)[0])
+
+    def transposed(self) -> Self:
+        return self._replace(values=self.values.T)
+
+    def dense(self) -> Array:
+        return jnp.asarray(self.values)
+
+
+class Sparse(Matrix):
+    """Coordinate format. Entries at the same position add up."""
+
+    _data = ("values", "rows", "columns")
+    _static = ("shape",)
+
+    def __init__(self, values: Any, rows: Any, columns: Any, shape: tuple[int, ...]) -> None:
+        self.values, self.rows, self.columns, self.shape = values, rows, columns, shape
+
+    def __call__(self, x: Tree) -> Array:
+        x = jnp.asarray(_tree.ravel(x)[0])
+        out = jnp.zeros(self.shape[0], x.dtype)
+        if 0 in self.shape:
+            return out
+        trusted: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return out.at[self.rows].add(self.values * x.at[self.columns].get(**trusted), **trusted)
+
+    def transposed(self) -> Self:
+        return self._replace(rows=self.columns, columns=self.rows, shape=self.shape[::-1])
+
+    def dense(self) -> Array:
+        return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)
+
+
+def is_sparse(matrix: Any) -> bool:
+    return scipy.sparse.issparse(matrix) or isinstance(matrix, sparse.JAXSparse)
+
+
+def real_array(value: Any, name: str) -> Any:
+    """`value` as an array of real numbers, left on the device or the host where it is."""
+    try:
+        array = value if isinstance(value, jax.Array) else np.asarray(value)
+    except jax.errors.TracerArrayConversionError:  # a list with traced entries
+        array = jnp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is not an array: {error}") from None
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"`{name}` is complex, and jaspal works over the reals: "
+            "pass the real and imaginary parts as separate variables"
+        )
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.number, jnp.bool_)):
+        raise TypeError(f"`{name}` must hold real numbers, not {type(value).__name__}")
+    return array
+
+
+def as_matrix(matrix: Any, name: str) -> Matrix:
+    """A dense array, a SciPy sparse matrix or a JAX sparse matrix as a `Matrix`."""
+    if not is_sparse(matrix):
+        matrix = real_array(matrix, name)
+    if len(matrix.shape) != 2:
+        raise ValueError(f"`{name}` must be a matrix, but has shape {matrix.shape}")
+    if not is_sparse(matrix):
+        return Dense(matrix)
+    if scipy.sparse.issparse(matrix):
+        coo = scipy.sparse.coo_array(matrix, copy=True)
+        coo.sum_duplicates()
+        rows, columns = coo.row.astype(np.int32), coo.col.astype(np.int32)
+        return Sparse(real_array(coo.data, name), rows, columns, coo.shape)
+    if isinstance(matrix, sparse.BCSR):
+        matrix = matrix.to_bcoo()
+    if not isinstance(matrix, sparse.BCOO):
+        raise TypeError(f"`{name}`: of JAX's sparse formats, use BCOO or BCSR")
+    if matrix.n_batch or matrix.n_dense:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    values, rows, columns = _without_padding(matrix.data, matrix.indices, np.array(matrix.shape))
+    return Sparse(real_array(values, name), rows, columns, tuple(matrix.shape))
+
+
+@jax.jit
+def _without_padding(values: Array, indices: Array, shape: Array) -> tuple[Array, Array, Array]:
+    """BCOO pads with indices that are out of bounds; make those zeros at (0, 0)."""
+    real = jnp.all(indices < shape.astype(indices.dtype)[None, :], axis=1)
+    indices = jnp.where(real[:, None], indices, 0)
+    return jnp.where(real, values, 0), indices[:, 0], indices[:, 1]

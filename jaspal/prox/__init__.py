@@ -1,0 +1,30 @@
+"""Convex terms with a prox: sets, penalties and the user's own.
+
+A term is a pytree with `h(x)` and `h.prox(x, step)`, the minimiser over y of
+step·h(y) + ½‖y − x‖². Its numbers can be traced, batched and differentiated.
+"""
+
+from jaspal.prox._balls import L1Ball, L2Ball, SecondOrderCone
+from jaspal.prox._boxes import Box, NonNegative
+from jaspal.prox._custom import Custom, Projection
+from jaspal.prox._nuclear import NuclearNorm
+from jaspal.prox._penalties import L1, GroupL1
+from jaspal.prox._simplex import Simplex
+from jaspal.prox._spectral import Fantope, PSDCone, Spectraplex
+
+__all__ = [
+    "L1",
+    "Box",
+    "Custom",
+    "Fantope",
+    "GroupL1",
+    "L1Ball",
+    "L2Ball",
+    "NonNegative",
+    "NuclearNorm",
+    "PSDCone",
+    "Projection",
+    "SecondOrderCone",
+    "Simplex",
+    "Spectraplex",
+]

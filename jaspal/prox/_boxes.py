@@ -1,0 +1,105 @@
+"""Sets that bound each entry on its own."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaspal._tree import Tree
+from jaspal.prox._term import Rule, Set, floating, like
+
+
+class Box(Set):
+    """{x : lower ≤ x ≤ upper}. A bound broadcasts to x, and may be infinite or None."""
+
+    _data = ("lower", "upper")
+    _separable = _polyhedral = True
+    lower: Any
+    upper: Any
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        self._store(
+            lower=-np.inf if lower is None else lower, upper=np.inf if upper is None else upper
+        )
+
+    def __call__(self, x: Tree) -> Array:
+        x = floating(x)
+        return jnp.where(jnp.all(x == self._project(x)), 0, jnp.inf).astype(x.dtype)
+
+    def _rules(self, x: Tree = None) -> list[Rule]:
+        try:
+            np.broadcast_shapes(self.lower.shape, self.upper.shape)
+        except ValueError:
+            shapes = f"{self.lower.shape} and {self.upper.shape}"
+            raise ValueError(f"Box: `lower` and `upper` have shapes {shapes}") from None
+        crossed = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+        return [Rule(crossed, "the bounds cross: no number lies between `lower` and `upper`")]
+
+    def _project(self, x: Array) -> Array:
+        # Not `clip`, whose derivative on a bound is one half.
+        lower, upper = like(self.lower, x), like(self.upper, x)
+        return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+    def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
+        return jnp.where(jnp.where(target < 0, y <= self.lower, y >= self.upper), target, 0)
+
+    def _free(self, y: Array) -> Array:
+        return (y > self.lower) & (y < self.upper)  # type: ignore[no-any-return]
+
+
+class NonNegative(Box):
+    """{x : x ≥ 0}."""
+
+    _data = ()  # type: ignore[assignment]
+    lower = np.float32(0)
+    upper = np.float32(np.inf)
+
+    def __init__(self) -> None:
+        pass
+
+    def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
+        return jnp.where((target < 0) & (y <= 0), target, 0)
+
+    def _free(self, y: Array) -> Array:
+        return y > 0
+
+
+class Everything(Set):
+    """The whole space: h = 0."""
+
+    _separable = _polyhedral = True
+
+    def _project(self, x: Array) -> Array:
+        return x
+
+    def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def _free(self, y: Array) -> Array:
+        return jnp.ones_like(y, bool)
+
+
+class Point(Set):
+    """{b}, which makes Ax = b a case of Ax ∈ S."""
+
+    _data = ("b",)
+    _separable = _polyhedral = True
+    b: Any
+
+    def __init__(self, b: Any) -> None:
+        self._store(b=b)
+
+    def _rules(self, x: Tree = None) -> list[Rule]:
+        if x is None:  # like NaN, an infinite b is a numerical outcome and not an error
+            return []
+        return [Rule(jnp.isinf(self.b), "`b` must be finite", empties=False)]
+
+    def _project(self, x: Array) -> Array:
+        return jnp.broadcast_to(like(self.b, x), x.shape)
+
+    def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
+        return target
+
+    def _free(self, y: Array) -> Array:
+        return jnp.zeros_like(y, bool)

@@ -1,0 +1,85 @@
+"""Functions of a symmetric matrix whose derivatives exist at repeated eigenvalues.
+
+The derivative of `eigh` divides by gaps between eigenvalues. The functions here are
+instead defined by matrix equations, and their derivatives solve Sylvester equations
+RY + YR = C with R positive definite. The eigenvectors only solve those equations and are
+never differentiated, so derivatives of every order are right.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaspal._tree import matmul
+
+
+def symmetric(X: Array) -> Array:
+    return (X + X.T) / 2
+
+
+def eigh(X: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(X, symmetrize_input=False)
+    return values, vectors
+
+
+def assemble(values: Array, vectors: Array) -> Array:
+    return matmul(vectors * values, vectors.T)
+
+
+def _sylvester(R: Array, C: Array) -> Array:
+    values, U = eigh(lax.stop_gradient(symmetric(R)))
+    sums = values[:, None] + values[None, :]
+    inverse = jnp.where(sums > 0, 1 / sums, 0)
+
+    def solve(_: Any, C: Array) -> Array:
+        return matmul(matmul(U, inverse * matmul(matmul(U.T, C), U)), U.T)
+
+    Y: Array = lax.custom_linear_solve(
+        lambda Y: matmul(R, Y) + matmul(Y, R), C, solve, symmetric=True
+    )
+    return Y
+
+
+@jax.custom_jvp
+def positive_projector(X: Array) -> Array:
+    """The projector on the eigenvectors of X with positive eigenvalues."""
+    values, vectors = eigh(X)
+    return assemble((values > 0).astype(X.dtype), vectors)
+
+
+# S = 2P − I commutes with X and squares to I. Differentiating both facts gives
+# |X|·dS + dS·|X| = dX − S·dX·S, where |X| = SX.
+@positive_projector.defjvp
+def _projector_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (X,), (dX,) = primals, tangents
+    P = positive_projector(X)
+    S = 2 * P - jnp.eye(len(X), dtype=X.dtype)
+    return P, _sylvester(matmul(S, X), dX - matmul(matmul(S, dX), S)) / 2
+
+
+@jax.custom_jvp
+def square_root(X: Array) -> Array:
+    """The positive definite R with RR = X."""
+    values, vectors = eigh(X)
+    return assemble(jnp.sqrt(jnp.maximum(values, 0)), vectors)
+
+
+@square_root.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    R = square_root(*primals)
+    return R, _sylvester(R, *tangents)
+
+
+def differentiated_as(twin: Callable[..., Array]) -> Callable[[Callable[..., Array]], Any]:
+    """Give a fast function the derivatives of an equal one built from the above."""
+
+    def decorate(fast: Callable[..., Array]) -> Any:
+        function = jax.custom_jvp(fast)
+        function.defjvp(lambda primals, tangents: jax.jvp(twin, primals, tangents))
+        return wraps(fast)(jax.jit(function))
+
+    return decorate

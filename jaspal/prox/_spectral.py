@@ -1,0 +1,160 @@
+"""Sets of symmetric matrices that constrain the eigenvalues.
+
+Each projection symmetrises its input, and then maps its eigenvalues λ to clip(λ − θ, 0, top).
+"""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaspal import _tree
+from jaspal._tree import Tree, matmul
+from jaspal.prox._matrix_functions import (
+    assemble,
+    differentiated_as,
+    eigh,
+    positive_projector,
+    symmetric,
+)
+from jaspal.prox._term import Rule, Set, like
+
+
+def _threshold(values: Array, total: Array, top: Array) -> tuple[Array, Array]:
+    """θ with Σ clip(λ − θ, 0, top) = total, as an eigenvalue and an offset from it.
+
+    The sum is piecewise linear in θ, so θ is exact between two breakpoints. The offset is
+    kept apart because a large eigenvalue would swallow it.
+    """
+    last_needed = jnp.clip(jnp.ceil(total / top), 1, len(values))
+    pivot = values[-jnp.nan_to_num(last_needed, nan=1).astype(jnp.int32)]
+    values = values - pivot
+    breaks = jnp.concatenate([values, values - top])
+    sums = jnp.sum(jnp.clip(values[None, :] - breaks[:, None], 0, top), axis=1)
+    left = jnp.max(jnp.where(sums >= total, breaks, -top))
+    sloping = jnp.sum((values > left) & (values - top <= left), dtype=values.dtype)
+    excess = jnp.sum(jnp.clip(values - left, 0, top)) - total
+    return pivot, left + excess / jnp.maximum(sloping, 1)
+
+
+def _clip_to_trace(X: Array, total: Array, top: Array) -> Array:
+    values, vectors = eigh(X)
+    pivot, offset = _threshold(values, total, top)
+    return symmetric(assemble(jnp.clip(values - pivot - offset, 0, top), vectors))
+
+
+def _above(X: Array, cut: Any, side: int = 1) -> Array:
+    """The projector on eigenvalues above `cut`. Those on it, to rounding, count as below.
+
+    With `side` = −1 they count as above. Either way a cluster is not split by noise.
+    """
+    margin = _tree.eps(X) ** (2 / 3) * jnp.max(jnp.abs(X)) * side
+    return positive_projector(X - lax.stop_gradient(cut + margin) * jnp.eye(len(X), dtype=X.dtype))
+
+
+def _shift_to_trace(X: Array, sloping: Array, trace: Array) -> Array:
+    """P(X − θI) for the projector P = `sloping`, with θ such that its trace is `trace`."""
+    part = matmul(sloping, X)
+    theta = (jnp.trace(part) - trace) / jnp.maximum(jnp.round(jnp.trace(sloping)), 1)
+    return symmetric(part - theta * sloping)
+
+
+def _fixed_threshold(X: Array, total: Array, top: Array) -> Array:
+    X, total, top = lax.stop_gradient((X, total, top))
+    pivot, offset = _threshold(eigh(X)[0], total, top)
+    return pivot + offset
+
+
+def _spectraplex_twin(X: Array, trace: Array) -> Array:
+    return _shift_to_trace(X, _above(X, _fixed_threshold(X, trace, trace)), trace)
+
+
+def _fantope_twin(X: Array, k: Array) -> Array:
+    theta = _fixed_threshold(X, k, jnp.ones_like(k))
+    full = _above(X, theta + 1, side=-1)
+    return full + _shift_to_trace(X, _above(X, theta) - full, k - jnp.trace(full))
+
+
+@differentiated_as(lambda X: symmetric(matmul(_above(X, 0), X)))
+def _project_psd(X: Array) -> Array:
+    values, vectors = eigh(X)
+    return symmetric(assemble(jnp.maximum(values, 0), vectors))
+
+
+@differentiated_as(_spectraplex_twin)
+def _project_spectraplex(X: Array, trace: Array) -> Array:
+    return _clip_to_trace(X, trace, trace)
+
+
+@differentiated_as(_fantope_twin)
+def _project_fantope(X: Array, k: Array) -> Array:
+    return _clip_to_trace(X, k, jnp.ones_like(k))
+
+
+class _Symmetric(Set):
+    def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
+        if x.ndim != 2 or x.shape[0] != x.shape[1]:
+            raise ValueError(f"{type(self).__name__}: needs a square matrix, not shape {x.shape}")
+        return super()._shapes(x)
+
+    def _symmetrised(self, x: Array) -> Array:
+        self._shapes(x)
+        return symmetric(x)
+
+    def _along_domain(self, d: Array) -> Array:
+        return symmetric(d)
+
+
+class _FixedTrace(_Symmetric):
+    def _along_domain(self, d: Array) -> Array:
+        return symmetric(d) - jnp.trace(d) / len(d) * jnp.eye(len(d), dtype=d.dtype)
+
+
+class PSDCone(_Symmetric):
+    """{X = Xᵀ : X ⪰ 0}."""
+
+    def _project(self, x: Array) -> Array:
+        return _project_psd(self._symmetrised(x))  # type: ignore[no-any-return]
+
+
+class Spectraplex(_FixedTrace):
+    """{X = Xᵀ : X ⪰ 0, tr X = trace}."""
+
+    _data = ("trace",)
+    trace: Any
+
+    def __init__(self, trace: Any = 1.0) -> None:
+        self._store(trace=trace)
+
+    def _rules(self, x: Tree = None) -> list[Rule]:
+        return [Rule(self.trace < 0, "`trace` must not be negative")]
+
+    def _project(self, x: Array) -> Array:
+        return _project_spectraplex(self._symmetrised(x), like(self.trace, x))  # type: ignore[no-any-return]
+
+
+class Fantope(_FixedTrace):
+    """{X = Xᵀ : 0 ⪯ X ⪯ I, tr X = k}, the convex hull of the projectors of rank k."""
+
+    _data = ("k",)
+    k: Any
+
+    def __init__(self, k: Any) -> None:
+        self._store(k=k)
+
+    def _rules(self, x: Tree = None) -> list[Rule]:
+        rules = [Rule(self.k < 0, "`k` must not be negative")]
+        if x is not None:
+            n = x.shape[0]
+            rules.append(Rule(self.k > n, f"`k` must not exceed the size of the matrix, {n}"))
+        return rules
+
+    def _bind(self, x: Tree) -> Self:
+        bound = super()._bind(x)
+        self._enforce(x)
+        return bound
+
+    def _project(self, x: Array) -> Array:
+        X = self._symmetrised(x)
+        self._enforce(x)
+        return _project_fantope(X, like(self.k, x))  # type: ignore[no-any-return]

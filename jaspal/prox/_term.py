@@ -1,0 +1,159 @@
+"""What every term offers to users, and what the solver asks of it besides."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaspal import _tree
+from jaspal._tree import Tree
+
+
+class Rule(NamedTuple):
+    """A condition on a term's numbers: an error if they are concrete, else a status."""
+
+    broken: Any
+    text: str
+    empties: bool = True  # breaking it leaves an empty set, not a meaningless term
+
+
+def floating(x: ArrayLike) -> Array:
+    x = jnp.asarray(x)
+    return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
+
+
+def like(value: Any, x: Array) -> Array:
+    return jnp.asarray(value, x.dtype)
+
+
+class Term(_tree.Node):
+    """A closed convex function h."""
+
+    _is_set = False  # h is an indicator function
+    _separable = False  # h is a sum over entries, so each entry may have its own step
+    _polyhedral = False  # `_subgradient`, `_free` and `_tangent` are exact
+
+    def __call__(self, x: Tree) -> Array:
+        raise NotImplementedError
+
+    def prox(self, x: Tree, step: Any = 1.0) -> Tree:
+        """The minimiser over y of step·h(y) + ½‖y − x‖²."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={getattr(self, name)!r}" for name in self._data + self._static)
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _store(self, **numbers: Any) -> None:
+        """Keep a constructor's numbers and check those that are concrete."""
+        for name, value in numbers.items():
+            if not isinstance(value, jax.Array):
+                value = np.asarray(value)
+            if not jnp.isdtype(value.dtype, ("integral", "real floating")):
+                raise TypeError(f"{type(self).__name__}: `{name}` must be real numbers")
+            setattr(self, name, value)
+        self._enforce()
+
+    def _enforce(self, *x: Array) -> None:
+        if not _tree.is_traced(self):
+            with jax.ensure_compile_time_eval():
+                for rule in self._rules(*x):
+                    if rule.broken.any():
+                        raise ValueError(f"{type(self).__name__}: {rule.text}")
+
+    def _rules(self, x: Tree = None) -> list[Rule]:
+        return []
+
+    def _bind(self, x: Tree) -> Self:
+        """This term for variables shaped like x; a ValueError if it cannot take them."""
+        for name, shape in self._shapes(x).items():
+            actual = getattr(self, name).shape
+            fits = all(a in (1, b) for a, b in zip(actual[::-1], shape[::-1], strict=False))
+            if len(actual) > len(shape) or not fits:
+                raise ValueError(
+                    f"{type(self).__name__}: `{name}` has shape {actual}, "
+                    f"which does not broadcast to {shape}"
+                )
+        bound: Self = jax.tree.map(lambda leaf: _tree.cast(leaf, x.dtype), self)
+        return bound
+
+    def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
+        """The shape to which each number must broadcast."""
+        return dict.fromkeys(self._data, x.shape if self._separable else ())
+
+    def _value(self, y: Tree) -> Array:
+        """h at a point known to lie in its domain."""
+        return self(y)
+
+    def _prox_value(self, x: Tree, step: Any) -> tuple[Tree, Array]:
+        y = self.prox(x, step)
+        return y, self._value(y)
+
+    def _project(self, x: Tree) -> Tree:
+        """The nearest point of the domain of h."""
+        return x
+
+    def _along_domain(self, d: Tree) -> Tree:
+        """The part of a direction that lies in the affine hull of the domain, if known."""
+        return d
+
+    def _knows_subgradient(self) -> bool:
+        """Whether `_subgradient` is right with `known` = 0, so without a prox."""
+        return self._is_set or self._polyhedral
+
+    def _subgradient(self, y: Tree, target: Tree, known: Tree) -> Tree:
+        """A subgradient at y, near `target` if h is polyhedral and otherwise `known`."""
+        return known
+
+    def _free(self, y: Tree) -> Tree:
+        """A mask of the entries that can move on the face of h that holds y."""
+        raise NotImplementedError
+
+    def _tangent(self, y: Tree, d: Tree) -> Tree:
+        """The projection of a direction on that face."""
+        return jax.tree.map(lambda free, d: jnp.where(free, d, 0), self._free(y), d)
+
+    def _envelope(self, y: Tree, s: Tree, step: Array) -> Array:
+        """A function of the term's numbers with the derivative of min h(x) − ⟨s, x⟩.
+
+        Given s ∈ ∂h(y), the Moreau envelope at y + step·s is one.
+        """
+        v = jax.tree.map(lambda y, s: y + step * s, y, s)
+        x, value = self._prox_value(v, step)
+        gaps = jax.tree.map(lambda x, v: jnp.sum((x - v) ** 2), x, v)
+        return value + sum(jax.tree.leaves(gaps)) / (2 * step)
+
+
+class Set(Term):
+    """The indicator of a closed convex set: 0 on it, to rounding, and infinite off it."""
+
+    _is_set = True
+
+    def __call__(self, x: Tree) -> Array:
+        x = floating(x) if isinstance(x, ArrayLike) else jax.tree.map(floating, x)
+        x, term = jax.lax.stop_gradient((x, self))
+        gap = _tree.largest(jax.tree.map(jnp.subtract, x, term._project(x)))
+        inside = gap <= _tree.eps(x) ** (2 / 3) * 4 * _tree.norm(x)
+        return jnp.where(inside, 0, jnp.inf).astype(_tree.dtype(x))
+
+    def prox(self, x: Tree, step: Any = 1.0) -> Tree:
+        """The projection of x on the set, whatever the step."""
+        return self._project(floating(x))
+
+    def _value(self, y: Tree) -> Array:
+        return jnp.zeros((), _tree.dtype(y))
+
+
+class Penalty(Term):
+    """weight·(a norm), finite everywhere."""
+
+    weight: Any
+
+    def _rules(self, x: Tree = None) -> list[Rule]:
+        return [Rule(self.weight < 0, "`weight` must not be negative", empties=False)]
+
+    def _envelope(self, y: Tree, s: Tree, step: Array) -> Array:
+        return self(y)
