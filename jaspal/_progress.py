@@ -1,18 +1,43 @@
 """The progress bar, and its union with the user's callback."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any
 
-import jax
-
+from jaspal._method.drivers import Observer
 from jaspal._method.solution import Solution
-
-Observer: TypeAlias = Callable[[Solution], Any]
 
 _LAYOUT = "jaspal {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
+class _Bar:
+    """Fills as the larger residual falls, in digits, from its first size to its tolerance."""
+
+    def __init__(self, bar: Any, callback: Callable[[Solution], Any] | None) -> None:
+        self.bar, self.callback, self.digits = bar, callback, 0.0
+
+    def __call__(self, solution: Solution, errors: tuple[Any, Any]) -> Any:
+        left = math.log10(min(max(1.0, *map(float, errors)), 1e30))
+        self.digits = max(self.digits, left)
+        self.bar.set_postfix_str(
+            f"stationarity {float(solution.stationarity):.1e}, "
+            f"feasibility {float(solution.feasibility):.1e}, "
+            f"{int(solution.iterations)} iterations",
+            refresh=False,
+        )
+        done = 100 * (1 - left / self.digits) if left and not solution.success else 100
+        self.bar.update(max(0, int(done) - self.bar.n))
+        return self.callback and self.callback(solution)
+
+
 @contextlib.contextmanager
-def observer(progress: bool, callback: Observer | None) -> Iterator[Observer | None]:
-    yield callback
+def observer(progress: bool, callback: Callable[[Solution], Any] | None) -> Iterator[Observer | None]:
+    """What the driver is to call after each outer iteration, if anything."""
+    if progress:
+        from tqdm import auto  # late, since it looks for a notebook
+
+        with auto.tqdm(total=100, bar_format=_LAYOUT, miniters=0) as bar:
+            yield _Bar(bar, callback)
+    else:
+        yield None if callback is None else lambda solution, _: callback(solution)

@@ -18,23 +18,17 @@ from jaspal._tree import Tree, matmul
 REFINEMENTS = 4
 
 
-def dense(matvec: Callable[[Tree], Tree], like: Tree) -> Callable[[Tree, bool], Tree]:
-    """A solver for the map or its transpose: LU of a slightly shifted matrix, refined."""
-    flat, unravel = _tree.ravel(like)
-    eye = jnp.eye(len(flat), dtype=flat.dtype)
-    columns = jax.vmap(lambda e: _tree.ravel(matvec(unravel(e)))[0], out_axes=1)
-    matrix = lax.stop_gradient(columns(eye))
-    factors = jax.scipy.linalg.lu_factor(matrix + _tree.eps(flat) ** 0.8 * eye)
+def dense(matvec: Callable[[Tree], Tree], rhs: Tree) -> Tree:
+    """By LU factors of the slightly shifted matrix, and iterative refinement."""
+    b, unravel = _tree.ravel(rhs)
+    eye = jnp.eye(len(b), dtype=b.dtype)
+    matrix = jax.vmap(lambda e: _tree.ravel(matvec(unravel(e)))[0], out_axes=1)(eye)
+    factors = jax.scipy.linalg.lu_factor(matrix + _tree.eps(b) ** 0.8 * eye)
 
-    def solve(rhs: Tree, transposed: bool) -> Tree:
-        b, M = _tree.ravel(rhs)[0], matrix.T if transposed else matrix
+    def refine(_: Array, x: Array) -> Array:
+        return x + jax.scipy.linalg.lu_solve(factors, b - matmul(matrix, x))
 
-        def refine(_: Array, x: Array) -> Array:
-            return x + jax.scipy.linalg.lu_solve(factors, b - matmul(M, x), int(transposed))
-
-        return unravel(lax.fori_loop(0, REFINEMENTS, refine, jnp.zeros_like(b)))
-
-    return solve
+    return unravel(lax.fori_loop(0, REFINEMENTS, refine, jnp.zeros_like(b)))
 
 
 class _Minres(NamedTuple):

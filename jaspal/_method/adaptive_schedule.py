@@ -34,7 +34,7 @@ def begin(model: Model, z: Tree, gradient: Tree, r: Tree) -> tuple[Steps, Memory
     change = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), change)
     curvature = _tree.norm(problem.h._along_domain(change)) / delta
 
-    scale = jnp.maximum(curvature, P.get("g",1.)*jnp.sqrt(gg) / length)
+    scale = jnp.maximum(curvature, P.get("g",.001)*jnp.sqrt(gg) / length)
     scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
     lam, c = P.get("l0",1.) / scale, P.get("c0",1.) * scale
     inf = jnp.full_like(scale, jnp.inf)
@@ -46,14 +46,17 @@ def update(steps: Steps, memory: Memory, report: Report) -> tuple[Steps, Memory]
     eS, eF = report.candidate.stationarity_error, report.candidate.feasibility_error
     slow_primal = report.primal > P.get("tp",.5) * memory.primal
     slow_dual = report.dual > P.get("td",.5) * memory.dual
-    up_c = slow_primal & (eF > 1) & (eF > P.get("bc",.1) * eS)
-    up_lam = slow_dual & (eS > 1) & (eS > P.get("bl",.1) * eF)
-    down_c = (eF < P.get("dc",1e-3) * eS) & (eS > 1) & (eF>0)
+    bal = (report.primal * jnp.sqrt(c)) / (report.dual * jnp.sqrt(lam))
+    bal = jnp.where(P.get("nat",1.) > 0, bal, eF / eS)
+    up_c = slow_primal & (eF > 1) & ((bal > P.get("bc",.5)) | (eS <= 1))
+    up_lam = slow_dual & (eS > 1) & ((bal < P.get("bl",2.)) | (eF <= 1))
+    down_c = (bal < P.get("dc",.03)) & (eS > 1) & (eF>0)
+    down_lam = (bal > P.get("dl",100.)) & (eF > 1)
     fc = jnp.where(up_c, P.get("fc",3.), jnp.where(down_c, P.get("fd",.5), 1))
-    fl = jnp.where(up_lam, P.get("fl",3.), 1)
+    fl = jnp.where(up_lam, P.get("fl",3.), jnp.where(down_lam, .5, 1))
     fc = jnp.where(report.accepted, fc, P.get("fx",1.)).astype(c.dtype)
     fl = jnp.where(report.accepted, fl, .25).astype(c.dtype)
-    L = 1 + (report.inner.L - 1) * fl * jnp.sqrt(fc)
+    L = 1 + (report.inner.L - 1) * fl * fc**P.get("Lp",.5)
     L = jnp.where(report.inner.trials <= 2, L / 4, L)
     new = Memory(report.dual, report.primal)
     return Steps(lam * fl, c * fc, jnp.maximum(L, 1)), _tree.where(report.accepted, new, memory)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from jaspal._problem.lagrangian import Model
 
 UNLIMITED = 2**31 - 1
 SLICE_SECONDS = 0.2
+
+# Is shown the current solution, and its two residuals over their limits.
+Observer: TypeAlias = Callable[[Solution, tuple[Array, Array]], Any]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -111,12 +114,12 @@ def python(
     settings: Settings,
     state: State,
     deadline: float,
-    observer: Callable[[Solution], Any] | None,
+    observer: Observer | None,
 ) -> Solution:
     """The solve in slices, between which Python watches the clock and Ctrl-C.
 
-    With an observer a slice also ends at each outer iteration. It is shown the current
-    solution, and stops the solve by returning true. Slicing changes no iterate.
+    With an observer a slice also ends at each outer iteration. It stops the solve by
+    returning true. Slicing changes no iterate.
     """
     slices, halt = _Slices(deadline), Cause.RUNNING
     cause, effort, seen = int(Cause.RUNNING), 0, 0
@@ -130,7 +133,8 @@ def python(
             cause, suspicious, reached, count = _fetch(news)
             slices.record(reached - effort)
             effort, fresh, seen = reached, count > seen, count
-            if observer and fresh and observer(assemble(state, state.last, success)):
+            errors = state.last.stationarity_error, state.last.feasibility_error
+            if observer and fresh and observer(assemble(state, state.last, success), errors):
                 halt = Cause.STOPPED
             if cause != Cause.RUNNING:
                 break

@@ -99,7 +99,7 @@ def work(model: Model, settings: Settings, state: State, limit: Array) -> State:
         scale = model.scaling.scale
         least = 1 if scale is None else 1 / _tree.largest(jax.tree.map(jnp.reciprocal, scale))
         negligible = hybrid.P.get("neg",0.1) * state.steps.lam * least * state.last.limit
-    sub = subproblems.subproblem(model, state, hybrid.P.get("sig",solver.SIGMA), negligible)
+    sub = subproblems.subproblem(model, state, solver.SIGMA if is_paper(settings) else hybrid.P.get("sig",.3), negligible)
 
     budget = settings.max_iterations - state.counts.iterations
     pause = limit - state.counts.iterations - state.pace.work
@@ -190,6 +190,7 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         centre_value=centre_value,
         centre_h=h_value,
         inner=solver.begin(Point(y, centre_value, steps.lam * h_value, slope, slope), steps.L),
+        pace=hybrid.first_pace(subproblems.plan(model), lam, state.pace.work),
         schedule=memory,
         last=_tree.where(judged | unstarted, candidate, state.last),
         counts=counts,

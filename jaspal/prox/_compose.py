@@ -52,8 +52,9 @@ class Sum(Term):
     def _value(self, y: Tree) -> Array:
         return jnp.stack(self._each(lambda term, y: term._value(y), y)).sum()
 
-    def _envelope(self, y: Tree, s: Tree, step: Array) -> Array:
-        return jnp.stack(self._each(lambda term, y, s: term._envelope(y, s, step), y, s)).sum()
+    def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:
+        parts = self._each(lambda term, *rest: term._envelope(*rest), y, s, v, self._steps(step))
+        return jnp.stack(parts).sum()
 
     def _rules(self, x: Tree = None) -> list[Rule]:
         return [rule for rules in self._each(lambda term, x: term._rules(x), x) for rule in rules]

@@ -116,15 +116,14 @@ class Term(_tree.Node):
         """The projection of a direction on that face."""
         return jax.tree.map(lambda free, d: jnp.where(free, d, 0), self._free(y), d)
 
-    def _envelope(self, y: Tree, s: Tree, step: Array) -> Array:
+    def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:
         """A function of the term's numbers with the derivative of min h(x) − ⟨s, x⟩.
 
-        Given s ∈ ∂h(y), the Moreau envelope at y + step·s is one.
+        The minimiser y is the prox of v = y + step·s, and moves with the numbers as that does.
         """
-        v = jax.tree.map(lambda y, s: y + step * s, y, s)
         x, value = self._prox_value(v, step)
-        gaps = jax.tree.map(lambda x, v: jnp.sum((x - v) ** 2), x, v)
-        return value + sum(jax.tree.leaves(gaps)) / (2 * step)
+        products: Array = sum(jax.tree.leaves(jax.tree.map(lambda s, x: jnp.sum(s * x), s, x)))
+        return value - products
 
 
 class Set(Term):
@@ -155,5 +154,5 @@ class Penalty(Term):
     def _rules(self, x: Tree = None) -> list[Rule]:
         return [Rule(self.weight < 0, "`weight` must not be negative", empties=False)]
 
-    def _envelope(self, y: Tree, s: Tree, step: Array) -> Array:
+    def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:
         return self(y)

@@ -15,8 +15,7 @@ from jaspal import _tree
 from jaspal._method.inner import newton
 from jaspal._method.inner.subproblem import Iterate, Subproblem
 
-import os
-P = eval(os.environ.get("P", "{}"))
+P = newton.P
 
 
 class Plan(NamedTuple):
@@ -28,14 +27,15 @@ class Plan(NamedTuple):
 
 class Pace(NamedTuple):
     wait: Array  # first-order steps until the next attempt
-    patience: Array  # the length of that wait
+    patience: Array  # the wait after the next failure
     shift: Array  # added to the Hessian while it is not positive definite
     work: Array  # the cost of the attempts so far
 
 
-def first_pace(plan: Plan | None, like: Array) -> Pace:
-    wait = jnp.int32(plan.costs[0] if plan else 0)
-    return Pace(wait, wait, jnp.zeros_like(like), jnp.int32(0))
+def first_pace(plan: Plan | None, like: Array, work: Any = 0) -> Pace:
+    """The pace at the start of a subproblem."""
+    cost = jnp.int32(plan.costs[0] if plan else 0)
+    return Pace((P.get("first",3.) * cost).astype(jnp.int32), cost, jnp.zeros_like(like), jnp.int32(work))
 
 
 def attempt(
@@ -45,20 +45,19 @@ def attempt(
     which = jnp.sum(count > np.array(plan.sizes, np.int32), dtype=jnp.int32)
     cost = jnp.array([*plan.costs, 2**28], jnp.int32)[which]
     # A costly system must first be earned by as much first-order work.
-    earned = (which == 0) | (state.trials >= cost) | (pace.patience <= P.get("hot",2))
-    which = jnp.where(earned, which, len(plan.sizes))
-    tried = which < len(plan.sizes)
+    tried = (which == 0) | (state.trials >= cost)
+    which = jnp.where(tried, which, len(plan.sizes))
 
     d = newton.direction(faces, state.point, pace.shift, plan.sizes, which)
-    new = newton.search(sub, faces, state, d, jnp.where(tried, budget, 0))
+    new, full = newton.search(sub, faces, state, d, jnp.where(tried, budget, 0))
     moved = new.steps > state.steps
 
     indefinite = tried & ~jnp.isfinite(_tree.dot(d, d))
-    floor = _tree.eps(state.L) ** P.get("sh",0.75) * state.L
-    shift = jnp.where(indefinite, jnp.maximum(10 * pace.shift, jnp.maximum(floor,P.get("s0",1))), pace.shift / 10)
-    cost = jnp.where(tried, cost, plan.costs[0])
-    patience = jnp.where(moved, P.get("hot",2), jnp.clip(2 * pace.patience, cost // P.get("lo",2), P.get("hi",4) * cost))
-    patience = jnp.maximum(patience, 1)
+    floor = jnp.maximum(_tree.eps(state.L) * state.L, P.get("s0",1.))
+    shift = jnp.where(indefinite, jnp.maximum(10 * pace.shift, floor), pace.shift / 10)
+    cost = jnp.where(tried, cost, 0)
+    patience = jnp.where(moved, cost, jnp.clip(2 * pace.patience, cost, 8 * jnp.maximum(cost,plan.costs[0])))
+    wait = jnp.where(moved, jnp.where(full, 1 + cost * P.get("full",.3), cost * P.get("part",0.)), patience).astype(jnp.int32)
 
     memory = new.memory._replace(run=jnp.where(moved, 0, new.memory.run))
-    return new._replace(memory=memory), Pace(patience, patience, shift, pace.work + cost)
+    return new._replace(memory=memory), Pace(wait, patience, shift, pace.work + cost)

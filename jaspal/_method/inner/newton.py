@@ -20,6 +20,8 @@ from jaspal._method.inner.subproblem import Iterate, Point, Subproblem
 from jaspal._tree import Tree, matmul
 
 TRIALS = 30
+import os
+P = eval(os.environ.get('P', '{}'))
 
 
 class Faces(NamedTuple):
@@ -51,9 +53,9 @@ def _solve(faces: Faces, x: Tree, u: Tree, shift: Array, size: int) -> Array:
     both, eye = free[:, None] & free[None, :], jnp.eye(size, dtype=rhs.dtype)
     H = jnp.where(both, faces.hessian(x, chosen) + shift * eye, eye)
     if not faces.separable:
-        P = jax.vmap(lambda e: _tree.ravel(faces.tangent(x, unravel(expand(e))))[0])(eye)
-        P = jnp.where(both, P if chosen is None else P[:, chosen], 0)
-        H = matmul(matmul(P, H), P) + jnp.mean(jnp.abs(jnp.diag(H))) * (eye - P)
+        Z = jax.vmap(lambda e: _tree.ravel(faces.tangent(x, unravel(expand(e))))[0])(eye)
+        Z = jnp.where(both, Z if chosen is None else Z[:, chosen], 0)
+        H = matmul(matmul(Z, H), Z) + jnp.mean(jnp.abs(jnp.diag(H))) * (eye - Z)
     factor = lax.linalg.cholesky(H, symmetrize_input=False)
     return expand(jax.scipy.linalg.cho_solve((factor, True), rhs))
 
@@ -81,7 +83,7 @@ class _Search(NamedTuple):
     state: Iterate  # at the best point of the path
 
 
-def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array) -> Iterate:
+def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array) -> tuple[Iterate, Array]:
     """The iterate at a near minimum of ψ along the bent path, within `budget` trials in all."""
     at = state.point
     s = optax.tree.sub(at.u, at.gradient)
@@ -104,7 +106,7 @@ def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array
         noise = subproblem.value_noise(value, best.point.value, state.L, xx)
         lower = jnp.isfinite(value + uu) & (value <= best.point.value + noise)
         lower &= (value < best.point.value - noise) | (rate <= -slope)
-        steep = rate < 0.1 * slope
+        steep = rate < P.get("wolfe",.1) * slope
         low = jnp.where(lower & steep, t, search.low)
         high = jnp.where(lower & steep, search.high, t)
         done = lower & (~steep | (t == 1))
@@ -120,4 +122,6 @@ def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array
 
     one = jnp.ones_like(slope)
     start = _Search(one, 0 * one, one, ~(slope < 0), state)
-    return lax.while_loop(lambda s: ~s.done & (s.state.trials < last), trial, start).state
+    end = lax.while_loop(lambda s: ~s.done & (s.state.trials < last), trial, start)
+    full = _tree.ravel(faces.free(at.x))[0] == _tree.ravel(faces.free(end.state.point.x))[0]
+    return end.state, jnp.all(full) & ((end.high == 1) | (P.get("anyt",0.)>0))

@@ -31,7 +31,7 @@ from jaspal._tree import Tree
 
 SIGMA = 0.3
 GRADIENTS_PER_TRIAL = 1
-FALL = 0.95
+from jaspal._method.inner.newton import P
 RUNAWAY = 100  # a move of this many times 1 + ‖z‖ is far
 
 
@@ -52,7 +52,7 @@ def begin(point: Point, L: Array) -> Iterate:
 
 def step(sub: Subproblem, state: Iterate) -> Iterate:
     old, memory, L = state.point, state.memory, state.L
-    momentum = memory.run / (memory.run + 3)
+    momentum = memory.run / (memory.run + P.get("mom",3.))
 
     def extrapolate(now: Tree, before: Tree) -> Tree:
         return jax.tree.map(lambda now, before: now + momentum * (now - before), now, before)
@@ -78,8 +78,8 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     # With momentum a rejection may be the momentum's fault, so L rises less.
     plain = memory.run == 0
     highest = jnp.where(plain, 10, 2) * L
-    lowest = jnp.where(accepted, FALL, jnp.where(plain, 2, 1)) * L
-    new_L = jnp.where(finite, jnp.clip(1.1 * curvature, lowest, highest), 2 * lowest)
+    lowest = jnp.where(accepted, P.get("fall",.95), jnp.where(plain, 2, 1)) * L
+    new_L = jnp.where(finite, jnp.clip(P.get("safe",1.1) * curvature, lowest, highest), 2 * lowest)
 
     improved = accepted & ((uu < memory.least) | (value < old.value - noise))
     idle = jnp.where(improved, 0, memory.idle + 1)

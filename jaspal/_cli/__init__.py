@@ -1,0 +1,1 @@
+"""The `jaspal` command, and the file formats that it reads."""

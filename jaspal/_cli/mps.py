@@ -1,0 +1,66 @@
+"""A quadratic or linear program from an MPS or QPS file. It needs the `mps` extra."""
+
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaspal._cli import files, mps_syntax
+from jaspal._cli.files import BadInput
+
+
+class Program(NamedTuple):
+    """Minimise sense·(½xᵀQx + cᵀx + constant) subject to bounds on x and on Ax."""
+
+    names: list[str]
+    sense: int
+    Q: Any
+    c: Any
+    constant: float
+    A: Any
+    rows: tuple[Any, Any]
+    bounds: tuple[Any, Any]
+
+
+def _compressed(matrix: Any, shape: tuple[int, int]) -> Any:
+    if not len(matrix.value_):
+        return scipy.sparse.csc_array(shape)
+    return scipy.sparse.csc_array((matrix.value_, matrix.index_, matrix.start_), shape)
+
+
+def read(path: Path) -> Program:
+    text, names = mps_syntax.rewrite(files.read_text(path))
+    try:
+        import highspy
+    except ImportError:
+        raise BadInput("reading MPS and QPS files needs highspy: install the `mps` extra") from None
+
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("small_matrix_value", 1e-12)
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / "plain.mps"
+        plain.write_text(text, encoding="ascii")
+        if highs.readModel(str(plain)) == highspy.HighsStatus.kError:
+            raise BadInput(
+                "the numbers do not form a valid model: look for an entry beyond 1e15, "
+                "an infinite fixed value or a QMATRIX that is not symmetric"
+            )
+    model = highs.getModel()
+    lp, n = model.lp_, len(names)
+    triangle = _compressed(model.hessian_, (n, n))
+    program = Program(
+        names,
+        int(lp.sense_.value),
+        triangle + triangle.T - scipy.sparse.diags_array(triangle.diagonal()),
+        np.array(lp.col_cost_),
+        lp.offset_,
+        _compressed(lp.a_matrix_, (lp.num_row_, n)),
+        (np.array(lp.row_lower_), np.array(lp.row_upper_)),
+        (np.array(lp.col_lower_), np.array(lp.col_upper_)),
+    )
+    for k in np.flatnonzero(program.bounds[0] > program.bounds[1]):
+        raise BadInput(f"the bounds of the column {names[k]!r} cross")
+    return program

@@ -1,0 +1,205 @@
+"""Check an MPS or QPS text, and rewrite it in one plain spelling.
+
+HiGHS gives the format its meaning, but it guesses at layouts and skips what it does not
+know, and so can misread a file in silence: a right-hand-side set named like a row is enough.
+The rewritten text has free format, upper-case keywords and generated names that cannot clash.
+"""
+
+import math
+import re
+from collections.abc import Callable
+
+from jaspal._cli.files import BadInput
+
+_QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
+_SECTIONS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
+_UNSUPPORTED = {
+    "QCMATRIX": "quadratic constraints",
+    "CSECTION": "cone constraints",
+    "SOS": "special ordered sets",
+    "SETS": "special ordered sets",
+    "INDICATORS": "indicator constraints",
+    "GENCONS": "general constraints",
+    "PWLOBJ": "piecewise-linear objectives",
+}
+_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+_INTEGERS = "the file has integer variables, and jaspal solves continuous problems only"
+
+
+def _fixed(line: str) -> list[str]:
+    gaps = (line[end:start] for (_, end), (start, _) in zip(_FIELDS, _FIELDS[1:], strict=False))
+    if "".join(gaps).strip() or line[:1].strip():
+        raise BadInput("the fields are not in their columns")
+    return [field for start, end in _FIELDS if (field := line[start:end].strip())]
+
+
+def _tabbed(line: str) -> list[str]:
+    return [field.strip() for field in line.split("\t") if field.strip()]
+
+
+def _number(text: str, finite: bool = True) -> str:
+    try:
+        value = float(re.sub("[dD]", "e", text).replace("_", "?"))
+    except ValueError:
+        value = math.nan
+    if math.isnan(value) or (finite and math.isinf(value)):
+        raise BadInput(f"expected a finite number, found {text[:40]!r}")
+    return repr(max(-1e30, min(value, 1e30)))
+
+
+class _Rewriter:
+    def __init__(self) -> None:
+        self.rows: dict[str, str] = {}
+        self.kinds: dict[str, str] = {}
+        self.columns: dict[str, int] = {}
+        self.objective: str | None = None
+        self.sense = "MIN"
+        self.first_set: dict[str, str] = {}
+        self.lines: dict[str, dict[object, str]] = {}
+        self.line_number = 0
+
+    def read(self, lines: list[str], split: Callable[[str], list[str]]) -> None:
+        section = None
+        for self.line_number, line in enumerate(lines, 1):
+            words = line.split()
+            if not words or words[0].startswith("*"):
+                continue
+            keyword = words[0].upper()
+            known = keyword in (*_SECTIONS, *_QUADRATIC, *_UNSUPPORTED)
+            heads = len(words) == 1 or (len(words) == 2 and not line[0].isspace())
+            if known and (heads or (section is None and keyword in _SECTIONS[:3])):
+                section = self.open(keyword, line.strip()[len(keyword) :].strip())
+                if section == "ENDATA":
+                    return
+            elif section in (None, "NAME"):
+                raise BadInput(f"expected a section such as ROWS, found {line.strip()[:40]!r}")
+            elif section in ("OBJSENSE", "OBJNAME"):
+                self.open(section, line.strip())
+            else:
+                self.add(section, split(line))
+
+    def open(self, section: str, argument: str) -> str:
+        if section in _UNSUPPORTED:
+            raise BadInput(f"{_UNSUPPORTED[section]} ({section}) are not supported")
+        if section == "OBJSENSE" and argument:
+            self.sense = argument.upper()[:3]
+            if self.sense not in ("MIN", "MAX"):
+                raise BadInput(f"OBJSENSE must be MIN or MAX, not {argument!r}")
+        if section == "OBJNAME" and argument:
+            self.objective = argument
+        if section == "QSECTION" and argument not in ("", self.objective):
+            raise BadInput("quadratic constraints (QSECTION) are not supported")
+        return "QUADOBJ" if section == "QSECTION" else section
+
+    def add(self, section: str, fields: list[str]) -> None:
+        if section == "ROWS":
+            self.add_row(fields)
+        elif section == "COLUMNS":
+            if any(field.upper().strip("'\"") == "INTORG" for field in fields[1:]):
+                raise BadInput(_INTEGERS)
+            column = self.columns.setdefault(fields[0], len(self.columns))
+            for row, value in self.pairs(fields[1:], finite=True):
+                self.keep(section, (column, row), f" C{column} {row} {value}")
+        elif section in ("RHS", "RANGES"):
+            named = len(fields) % 2
+            pairs = self.pairs(fields[named:], finite=False)
+            for row, value in pairs if self.is_first_set(section, fields[:named]) else ():
+                self.keep(section, row, f" SET {row} {value}")
+        elif section == "BOUNDS":
+            self.add_bound(fields[0].upper(), fields[1:])
+        elif len(fields) in (3, 5):
+            for name, value in zip(fields[1::2], fields[2::2], strict=True):
+                i, j = self.column(fields[0]), self.column(name)
+                key = (i, j) if section == "QMATRIX" else (min(i, j), max(i, j))
+                self.keep(section, key, f" C{key[0]} C{key[1]} {_number(value)}")
+        else:
+            raise BadInput("expected two column names and a number")
+
+    def add_row(self, fields: list[str]) -> None:
+        if len(fields) != 2 or fields[0].upper() not in ("N", "E", "L", "G"):
+            raise BadInput("expected a row type (N, E, L or G) and a name")
+        kind, name = fields[0].upper(), fields[1]
+        if name in self.rows:
+            raise BadInput(f"the row {name!r} is declared twice")
+        if kind == "N" and self.objective in (None, name):
+            self.objective, self.rows[name] = name, "COST"
+        else:
+            self.rows[name] = f"R{len(self.rows)}"
+            self.kinds[self.rows[name]] = kind
+
+    def add_bound(self, kind: str, fields: list[str]) -> None:
+        if kind in ("BV", "LI", "UI", "SC", "SI"):
+            raise BadInput(_INTEGERS)
+        value = ""
+        if kind in ("UP", "LO", "FX") and len(fields) in (2, 3):
+            value = _number(fields.pop(), finite=False)
+        elif kind not in ("FR", "MI", "PL") or len(fields) not in (1, 2, 3):
+            raise BadInput("expected a bound type, a column name and, for UP, LO or FX, a number")
+        elif len(fields) == 3 or (len(fields) == 2 and fields[1] not in self.columns):
+            fields.pop()  # a value, which these types ignore
+        column = self.column(fields[-1])
+        if not self.is_first_set("BOUNDS", fields[:-1]):
+            return
+        # A later bound replaces an earlier one; HiGHS would keep the earlier.
+        bounds = self.lines.setdefault("BOUNDS", {})
+        if kind == "UP" and float(value) < 0:  # by convention this lifts the default bound of 0
+            bounds.setdefault((column, "LO"), f" LO SET C{column} -1e30")
+        for side, infinite, kinds in (("LO", "-1e30", "FX FR MI"), ("UP", "1e30", "FX FR PL")):
+            if kind == side or kind in kinds:
+                bounds[column, side] = f" {side} SET C{column} {value or infinite}"
+
+    def column(self, name: str) -> int:
+        if name not in self.columns:
+            raise BadInput(f"the column {name[:40]!r} is not in COLUMNS")
+        return self.columns[name]
+
+    def pairs(self, fields: list[str], finite: bool) -> list[tuple[str, str]]:
+        if len(fields) not in (2, 4):
+            raise BadInput("expected one or two pairs of a row name and a number")
+        for name in fields[::2]:
+            if name not in self.rows:
+                raise BadInput(f"the row {name[:40]!r} is not in ROWS")
+        rows = (self.rows[name] for name in fields[::2])
+        return list(zip(rows, (_number(text, finite) for text in fields[1::2]), strict=True))
+
+    def is_first_set(self, section: str, names: list[str]) -> bool:
+        """A file may hold several sets of right-hand sides or bounds; the first one counts."""
+        return not names or self.first_set.setdefault(section, names[0]) == names[0]
+
+    def keep(self, section: str, key: object, line: str) -> None:
+        if key in self.lines.setdefault(section, {}):
+            raise BadInput(f"an entry of {section} is given twice")
+        self.lines[section][key] = line
+
+    def text(self) -> str:
+        out = ["NAME", "OBJSENSE", f" {self.sense}", "ROWS", " N COST"]
+        out += [f" {kind} {row}" for row, kind in self.kinds.items()]
+        for section in ("COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX"):
+            lines = self.lines.get(section, {})
+            # A right-hand side of a free row would be taken for the objective's constant.
+            kept = (key for key in lines if self.kinds.get(str(key)) != "N")
+            out += [section] * bool(lines) + [lines[key] for key in sorted(kept)]  # type: ignore[type-var]
+        return "\n".join([*out, "ENDATA", ""])
+
+
+def rewrite(text: str) -> tuple[str, list[str]]:
+    """The plain text, and the names of the columns in order."""
+    lines = re.split(r"\r\n?|\n", text.replace("\x1a", ""))
+    if not text.strip():
+        raise BadInput("the file is empty")
+    if not re.search(r"(?im)(^|\r)[^\S\r\n]*ENDATA\b", text):
+        raise BadInput("the file has no ENDATA line: it is truncated, or not an MPS or QPS file")
+    failures = []
+    # Only the fixed layout, or one with tabs, allows spaces in names.
+    for split in (str.split, lambda line: _fixed(line.expandtabs()), _tabbed):
+        rewriter = _Rewriter()
+        try:
+            rewriter.read(lines, split)
+        except BadInput as error:
+            failures.append((rewriter.line_number, error))
+        else:
+            if not rewriter.columns:
+                raise BadInput("the file has no COLUMNS")
+            return rewriter.text(), list(rewriter.columns)
+    line_number, failure = max(failures, key=lambda failure: failure[0])
+    raise BadInput(f"line {line_number}: {failure}")

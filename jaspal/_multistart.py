@@ -1,0 +1,82 @@
+"""Many starts, and the best of their solutions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaspal import _tree
+from jaspal._derivatives import implicit
+from jaspal._method.solution import Solution
+from jaspal._problem import arguments
+from jaspal._solve import solve
+from jaspal._tree import Tree
+
+_PROBLEM = {"h": None, "A": None, "b": None, "within": None, "args": ()}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class MultistartSolution(Solution):
+    """The best `Solution`; it is member `index` of the batch `solutions`."""
+
+    index: Array
+    solutions: Solution
+
+
+class _Choice(NamedTuple):
+    index: Array
+    solution: Solution
+
+
+@jax.jit
+def _best(solutions: Solution) -> _Choice:
+    """The lowest solved member, or else the one with the least residuals."""
+    residuals = jnp.nan_to_num(solutions.stationarity + solutions.feasibility, nan=jnp.inf)
+    values = jnp.where(solutions.success, solutions.value, jnp.inf)
+    index = jnp.argmin(jnp.where(jnp.any(solutions.success), values, residuals))
+    return _Choice(index, jax.tree.map(lambda leaf: leaf[index], solutions))
+
+
+def multistart(
+    f: Callable[..., Any], starts: Tree, *, chunk_size: int | None = None, **keywords: Any
+) -> MultistartSolution:
+    """Solve from each of a batch of starts, and return the best solved result.
+
+    Args:
+        f: the objective, as for `solve`.
+        starts: like `x0`, with a leading axis over the starts in every leaf.
+        chunk_size: solve this many at a time, to bound the memory. By default, all at once.
+        **keywords: the other arguments of `solve`, as they are allowed under `vmap`.
+
+    Returns:
+        The solved member of lowest value; if there is none, its status says why. The field
+        `solutions` holds every member.
+    """
+    starts = arguments.variables(starts, "starts")
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    if len(counts) != 1 or counts == {()}:
+        raise ValueError("`starts` must have a leading axis of one length in every leaf")
+    (count,) = counts.pop()
+    if chunk_size is not None and not (isinstance(chunk_size, int) and chunk_size > 0):
+        raise ValueError(f"`chunk_size` must be a positive integer, not {chunk_size!r}")
+
+    batch, size = jax.vmap(lambda x0: solve(f, x0, **keywords)), min(chunk_size or count, count)
+    chunks = []
+    for first in range(0, count, size):
+        # The last chunk wraps round, so that every chunk has one shape and one compilation.
+        members = jnp.arange(first, first + size) % count
+        chunks.append(batch(jax.tree.map(lambda leaf, at=members: leaf[at], starts)))
+    solutions = chunks[0]
+    if len(chunks) > 1:
+        solutions = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *chunks)
+
+    # The derivative is attached anew to the best alone, so no failed member can spoil it.
+    index, best = _best(lax.stop_gradient(solutions))
+    problem = arguments.build(f, best.x, *(keywords.get(k, v) for k, v in _PROBLEM.items()))
+    if _tree.is_traced(problem):
+        best = implicit.attach(problem, best)
+    return MultistartSolution(**vars(best), index=index, solutions=solutions)

@@ -1,0 +1,96 @@
+"""Sparse PCA over the Fantope with the minimax concave penalty (Gu, Wang and Liu, 2014).
+
+min ⟨cost, Π⟩ + Σ MCP(Φᵢⱼ) subject to Π = Φ and Π in the Fantope. The MCP is weight·|t| plus
+a smooth concave part, so the first goes in h and the second in f.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaspal
+from jaspal import prox
+
+KNEE = 0.25  # entries of the projector beyond this size are not penalised further
+
+
+class SparsePCA(NamedTuple):
+    components: jax.Array  # k rows of unit length, by falling variance
+    explained_variance: jax.Array
+    solution: jaspal.Solution
+
+
+def objective(x: tuple[jax.Array, jax.Array], cost: Any, weight: Any, b: Any) -> jax.Array:
+    """The smooth part, where the MCP has curvature −1/b up to |t| = b·weight."""
+    projector, copy = x
+    size = jnp.abs(copy)
+    concave = jnp.where(size <= b * weight, -(copy**2) / (2 * b), weight * (b * weight / 2 - size))
+    return jnp.sum(cost * projector) + jnp.sum(concave)
+
+
+def difference(x: tuple[jax.Array, jax.Array]) -> jax.Array:
+    return x[0] - x[1]
+
+
+def arguments(cost: Any, k: int, weight: Any, b: Any) -> dict[str, Any]:
+    """The arguments of `solve` that go with `objective`."""
+    h = prox.Fantope(k), prox.L1(weight)
+    return {"h": h, "A": difference, "b": 0.0, "args": (cost, weight, b)}
+
+
+def _covariance(data: Any, covariance: Any) -> Any:
+    if (data is None) == (covariance is None):
+        raise ValueError("give one of `data` and `covariance`")
+    name, matrix = ("covariance", covariance) if data is None else ("data", data)
+    matrix = np.asarray(matrix, float)
+    if matrix.ndim != 2 or min(matrix.shape) < 2 or not np.isfinite(matrix).all():
+        raise ValueError(f"`{name}` must be a finite matrix of at least 2 rows and 2 columns")
+    if data is not None:
+        return np.cov(matrix, rowvar=False)
+    if matrix.shape != matrix.T.shape or not np.allclose(matrix, matrix.T, atol=1e-6 * matrix.max()):
+        raise ValueError("`covariance` must be a symmetric matrix")
+    return matrix
+
+
+def sparse_pca(
+    data: Any = None, k: int = 1, *, covariance: Any = None, weight: float | None = None, **solve: Any
+) -> SparsePCA:
+    """The k sparse directions of greatest variance.
+
+    Args:
+        data: samples in rows and features in columns. They are centred here.
+        k: the number of components.
+        covariance: in place of `data`, their covariance matrix.
+        weight: the strength of the penalty, in the units of the covariance. By default it
+            is just above the noise, judged from the median entry off the diagonal.
+        **solve: passed to `jaspal.solve`, such as `progress` or `time_limit`.
+    """
+    sigma = _covariance(data, covariance)
+    n = len(sigma)
+    if not isinstance(k, int | np.integer) or not 1 <= k <= n:
+        raise ValueError(f"`k` must be an integer from 1 to the number of features, {n}")
+    values, vectors = np.linalg.eigh(sigma)
+    if weight is None:
+        entries = np.abs(sigma[np.triu_indices(n, 1)])
+        noise = 1.48 * np.median(entries) * np.sqrt(2 * np.log(n))
+        weight = float(np.clip(noise, 0.05 * entries.max(), 0.3 * entries.max()))
+    if not weight >= 0:
+        raise ValueError(f"`weight` must not be negative, but is {weight}")
+    weight = max(weight, 1e-9 * (values[-1] or 1))
+
+    start = jnp.asarray(vectors[:, -k:] @ vectors[:, -k:].T)
+    problem = arguments(-sigma, int(k), weight, KNEE / weight)
+    solution = jaspal.solve(objective, (start, start), **problem, **{"tol": 1e-4, **solve})
+
+    # Within the subspace, take the principal axes; the mask keeps separate blocks apart.
+    projector = np.asarray(solution.x[1], float)
+    support = np.abs(projector) > 1e-3 * np.abs(projector).max()
+    projector = np.where(support, projector, 0)
+    axes = np.linalg.eigh(projector @ np.where(support, sigma, 0) @ projector)[1][:, -k:].T
+    axes = np.where(np.abs(axes) > 1e-6, axes, 0)
+    axes *= np.sign(axes[np.arange(k), np.abs(axes).argmax(axis=1)])[:, None]
+    variance = np.einsum("ki,ij,kj->k", axes, sigma, axes)
+    order = np.argsort(-variance)
+    return SparsePCA(jnp.asarray(axes[order]), jnp.asarray(variance[order]), solution)
