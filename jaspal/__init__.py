@@ -2,8 +2,8 @@
 
 from jaspal import prox
 from jaspal._check import Check, check
-from jaspal._method.drivers import Interrupted
 from jaspal._method.options import Options
+from jaspal._method.python_driver import Interrupted
 from jaspal._method.solution import History, Solution
 from jaspal._method.status import Status
 from jaspal._multistart import MultistartSolution, multistart

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaspal._method.drivers import Observer
+from jaspal._method.python_driver import Observer
 from jaspal._method.solution import Solution
 
 _LAYOUT = "jaspal {percentage:3.0f}%|{bar}| {elapsed}{postfix}"

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 from jaspal import _progress, _tree
 from jaspal._derivatives import implicit
-from jaspal._method import drivers, stopping
+from jaspal._method import outer, python_driver, stopping, traced_driver
 from jaspal._method.options import Options, number
 from jaspal._method.solution import Solution
-from jaspal._method.state import Settings, Steps
-from jaspal._method.status import Cause
+from jaspal._method.state import Origin, Settings, Steps
+from jaspal._method.status import Status
 from jaspal._problem import arguments
 from jaspal._problem.problem import Problem
 from jaspal._tree import Tree
@@ -85,19 +86,20 @@ def solve(
         raise TypeError(f"`callback` must be a function, not {type(callback).__name__}")
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", inclusive=True)
 
-    inputs = problem, settings, *_origin(problem, x, warm_start)
-    if _tree.is_traced(inputs):
-        inputs = lax.stop_gradient(inputs)
-    else:
-        inputs = jax.device_put(inputs)
-    settings = inputs[1]
-    model, state = drivers.start(*inputs, history=_history_length(history))
-
-    if _tree.is_traced((problem, state.cause)):
+    inputs = problem, settings, _origin(problem, x, warm_start)
+    if _is_tracing():
         _refuse(time_limit=time_limit is not None, progress=progress, callback=callback is not None)
-        return implicit.attach(problem, drivers.traced(model, settings, state))
+        solution = traced_driver.run(*lax.stop_gradient(inputs), _history_length(history))
+        return implicit.attach(problem, solution)
     with _progress.observer(progress, callback) as observer:
-        return drivers.python(model, settings, state, began + seconds, observer)
+        return python_driver.run(*inputs, _history_length(history), began + seconds, observer)
+
+
+def _is_tracing() -> bool:
+    """Whether a transformation is active; `jit` stages operations even on constants."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 def _options(options: Options | None) -> Options:
@@ -107,7 +109,7 @@ def _options(options: Options | None) -> Options:
 
 
 def _budget(max_iterations: Any) -> Any:
-    most = drivers.UNLIMITED // 2
+    most = outer.UNLIMITED // 2
     count = most if max_iterations is None else number(max_iterations, "max_iterations", 0, True)
     if _tree.is_traced(count):
         return jnp.minimum(count, most).astype(jnp.int32)
@@ -120,12 +122,11 @@ def _history_length(history: bool | int) -> int:
     return HISTORY if history is True else int(history)
 
 
-def _origin(problem: Problem, x: Tree, warm_start: Solution | None) -> tuple[Tree, Tree, Steps]:
-    """The first point, multipliers and steps. Steps that are NaN are still to be chosen."""
+def _origin(problem: Problem, x: Tree, warm_start: Solution | None) -> Origin:
     dtype, rows = _tree.dtype(x), arguments.row_shapes(problem.A, x)
     if warm_start is None:
         p = jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), rows)
-        return x, p, Steps(*[_tree.cast(np.nan, dtype)] * 3)
+        return Origin(x, p, Steps(*[_tree.cast(np.nan, dtype)] * 3))
     if not isinstance(warm_start, Solution):
         raise TypeError(
             f"`warm_start` must be a Solution, not {type(warm_start).__name__}; "
@@ -134,13 +135,14 @@ def _origin(problem: Problem, x: Tree, warm_start: Solution | None) -> tuple[Tre
     x = arguments.conform(warm_start.x, x, "warm_start.x", "`x0`")
     p = arguments.conform(warm_start.multipliers, rows, "warm_start.multipliers", "A(x0)")
     steps = jax.tree.map(lambda leaf: _tree.cast(leaf, dtype), warm_start._steps)
-    return x, *_usable(p, steps, warm_start._cause)
+    return Origin(x, *_usable(p, steps, warm_start._cause))
 
 
 @jax.jit
 def _usable(p: Tree, steps: Steps, cause: jax.Array) -> tuple[Tree, Steps]:
     """After a failure the multipliers and steps have run wild, and are chosen afresh."""
-    sane = (cause == Cause.SOLVED) | (cause // 10 == 3) | (cause // 10 == 4) | (cause // 10 == 7)
+    resumable = [Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED]
+    sane = jnp.any(cause // 10 == np.array(resumable, np.int32))
     return (
         jax.tree.map(lambda p: jnp.where(sane, p, 0), p),
         jax.tree.map(lambda step: jnp.where(sane, step, jnp.nan), steps),

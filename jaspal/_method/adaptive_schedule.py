@@ -36,7 +36,7 @@ def begin(model: Model, z: Tree, gradient: Tree, r: Tree) -> tuple[Steps, Memory
 
     scale = jnp.maximum(curvature, P.get("g",.001)*jnp.sqrt(gg) / length)
     scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
-    lam, c = P.get("l0",1.) / scale, P.get("c0",1.) * scale
+    lam, c = P.get("l0",2.) / scale, P.get("c0",1.) * scale
     inf = jnp.full_like(scale, jnp.inf)
     return Steps(lam, c, 1 + lam * (scale + c)), Memory(inf, inf)
 
@@ -50,10 +50,13 @@ def update(steps: Steps, memory: Memory, report: Report) -> tuple[Steps, Memory]
     bal = jnp.where(P.get("nat",1.) > 0, bal, eF / eS)
     up_c = slow_primal & (eF > 1) & ((bal > P.get("bc",.5)) | (eS <= 1))
     up_lam = slow_dual & (eS > 1) & ((bal < P.get("bl",2.)) | (eF <= 1))
-    down_c = (bal < P.get("dc",.03)) & (eS > 1) & (eF>0)
+    down_c = (bal < P.get("dc",.05)) & (eS > 1) & (eF>0)
     down_lam = (bal > P.get("dl",100.)) & (eF > 1)
-    fc = jnp.where(up_c, P.get("fc",3.), jnp.where(down_c, P.get("fd",.5), 1))
+    fc = jnp.where(up_c, P.get("fc",2.5), jnp.where(down_c, P.get("fd",.5), 1))
     fl = jnp.where(up_lam, P.get("fl",3.), jnp.where(down_lam, .5, 1))
+    easy = report.exact & (report.inner.trials <= P.get("easy",0.))
+    fc = jnp.where(easy & (eF > 1) & ~down_c, P.get("fe",5.), fc)
+    fl = jnp.where(easy & (eS > 1) & ~down_lam, P.get("fe",5.), fl)
     fc = jnp.where(report.accepted, fc, P.get("fx",1.)).astype(c.dtype)
     fl = jnp.where(report.accepted, fl, .25).astype(c.dtype)
     L = 1 + (report.inner.L - 1) * fl * fc**P.get("Lp",.5)

@@ -23,12 +23,14 @@ from jaspal._method.inner.subproblem import (
     Point,
     value_noise,
 )
-from jaspal._method.state import Counts, Report, Settings, State, Steps
+from jaspal._method.state import Counts, Origin, Report, Settings, State
 from jaspal._method.status import Cause
 from jaspal._problem import scaling
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.problem import Problem
 from jaspal._tree import Tree
+
+UNLIMITED = 2**31 - 1
 
 
 def is_paper(settings: Settings) -> bool:
@@ -40,10 +42,9 @@ def _rules(settings: Settings) -> tuple[ModuleType, ModuleType]:
     return (adap_fista, paper_schedule) if is_paper(settings) else (restarted, adaptive_schedule)
 
 
-def start(
-    problem: Problem, settings: Settings, x0: Tree, p: Tree, warm: Steps, history: int
-) -> tuple[Model, State]:
-    """Scale the problem and choose the first steps; those of `warm` are used unless NaN."""
+def start(problem: Problem, settings: Settings, origin: Origin, history: int) -> tuple[Model, State]:
+    """Scale the problem, and choose the first steps. `history` rows are set aside."""
+    x0, p, warm = origin
     options, problem = settings.options, problem.prepared()
     x = problem.h._project(x0)
     newton = options.newton and subproblems.allows_newton(problem, x)
@@ -68,7 +69,7 @@ def start(
         centre_value=value,
         centre_h=problem.h._value(x),
         inner=inner._replace(outcome=jnp.int32(UNSTARTED)),
-        pace=hybrid.first_pace(subproblems.plan(model), value),
+        pace=hybrid.first_pace(value),
         schedule=memory,
         watch=watch.begin(x, value, gradient, steps.c),
         last=blank,
@@ -99,7 +100,7 @@ def work(model: Model, settings: Settings, state: State, limit: Array) -> State:
         scale = model.scaling.scale
         least = 1 if scale is None else 1 / _tree.largest(jax.tree.map(jnp.reciprocal, scale))
         negligible = hybrid.P.get("neg",0.1) * state.steps.lam * least * state.last.limit
-    sub = subproblems.subproblem(model, state, solver.SIGMA if is_paper(settings) else hybrid.P.get("sig",.3), negligible)
+    sub = subproblems.subproblem(model, state, solver.SIGMA if is_paper(settings) else hybrid.P.get("sig",.45), negligible)
 
     budget = settings.max_iterations - state.counts.iterations
     pause = limit - state.counts.iterations - state.pace.work
@@ -116,6 +117,7 @@ def work(model: Model, settings: Settings, state: State, limit: Array) -> State:
         return state._replace(inner=inner)
 
     pace = state.pace._replace(wait=state.pace.wait - (inner.trials - state.inner.trials))
+    pace = pace._replace(decisive=pace.decisive & ((inner.outcome == RUNNING) | (limit == 0)))
     due = (inner.outcome == RUNNING) & (pace.wait <= 0) & (inner.trials < budget) & (limit > 0)
     faces = subproblems.faces(model, state)
     inner, pace = _tree.when(
@@ -162,6 +164,7 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         accepted,
         inner,
         candidate,
+        exact=state.pace.decisive,
         dual=_tree.norm(scaling.to_user(candidate.residual)),
         primal=jnp.sqrt(jnp.abs(_tree.dot(penalty.r, scaling.weigh(penalty.r)))),
         lagrangian_before=candidate.value + penalty.value,
@@ -190,7 +193,7 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         centre_value=centre_value,
         centre_h=h_value,
         inner=solver.begin(Point(y, centre_value, steps.lam * h_value, slope, slope), steps.L),
-        pace=hybrid.first_pace(subproblems.plan(model), lam, state.pace.work),
+        pace=hybrid.next_pace(subproblems.plan(model), state.pace),
         schedule=memory,
         last=_tree.where(judged | unstarted, candidate, state.last),
         counts=counts,

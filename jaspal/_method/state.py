@@ -25,6 +25,14 @@ class Steps(NamedTuple):
     L: Array  # the first curvature estimate of the next inner solve
 
 
+class Origin(NamedTuple):
+    """Where a solve starts. Steps that are NaN are still to be chosen."""
+
+    x: Tree
+    p: Tree
+    steps: Steps
+
+
 class Candidate(NamedTuple):
     """A point with its certificate, in the user's units."""
 
@@ -46,6 +54,7 @@ class Report(NamedTuple):
     accepted: Array
     inner: Iterate
     candidate: Candidate
+    exact: Array  # a Newton step solved it
     dual: Array  # ‖w‖, scaled
     primal: Array  # ‖r‖, in the metric of the rows
     lagrangian_before: Array  # L_c(z_k, p_{k−1})

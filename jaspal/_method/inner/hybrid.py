@@ -13,7 +13,7 @@ from jax import Array
 
 from jaspal import _tree
 from jaspal._method.inner import newton
-from jaspal._method.inner.subproblem import Iterate, Subproblem
+from jaspal._method.inner.subproblem import RUNNING, Iterate, Subproblem
 
 P = newton.P
 
@@ -30,12 +30,21 @@ class Pace(NamedTuple):
     patience: Array  # the wait after the next failure
     shift: Array  # added to the Hessian while it is not positive definite
     work: Array  # the cost of the attempts so far
+    decisive: Array  # a Newton step ended the last subproblem
 
 
-def first_pace(plan: Plan | None, like: Array, work: Any = 0) -> Pace:
+def first_pace(like: Array) -> Pace:
+    zero = jnp.int32(0)
+    return Pace(zero, zero, jnp.zeros_like(like), zero, jnp.array(False))
+
+
+def next_pace(plan: Plan | None, pace: Pace) -> Pace:
     """The pace at the start of a subproblem."""
-    cost = jnp.int32(plan.costs[0] if plan else 0)
-    return Pace((P.get("first",3.) * cost).astype(jnp.int32), cost, jnp.zeros_like(like), jnp.int32(work))
+    if plan is None:
+        return pace
+    decisive = pace.decisive
+    wait = jnp.where(decisive, P.get("hot",4.), P.get("first",3.) * plan.costs[0]).astype(jnp.int32)
+    return Pace(wait, jnp.int32(plan.costs[0]), 0 * pace.shift, pace.work, decisive)
 
 
 def attempt(
@@ -45,7 +54,7 @@ def attempt(
     which = jnp.sum(count > np.array(plan.sizes, np.int32), dtype=jnp.int32)
     cost = jnp.array([*plan.costs, 2**28], jnp.int32)[which]
     # A costly system must first be earned by as much first-order work.
-    tried = (which == 0) | (state.trials >= cost)
+    tried = (which == 0) | (state.trials >= cost) | (pace.decisive & (which < len(plan.sizes)))
     which = jnp.where(tried, which, len(plan.sizes))
 
     d = newton.direction(faces, state.point, pace.shift, plan.sizes, which)
@@ -53,11 +62,11 @@ def attempt(
     moved = new.steps > state.steps
 
     indefinite = tried & ~jnp.isfinite(_tree.dot(d, d))
-    floor = jnp.maximum(_tree.eps(state.L) * state.L, P.get("s0",1.))
+    floor = jnp.maximum(_tree.eps(state.L) * state.L, P.get("s0",.1))
     shift = jnp.where(indefinite, jnp.maximum(10 * pace.shift, floor), pace.shift / 10)
     cost = jnp.where(tried, cost, 0)
     patience = jnp.where(moved, cost, jnp.clip(2 * pace.patience, cost, 8 * jnp.maximum(cost,plan.costs[0])))
     wait = jnp.where(moved, jnp.where(full, 1 + cost * P.get("full",.3), cost * P.get("part",0.)), patience).astype(jnp.int32)
 
     memory = new.memory._replace(run=jnp.where(moved, 0, new.memory.run))
-    return new._replace(memory=memory), Pace(wait, patience, shift, pace.work + cost)
+    return new._replace(memory=memory), Pace(wait, patience, shift, pace.work + cost, (new.outcome != RUNNING) | (pace.decisive & moved))

@@ -78,7 +78,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     # With momentum a rejection may be the momentum's fault, so L rises less.
     plain = memory.run == 0
     highest = jnp.where(plain, 10, 2) * L
-    lowest = jnp.where(accepted, P.get("fall",.95), jnp.where(plain, 2, 1)) * L
+    lowest = jnp.where(accepted, P.get("fall",.97), jnp.where(plain, 2, 1)) * L
     new_L = jnp.where(finite, jnp.clip(P.get("safe",1.1) * curvature, lowest, highest), 2 * lowest)
 
     improved = accepted & ((uu < memory.least) | (value < old.value - noise))
