@@ -11,7 +11,10 @@ from jaspal import _tree
 from jaspal._method.state import Report, Steps
 from jaspal._problem.lagrangian import Model
 from jaspal._tree import Tree
-from jaspal._method.inner.hybrid import P
+
+FIRST_STEPSIZE = 4  # λ₁ times the curvature; c₁ is the curvature itself
+SLOW = 0.5  # a residual lags if an iteration leaves more of it than this
+CHEAP = 3  # a subproblem of this many trials cost less than the iteration around it
 
 
 class Memory(NamedTuple):
@@ -34,32 +37,40 @@ def begin(model: Model, z: Tree, gradient: Tree, r: Tree) -> tuple[Steps, Memory
     change = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), change)
     curvature = _tree.norm(problem.h._along_domain(change)) / delta
 
-    scale = jnp.maximum(curvature, P.get("g",.001)*jnp.sqrt(gg) / length)
+    # A linear objective has only its slope to give a scale.
+    scale = jnp.maximum(curvature, 1e-3 * jnp.sqrt(gg) / length)
     scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
-    lam, c = P.get("l0",2.) / scale, P.get("c0",1.) * scale
+    lam, c = FIRST_STEPSIZE / scale, scale
     inf = jnp.full_like(scale, jnp.inf)
     return Steps(lam, c, 1 + lam * (scale + c)), Memory(inf, inf)
 
 
 def update(steps: Steps, memory: Memory, report: Report) -> tuple[Steps, Memory]:
+    """Grow the step whose residual lags, and shrink one that is far ahead of the other.
+
+    An outer iteration is a proximal step on (z, p) with steps (λ, c), and an inner solve costs
+    about √(λc) trials. That work is best spent when the two blocks move equally far in the
+    metric of the steps: √λ‖w‖ for z, and √c‖r‖ for p.
+    """
     lam, c, _ = steps
-    eS, eF = report.candidate.stationarity_error, report.candidate.feasibility_error
-    slow_primal = report.primal > P.get("tp",.5) * memory.primal
-    slow_dual = report.dual > P.get("td",.5) * memory.dual
-    bal = (report.primal * jnp.sqrt(c)) / (report.dual * jnp.sqrt(lam))
-    bal = jnp.where(P.get("nat",1.) > 0, bal, eF / eS)
-    up_c = slow_primal & (eF > 1) & ((bal > P.get("bc",.5)) | (eS <= 1))
-    up_lam = slow_dual & (eS > 1) & ((bal < P.get("bl",2.)) | (eF <= 1))
-    down_c = (bal < P.get("dc",.05)) & (eS > 1) & (eF>0)
-    down_lam = (bal > P.get("dl",100.)) & (eF > 1)
-    fc = jnp.where(up_c, P.get("fc",2.5), jnp.where(down_c, P.get("fd",.5), 1))
-    fl = jnp.where(up_lam, P.get("fl",3.), jnp.where(down_lam, .5, 1))
-    easy = report.exact & (report.inner.trials <= P.get("easy",0.))
-    fc = jnp.where(easy & (eF > 1) & ~down_c, P.get("fe",5.), fc)
-    fl = jnp.where(easy & (eS > 1) & ~down_lam, P.get("fe",5.), fl)
-    fc = jnp.where(report.accepted, fc, P.get("fx",1.)).astype(c.dtype)
-    fl = jnp.where(report.accepted, fl, .25).astype(c.dtype)
-    L = 1 + (report.inner.L - 1) * fl * fc**P.get("Lp",.5)
-    L = jnp.where(report.inner.trials <= 2, L / 4, L)
-    new = Memory(report.dual, report.primal)
-    return Steps(lam * fl, c * fc, jnp.maximum(L, 1)), _tree.where(report.accepted, new, memory)
+    unstationary = report.candidate.stationarity_error > 1
+    infeasible = report.candidate.feasibility_error > 1
+    balance = (report.primal * jnp.sqrt(c)) / (report.dual * jnp.sqrt(lam))
+
+    slow_primal = report.primal > SLOW * memory.primal
+    raise_c = infeasible & slow_primal & ((balance > 0.6) | ~unstationary)
+    lower_c = unstationary & (report.primal > 0) & (balance < 0.05)
+    slow_dual = (report.dual > SLOW * memory.dual) | (report.inner.trials <= CHEAP)
+    raise_lam = unstationary & slow_dual & ((balance < 2.5) | ~infeasible)
+    lower_lam = infeasible & (balance > 100)
+
+    for_c = jnp.where(raise_c, 2.5, jnp.where(lower_c, 0.5, 1))
+    for_lam = jnp.where(raise_lam, 3, jnp.where(lower_lam, 0.5, 1))
+    for_c = jnp.where(report.accepted, for_c, 1).astype(c.dtype)
+    for_lam = jnp.where(report.accepted, for_lam, 0.25).astype(c.dtype)
+
+    # L falls only as steps are taken, so a solve that ends at once must not hand it on whole.
+    L = 1 + (report.inner.L - 1) * for_lam * jnp.sqrt(for_c)
+    L = jnp.maximum(jnp.where(report.inner.trials <= 2, L / 4, L), 1)
+    memory = _tree.where(report.accepted, Memory(report.dual, report.primal), memory)
+    return Steps(lam * for_lam, c * for_c, L), memory

@@ -89,18 +89,25 @@ def effort(state: State) -> Array:
     return iterations(state) + state.pace.work
 
 
+def _negligible(model: Model, state: State) -> Array:
+    """A residual u so small that the point passes either the relative-error test or step 3.
+
+    If ‖u‖ ≤ λρ·σ/(1 + σ) and yet ‖u‖ > σ‖y − z‖, then ‖w‖ ≤ (‖u‖ + ‖y − z‖)/λ < ρ. Solving
+    on would only polish a point that is stationary already.
+    """
+    scale, sigma = model.scaling.scale, restarted.SIGMA
+    least = 1 if scale is None else 1 / _tree.largest(jax.tree.map(jnp.reciprocal, scale))
+    return sigma / (1 + sigma) * state.steps.lam * least * state.last.limit
+
+
 def work(model: Model, settings: Settings, state: State, limit: Array) -> State:
     """Step 1, for a while: first-order steps, then at most one Newton step.
 
     It returns when `effort` reaches `limit`, and where that falls changes no iterate.
     """
     solver, plan = _rules(settings)[0], subproblems.plan(model)
-    negligible = 0.0
-    if not is_paper(settings):
-        scale = model.scaling.scale
-        least = 1 if scale is None else 1 / _tree.largest(jax.tree.map(jnp.reciprocal, scale))
-        negligible = hybrid.P.get("neg",0.1) * state.steps.lam * least * state.last.limit
-    sub = subproblems.subproblem(model, state, solver.SIGMA if is_paper(settings) else hybrid.P.get("sig",.45), negligible)
+    negligible = 0.0 if is_paper(settings) else _negligible(model, state)
+    sub = subproblems.subproblem(model, state, solver.SIGMA, negligible)
 
     budget = settings.max_iterations - state.counts.iterations
     pause = limit - state.counts.iterations - state.pace.work
@@ -164,7 +171,6 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         accepted,
         inner,
         candidate,
-        exact=state.pace.decisive,
         dual=_tree.norm(scaling.to_user(candidate.residual)),
         primal=jnp.sqrt(jnp.abs(_tree.dot(penalty.r, scaling.weigh(penalty.r)))),
         lagrangian_before=candidate.value + penalty.value,

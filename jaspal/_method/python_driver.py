@@ -7,6 +7,7 @@ is compiled only if it is needed.
 """
 
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -29,15 +30,13 @@ SLICE_SECONDS = 0.2
 # Is shown the current solution and its residuals over their limits; true stops the solve.
 Observer: TypeAlias = Callable[[Solution, tuple[Array, Array]], Any]
 
-# With JAX 0.10 on a CPU, the older code generator compiles these loops in 60% of the time,
-# and the schedule that saves memory wastes less of it on passing tiny kernels between threads.
-_OPTIONS = {
+# For small problems under JAX 0.10 on a CPU: the older code generator compiles in 60% of the
+# time, and the schedule that saves memory passes fewer tiny kernels between threads.
+_SMALL_ENTRIES = 30_000
+_SMALL_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_compile = functools.partial(
-    jax.jit, compiler_options=_OPTIONS if (0, 10, 2) <= jax.__version_info__ < (0, 11) else None
-)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -48,12 +47,10 @@ class Interrupted(KeyboardInterrupt):
         self.solution = solution
 
 
-@functools.partial(_compile, static_argnums=3)
 def _start(problem: Problem, settings: Settings, origin: Origin, history: int) -> Any:
     return *outer.start(problem, settings, origin, history), settings
 
 
-@_compile
 def _advance(model: Model, settings: Settings, state: State, orders: Array) -> tuple[State, Any]:
     state = outer.advance(model, settings, state, *orders)
     suspicious = state.watch.suspicious.astype(jnp.int32)
@@ -61,16 +58,23 @@ def _advance(model: Model, settings: Settings, state: State, orders: Array) -> t
     return state, (news, state.cause == Cause.SOLVED)
 
 
-@_compile
 def _search(
-    model: Model, settings: Settings, state: State, search: diagnosis.Search, limit: Array
+    model: Model, settings: Settings, state: State, search: diagnosis.Search, orders: Array
 ) -> tuple[diagnosis.Search, Array]:
-    search = diagnosis.advance(model, settings, state, search, limit[0])
+    search = diagnosis.advance(model, settings, state, search, orders[0])
     return search, jnp.stack([search.stage, diagnosis.effort(search)])
 
 
-_begin_search = _compile(diagnosis.begin)
-_conclude_search = _compile(diagnosis.conclude)
+class _Compiled:
+    def __init__(self, options: dict[str, Any] | None) -> None:
+        jit = functools.partial(jax.jit, compiler_options=options)
+        self.start, self.advance = jit(_start, static_argnums=3), jit(_advance)
+        self.begin_search, self.search = jit(diagnosis.begin), jit(_search)
+        self.conclude_search = jit(diagnosis.conclude)
+
+
+_GENERAL = _Compiled(None)
+_SMALL = _Compiled(_SMALL_OPTIONS) if (0, 10, 2) <= jax.__version_info__ < (0, 11) else _GENERAL
 
 
 def _fetch(news: Array) -> list[int]:
@@ -110,10 +114,14 @@ def _slices(program: int) -> _Slices:
 class _Solve:
     """A solve under way. Its state is whole whenever Ctrl-C may strike."""
 
-    def __init__(self, model: Model, state: State, settings: Settings, deadline: float) -> None:
-        self.model, self.state, self.settings, self.deadline = model, state, settings, deadline
-        leaves, structure = jax.tree.flatten((model, state.z, settings))
-        self.slices = _slices(hash((structure, *(leaf.shape for leaf in leaves))))
+    def __init__(
+        self, problem: Problem, settings: Settings, origin: Origin, history: int, deadline: float
+    ) -> None:
+        leaves, structure = jax.tree.flatten((problem, settings, origin))
+        shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+        self.compiled = _SMALL if sum(map(math.prod, shapes)) <= _SMALL_ENTRIES else _GENERAL
+        self.slices, self.deadline = _slices(hash((structure, *shapes))), deadline
+        self.model, self.state, self.settings = self.compiled.start(problem, settings, origin, history)
         self.cause, self.suspicious, self.effort, self.outer = int(Cause.RUNNING), 0, 0, 0
 
     def late(self) -> bool:
@@ -122,24 +130,24 @@ class _Solve:
     def advance(self, outer_limit: int, halt: Cause) -> None:
         def call(limit: int) -> int:
             orders = _send(limit if halt == Cause.RUNNING else 0, outer_limit, halt)
-            self.state, (news, self.success) = _advance(self.model, self.settings, self.state, orders)
+            self.state, (news, self.success) = self.compiled.advance(self.model, self.settings, self.state, orders)
             self.cause, self.suspicious, effort, self.outer = _fetch(news)
             return effort
 
         self.effort = self.slices.run(call, self.effort)
 
     def diagnose(self) -> None:
-        search, stage, effort = _begin_search(self.model, self.state), diagnosis.RAY, 0
+        search, stage, effort = self.compiled.begin_search(self.model, self.state), diagnosis.RAY, 0
 
         def call(limit: int) -> int:
             nonlocal search, stage
-            search, news = _search(self.model, self.settings, self.state, search, _send(limit))
+            search, news = self.compiled.search(self.model, self.settings, self.state, search, _send(limit))
             stage, effort = _fetch(news)
             return effort
 
         while stage != diagnosis.DONE and not self.late():
             effort = self.slices.run(call, effort)
-        self.state = _conclude_search(self.model, self.state, search)
+        self.state = self.compiled.conclude_search(self.model, self.state, search)
         self.effort += effort
 
     def stopped_by(self, observer: Observer) -> bool:
@@ -156,7 +164,7 @@ def run(
     deadline: float,
     observer: Observer | None,
 ) -> Solution:
-    solve, halt = _Solve(*_start(problem, settings, origin, history), deadline), Cause.RUNNING
+    solve, halt = _Solve(problem, settings, origin, history, deadline), Cause.RUNNING
     while solve.cause == Cause.RUNNING:
         try:
             if solve.suspicious and halt == Cause.RUNNING:

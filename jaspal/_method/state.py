@@ -54,7 +54,6 @@ class Report(NamedTuple):
     accepted: Array
     inner: Iterate
     candidate: Candidate
-    exact: Array  # a Newton step solved it
     dual: Array  # ‖w‖, scaled
     primal: Array  # ‖r‖, in the metric of the rows
     lagrangian_before: Array  # L_c(z_k, p_{k−1})

@@ -55,18 +55,18 @@ def faces(model: Model, state: State) -> Faces:
         return optax.tree.scale(lam, scaling.to_user(s))
 
     def hessian(y: Tree, chosen: Array | None) -> Array:
-        x, rows = scaling.to_user(y), scaling.rows
-        assert rows is not None
+        x, columns = scaling.to_user(y), scaling.columns
+        assert columns is not None
         H = _hessian_of_f(problem, x, chosen)
         pick = slice(None) if chosen is None else chosen
         if scaling.scale is not None:
             d = _tree.ravel(scaling.scale)[0][pick]
             H = d[:, None] * H * d[None, :]
-        rows = binding = rows[:, pick]
+        columns = binding = columns[pick]
         if not problem.is_equality:
             slack = problem.S._free(model.nearest(problem.rows(x), state.p, c)[1])
-            binding = jnp.where(_tree.ravel(slack)[0][:, None], 0, rows)
-        return lam * (H + c * matmul(binding.T, rows)) + jnp.eye(len(H), dtype=H.dtype)
+            binding = jnp.where(_tree.ravel(slack)[0][None, :], 0, columns)
+        return lam * (H + c * matmul(binding, columns.T)) + jnp.eye(len(H), dtype=H.dtype)
 
     return Faces(
         free=lambda y: h._free(scaling.to_user(y)),
@@ -117,9 +117,9 @@ def allows_newton(problem: Problem, x: Tree) -> bool:
 def plan(model: Model) -> Plan | None:
     """The sizes of the Newton systems and a rough model of their cost, or None."""
     problem, scaling = model
-    if scaling.rows is None:
+    if scaling.columns is None:
         return None
-    m, n = scaling.rows.shape
+    n, m = scaling.columns.shape
     sizes = [n]
     if n > 2 * SMALL_SYSTEM:
         sizes = [SMALL_SYSTEM] + [n // 2] * (n > 4 * SMALL_SYSTEM) + [n]

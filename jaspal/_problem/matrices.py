@@ -21,6 +21,10 @@ class Matrix(_tree.Node):
     def __call__(self, x: Tree) -> Array:
         raise NotImplementedError
 
+    def peaks(self, v: Array) -> Array:
+        """Like a product, with the largest term of each row in place of the sum; at least 0."""
+        raise NotImplementedError
+
     def transposed(self) -> Self:
         raise NotImplementedError
 
@@ -45,6 +49,9 @@ class Dense(Matrix):
     def __call__(self, x: Tree) -> Array:
         return _tree.matmul(self.values, _tree.ravel(x)[0])
 
+    def peaks(self, v: Array) -> Array:
+        return jnp.max(self.values * v[None, :], axis=1, initial=0)
+
     def transposed(self) -> Self:
         return self._replace(values=self.values.T)
 
@@ -68,6 +75,10 @@ class Sparse(Matrix):
             return out
         trusted: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         return out.at[self.rows].add(self.values * x.at[self.columns].get(**trusted), **trusted)
+
+    def peaks(self, v: Array) -> Array:
+        out = jnp.zeros(self.shape[0], v.dtype)
+        return out if 0 in self.shape else out.at[self.rows].max(self.values * v[self.columns])
 
     def transposed(self) -> Self:
         return self._replace(rows=self.columns, columns=self.rows, shape=self.shape[::-1])

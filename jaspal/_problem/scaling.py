@@ -30,7 +30,7 @@ class Scaling(NamedTuple):
     scale: Tree | None  # powers of two, so that bounds still hold exactly
     weights: Tree  # the diagonal W that gives the scaled rows unit norm
     whitener: Array | None  # a full W, used in its place: the inverse of the rows' Gram matrix
-    rows: Array | None  # W^½·A·scale, when a dense copy is wanted and affordable
+    columns: Array | None  # (W^½·A·scale)ᵀ, when a dense copy is wanted and affordable
 
     def to_user(self, x: Tree) -> Tree:
         """Variables into the user's units, or a gradient out of them."""
@@ -70,7 +70,7 @@ def choose(problem: Problem, x: Tree, rescale: bool, keep_rows: bool) -> Scaling
         squares = A.map(jnp.square)
         norms = scaled_norms = jnp.sqrt(squares(jnp.ones(n, dtype)))
         if rescale and isinstance(problem.f, Quadratic) and problem.h._separable:
-            d = _equilibrate(problem.f._Q.map(jnp.square), squares)
+            d = _equilibrate(problem.f._Q.map(jnp.abs), A.map(jnp.abs))
             scaled_norms = jnp.sqrt(squares(d * d))
     elif m <= SWEPT_ROWS:
         norms = scaled_norms = lax.map(lambda i: _tree.norm(row(i)), jnp.arange(m))
@@ -110,28 +110,27 @@ def choose(problem: Problem, x: Tree, rescale: bool, keep_rows: bool) -> Scaling
         rows = None if rows is None else matmul(root, rows)
         root = root * unit[None, :]
         scaling = scaling._replace(whitener=matmul(root.T, root))
-    return scaling._replace(rows=rows if keep_rows else None)
+    return scaling._replace(columns=rows.T if keep_rows and rows is not None else None)
 
 
 def _equilibrate(Q: Matrix, A: Matrix) -> Array:
-    """Scales that even out the columns of [Q; A], given the squares of their entries.
+    """Scales that even out the columns of [Q; A], given the magnitudes of their entries.
 
     This is Ruiz's iteration. Q and the rows of A are normalised in each pass, so the result
     does not depend on the scale of f or of a row.
     """
 
-    def sweep(_: Array, d2: Array) -> Array:
-        rows = A(d2)
-        curvature = jnp.sqrt(d2 * Q(d2))
-        curvature = curvature / jnp.maximum(jnp.mean(curvature), 1e-30)
-        column = curvature + d2 * A.transposed()(1 / jnp.where(rows > 0, rows, 1))
-        return jnp.where(column > 0, d2 / jnp.sqrt(column), d2)
+    def sweep(_: Array, d: Array) -> Array:
+        rows, curvature = A.peaks(d), d * Q.peaks(d)
+        in_rows = d * A.transposed().peaks(1 / jnp.where(rows > 0, rows, 1))
+        column = jnp.maximum(curvature / jnp.maximum(jnp.max(curvature), 1e-30), in_rows)
+        return jnp.where(column > 0, d / jnp.sqrt(column), d)
 
-    d2 = lax.fori_loop(0, EQUILIBRATION_PASSES, sweep, jnp.ones(Q.shape[0], Q.values.dtype))
-    octaves = jnp.log2(d2) / 2
+    d = lax.fori_loop(0, EQUILIBRATION_PASSES, sweep, jnp.ones(Q.shape[0], Q.values.dtype))
+    octaves = jnp.log2(d)
     exponent = jnp.clip(jnp.round(octaves - jnp.mean(octaves)), -20, 20).astype(jnp.int32)
     # 2^exponent from its bits, since `exp2` is not exact.
-    return lax.bitcast_convert_type((exponent + 127) << 23, jnp.float32).astype(d2.dtype)
+    return lax.bitcast_convert_type((exponent + 127) << 23, jnp.float32).astype(d.dtype)
 
 
 def _probed_norms(problem: Problem, x: Tree) -> Array:

@@ -1,7 +1,9 @@
 """When to take a Newton step among the first-order ones.
 
-Newton steps begin once first-order steps have cost as much as one of them, go on while
-they make progress, and wait ever longer while they do not.
+Newton steps begin once first-order steps have cost as much as a few of them, so a
+well-conditioned problem never pays for one. They follow each other until the face is solved,
+since a first-order step between them would only free what the last one fixed. After a failure
+they wait ever longer.
 """
 
 from collections.abc import Sequence
@@ -15,7 +17,8 @@ from jaspal import _tree
 from jaspal._method.inner import newton
 from jaspal._method.inner.subproblem import RUNNING, Iterate, Subproblem
 
-P = newton.P
+EARNED = 3  # the first Newton step waits for this many times its cost
+AGAIN = 4  # or for this many first-order steps, if one ended the last subproblem
 
 
 class Plan(NamedTuple):
@@ -42,9 +45,8 @@ def next_pace(plan: Plan | None, pace: Pace) -> Pace:
     """The pace at the start of a subproblem."""
     if plan is None:
         return pace
-    decisive = pace.decisive
-    wait = jnp.where(decisive, P.get("hot",4.), P.get("first",3.) * plan.costs[0]).astype(jnp.int32)
-    return Pace(wait, jnp.int32(plan.costs[0]), 0 * pace.shift, pace.work, decisive)
+    wait = jnp.where(pace.decisive, AGAIN, EARNED * plan.costs[0]).astype(jnp.int32)
+    return Pace(wait, jnp.int32(plan.costs[0]), 0 * pace.shift, pace.work, pace.decisive)
 
 
 def attempt(
@@ -62,11 +64,13 @@ def attempt(
     moved = new.steps > state.steps
 
     indefinite = tried & ~jnp.isfinite(_tree.dot(d, d))
-    floor = jnp.maximum(_tree.eps(state.L) * state.L, P.get("s0",.1))
+    floor = jnp.maximum(_tree.eps(state.L) * state.L, 0.1)
     shift = jnp.where(indefinite, jnp.maximum(10 * pace.shift, floor), pace.shift / 10)
     cost = jnp.where(tried, cost, 0)
-    patience = jnp.where(moved, cost, jnp.clip(2 * pace.patience, cost, 8 * jnp.maximum(cost,plan.costs[0])))
-    wait = jnp.where(moved, jnp.where(full, 1 + cost * P.get("full",.3), cost * P.get("part",0.)), patience).astype(jnp.int32)
+    longer = jnp.clip(2 * pace.patience, cost, 8 * jnp.maximum(cost, plan.costs[0]))
+    patience = jnp.where(moved, cost, longer)
+    wait = jnp.where(moved, jnp.where(full, 1 + cost // 3, 0), patience)
 
     memory = new.memory._replace(run=jnp.where(moved, 0, new.memory.run))
-    return new._replace(memory=memory), Pace(wait, patience, shift, pace.work + cost, (new.outcome != RUNNING) | (pace.decisive & moved))
+    decisive = (new.outcome != RUNNING) | (pace.decisive & moved)
+    return new._replace(memory=memory), Pace(wait, patience, shift, pace.work + cost, decisive)

@@ -20,8 +20,6 @@ from jaspal._method.inner.subproblem import Iterate, Point, Subproblem
 from jaspal._tree import Tree, matmul
 
 TRIALS = 30
-import os
-P = eval(os.environ.get('P', '{}'))
 
 
 class Faces(NamedTuple):
@@ -84,7 +82,10 @@ class _Search(NamedTuple):
 
 
 def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array) -> tuple[Iterate, Array]:
-    """The iterate at a near minimum of ψ along the bent path, within `budget` trials in all."""
+    """The iterate at a near minimum of ψ along the bent path, within `budget` trials in all.
+
+    Also whether that was a whole step on one face, which leaves nothing to gain on it.
+    """
     at = state.point
     s = optax.tree.sub(at.u, at.gradient)
     slope, dd, ss, xx = _tree.dots((at.u, d), (d, d), (s, s), (at.x, at.x))
@@ -106,7 +107,7 @@ def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array
         noise = subproblem.value_noise(value, best.point.value, state.L, xx)
         lower = jnp.isfinite(value + uu) & (value <= best.point.value + noise)
         lower &= (value < best.point.value - noise) | (rate <= -slope)
-        steep = rate < P.get("wolfe",.1) * slope
+        steep = rate < 0.1 * slope
         low = jnp.where(lower & steep, t, search.low)
         high = jnp.where(lower & steep, search.high, t)
         done = lower & (~steep | (t == 1))
@@ -124,4 +125,4 @@ def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array
     start = _Search(one, 0 * one, one, ~(slope < 0), state)
     end = lax.while_loop(lambda s: ~s.done & (s.state.trials < last), trial, start)
     full = _tree.ravel(faces.free(at.x))[0] == _tree.ravel(faces.free(end.state.point.x))[0]
-    return end.state, jnp.all(full) & ((end.high == 1) | (P.get("anyt",0.)>0))
+    return end.state, jnp.all(full) & (end.high == 1)

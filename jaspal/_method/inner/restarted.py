@@ -29,9 +29,9 @@ from jaspal._method.inner.subproblem import (
 )
 from jaspal._tree import Tree
 
-SIGMA = 0.3
+SIGMA = 0.45
 GRADIENTS_PER_TRIAL = 1
-from jaspal._method.inner.newton import P
+FALL = 0.98
 RUNAWAY = 100  # a move of this many times 1 + ‖z‖ is far
 
 
@@ -52,7 +52,7 @@ def begin(point: Point, L: Array) -> Iterate:
 
 def step(sub: Subproblem, state: Iterate) -> Iterate:
     old, memory, L = state.point, state.memory, state.L
-    momentum = memory.run / (memory.run + P.get("mom",3.))
+    momentum = memory.run / (memory.run + 1.5)
 
     def extrapolate(now: Tree, before: Tree) -> Tree:
         return jax.tree.map(lambda now, before: now + momentum * (now - before), now, before)
@@ -78,8 +78,8 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     # With momentum a rejection may be the momentum's fault, so L rises less.
     plain = memory.run == 0
     highest = jnp.where(plain, 10, 2) * L
-    lowest = jnp.where(accepted, P.get("fall",.97), jnp.where(plain, 2, 1)) * L
-    new_L = jnp.where(finite, jnp.clip(P.get("safe",1.1) * curvature, lowest, highest), 2 * lowest)
+    lowest = jnp.where(accepted, FALL, jnp.where(plain, 2, 1)) * L
+    new_L = jnp.where(finite, jnp.clip(1.1 * curvature, lowest, highest), 2 * lowest)
 
     improved = accepted & ((uu < memory.least) | (value < old.value - noise))
     idle = jnp.where(improved, 0, memory.idle + 1)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import scipy.optimize
 
-from benchmarks.peers.answer import Answer
+from benchmarks.solvers.answer import Answer
 from benchmarks.problems.instance import Instance, Vector
 
 

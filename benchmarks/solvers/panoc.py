@@ -10,7 +10,7 @@ from typing import Any
 import alpaqa
 import numpy as np
 
-from benchmarks.peers.answer import Answer
+from benchmarks.solvers.answer import Answer
 from benchmarks.problems.instance import Instance, Vector
 
 SECONDS = 30

@@ -7,7 +7,7 @@ import casadi
 import numpy as np
 import scipy.sparse
 
-from benchmarks.peers.answer import Answer
+from benchmarks.solvers.answer import Answer
 from benchmarks.problems.instance import Instance
 
 

@@ -1,0 +1,42 @@
+"""`python -m benchmarks NAME`. Everything runs in float64 on JAX's default device."""
+
+import argparse
+import importlib
+import sys
+
+import jax
+
+from benchmarks import report
+
+COMMANDS = {
+    "paper": "the paper's tables, by jaspal and by the paper's baselines",
+    "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
+    "seeds": "fresh seeds: failures, the quality of minima and warm starts",
+    "ablation": "each acceleration switched off in turn",
+    "scale": "large problems: time per iteration and memory",
+    "gradients": "the cost and the memory of a gradient",
+    "outside": "Maros–Mészáros, nonconvex QPs and textbook problems",
+    "statuses": "random feasible, infeasible and unbounded problems",
+    "models": "matrix completion on held-out MovieLens ratings",
+}
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if argv[:1] == [name]:  # the others may need packages that are not installed
+            module = importlib.import_module(f"benchmarks.{name}")
+            module.configure(command)
+    options = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    report.say(report.machine())
+    try:
+        module.run(options)
+    except KeyboardInterrupt:
+        raise SystemExit("interrupted; the finished rows are kept") from None
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

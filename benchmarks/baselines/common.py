@@ -1,0 +1,109 @@
+"""What the baselines share: the problem with its constants, and the loop that runs them.
+
+A method is a state with `count` and `outcome`, and a step that makes one counted iteration.
+"""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.sparse
+from jax import Array, lax
+
+from benchmarks.problems.instance import Instance
+from jaspal import _tree
+from jaspal._problem import arguments
+from jaspal._problem.problem import Problem
+from jaspal._tree import Tree
+
+RUNNING, SOLVED, FAILED = range(3)
+
+
+class Task(NamedTuple):
+    """−m·I ⪯ ∇²f ⪯ M·I. A solution has ‖w‖ ≤ rho and a violation of at most eta."""
+
+    problem: Problem
+    m: Any
+    M: Any
+    norm_A: Any
+    squared_rows: Any  # Σ‖aᵢ‖²
+    first_penalty: Any
+    rho: Any
+    eta: Any
+
+    def violation(self, x: Tree) -> Tree:
+        return self.problem.violation(self.problem.rows(x))
+
+    def smooth(self, x: Tree, p: Tree, c: Any) -> tuple[Array, Tree]:
+        """F = f + ⟨p, r⟩ + (c/2)‖r‖² and its gradient, with r the violation."""
+        value, gradient = self.problem.value_and_gradient(x)
+        Ax, adjoint = self.problem.rows_and_adjoint(x)
+        r = self.problem.violation(Ax)
+        value += _tree.dot(optax.tree.add_scale(p, c / 2, r), r)
+        return value, optax.tree.add(gradient, adjoint(optax.tree.add_scale(p, c, r)))
+
+    def prox(self, x: Tree, direction: Tree, step: Any) -> tuple[Tree, Array]:
+        """prox(x − step·direction), and h there."""
+        return self.problem.h._prox_value(optax.tree.add_scale(x, -step, direction), step)
+
+
+class Method(NamedTuple):
+    begin: Callable[[Task, Tree], Any]
+    step: Callable[[Task, Any], Any]
+    answer: Callable[[Task, Any], tuple[Tree, Tree]]  # x and the multipliers
+
+
+class Result(NamedTuple):
+    x: Tree
+    multipliers: Tree
+    iterations: int
+    status: str
+
+
+def prepare(instance: Instance) -> tuple[Task, Tree]:
+    given, extras, A = instance.arguments, instance.extras, instance.reference.A
+    x0 = arguments.variables(instance.x0)
+    parts = (given.get(name) for name in ("h", "A", "b", "within", "args"))
+    problem = arguments.build(instance.f, x0, *parts)
+    if "task" not in extras:  # the constants are given to these methods, so they are not timed
+        if "norm_A" not in extras:
+            gram = (A @ A.T).toarray() if scipy.sparse.issparse(A) else A @ A.T
+            extras.update(norm_A=np.linalg.norm(gram, 2) ** 0.5, squared_rows=np.trace(gram))
+        sizes = extras["norm_A"], extras.get("squared_rows", 0), extras.get("first_penalty", 1)
+        extras["task"] = [float(v) for v in (*instance.curvature, *sizes, *instance.limits())]
+    return jax.device_put((Task(problem, *extras["task"]), x0))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _begin(method: Method, task: Task, x0: Tree) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), method.begin(task, x0))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _advance(method: Method, task: Task, state: Any, limit: int) -> tuple[Any, tuple[Tree, Tree]]:
+    state = lax.while_loop(
+        lambda state: (state.outcome == RUNNING) & (state.count < limit),
+        lambda state: method.step(task, state),
+        state,
+    )
+    return state, method.answer(task, state)
+
+
+def drive(method: Method, task: Task, x0: Tree, seconds: float, max_iterations: int) -> Result:
+    """Run in compiled slices of about a third of a second, until the end or a budget."""
+    deadline, size, count = time.perf_counter() + seconds, 1, 0
+    state = _begin(method, task, x0)
+    while True:
+        started = time.perf_counter()
+        state, answer = _advance(method, task, state, min(count + size, max_iterations))
+        count, outcome, now = int(state.count), int(state.outcome), time.perf_counter()
+        size = max(1, int(size * min(30, 0.3 / (now - started))))
+        if outcome != RUNNING:
+            return Result(*answer, count, "SOLVED" if outcome == SOLVED else "FAILED")
+        if now >= deadline or count >= max_iterations:
+            return Result(*answer, count, "TIME_LIMIT" if now >= deadline else "MAX_ITERATIONS")
