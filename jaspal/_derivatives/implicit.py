@@ -48,6 +48,15 @@ def _only_if(trusted: Array, tangent: Tree) -> Tree:
     return jax.tree.map(lambda leaf: factor * leaf, tangent)
 
 
+def _linked(tree: Tree) -> Tree:
+    """The same numbers, with every leaf depending on all the others.
+
+    `custom_linear_solve` cannot be transposed if only some leaves are known to be zero.
+    """
+    link = 0 * sum(map(jnp.sum, jax.tree.leaves(tree)))
+    return jax.tree.map(lambda leaf: leaf + link, tree)
+
+
 @jax.custom_jvp
 def _point(problem: Problem, pair: Pair, solved: Array) -> Pair:
     return pair
@@ -77,8 +86,8 @@ def _point_jvp(primals: tuple[Problem, Pair, Array], tangents: Any) -> tuple[Pai
         error = _tree.norm(optax.tree.sub(apply(v), b))
         return _only_if(solved & (error <= eps**0.4 * _tree.norm(b)), v)  # type: ignore[no-any-return]
 
-    v = lax.custom_linear_solve(matvec, rhs, partial(solve, False), partial(solve, True))
-    return pair, frame.to_user(optax.tree.scale(-1, v))
+    v = lax.custom_linear_solve(matvec, _linked(rhs), partial(solve, False), partial(solve, True))
+    return pair, frame.to_user(optax.tree.scale(-1, _linked(v)))
 
 
 @jax.custom_jvp

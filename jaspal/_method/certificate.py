@@ -45,6 +45,8 @@ def certify(
     else:
         s = _tree.where(from_prox, s, nearest)
     w = optax.tree.add(smooth, s)
+    # A sum that rounds to zero proves nothing below the rounding error of its terms.
+    noise = jnp.maximum(noise, _tree.eps(x) / 2 * _tree.norm(penalty.gradient))
     if not h._knows_subgradient():
         w = _tree.where(from_prox, w, optax.tree.full_like(w, jnp.inf))
 

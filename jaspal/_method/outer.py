@@ -13,7 +13,7 @@ import optax
 from jax import Array, lax
 
 from jaspal import _tree
-from jaspal._method import adaptive_schedule, certificate, paper_schedule, subproblems, watch
+from jaspal._method import adaptive_schedule, certificate, paper_schedule, stopping, subproblems, watch
 from jaspal._method.inner import adap_fista, hybrid, restarted
 from jaspal._method.inner.subproblem import (
     AT_ROUNDING,
@@ -186,7 +186,7 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
     penalty = model.penalty(x, p, steps.c)
     centre_value = steps.lam * (candidate.value + penalty.value)
     slope = optax.tree.scale(steps.lam, scaling.to_user(optax.tree.add(gradient, penalty.gradient)))
-    probes = (settings.tolerances.stationarity < 0).astype(jnp.int32)
+    probes = stopping.PROBES * (settings.tolerances.stationarity < 0).astype(jnp.int32)
     counts = Counts(
         iterations(state),
         state.counts.gradients + solver.GRADIENTS_PER_TRIAL * inner.trials + 1 + probes,

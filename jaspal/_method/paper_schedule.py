@@ -41,7 +41,7 @@ def update(steps: Steps, memory: Memory, report: Report) -> tuple[Steps, Memory]
     bound = jnp.maximum(sum_residuals, report.candidate.limit**2 * sum_lam) / (2 * C_SIGMA)
     ends = ~memory.opening & (fall <= bound)
 
-    grows = ~memory.halved & (report.inner.trials <= memory.grow_within)
+    grows = ~memory.halved & (report.inner.trials.astype(lam.dtype) <= memory.grow_within)
     accepted = (
         Steps(jnp.where(grows, 2 * lam, lam), jnp.where(ends, 2 * c, c), report.inner.L),
         Memory(memory.grow_within, jnp.array(False), ends, first, sum_lam, sum_residuals),

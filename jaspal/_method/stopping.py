@@ -18,6 +18,7 @@ from jaspal._problem.problem import Problem
 from jaspal._tree import Tree
 
 DEFAULT_TOL = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
+PROBES = 2  # gradients that the relative test evaluates
 
 
 class Tolerances(NamedTuple):
@@ -82,14 +83,20 @@ def stationarity_limits(
         # At a solution where x and ∇f vanish nothing has a size, so a fixed tiny distance
         # serves. It is probed at full length, which a singular gradient does not survive.
         tiny = tol.relative * eps**0.5 / jnp.maximum(length, eps**2)
-        delta = jnp.maximum(tiny, eps**0.5)
-        probe = jax.tree.map(lambda x, e: x + delta * e * x, x, _tree.scatter(x))
-        change = optax.tree.sub(problem.value_and_gradient(probe)[1], gradient)
-        change = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), change)
-        bend = _tree.norm(change) / delta
+
+        def secant(delta: Array) -> Array:
+            probe = jax.tree.map(lambda x, e: x + delta * e * x, x, _tree.scatter(x))
+            change = optax.tree.sub(problem.value_and_gradient(probe)[1], gradient)
+            change = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), change)
+            return _tree.norm(change) / delta
+
+        # A kink would inflate a short secant, and a steep wall nearby a long one.
+        deltas = jnp.maximum(tiny, np.array([eps**0.5, 0.02], _tree.dtype(x)))
+        bend = jnp.min(lax.map(secant, deltas))
 
         fine = jnp.minimum(jnp.maximum(1e-3 * tol.relative, 10 * eps), tol.relative)
-        aim = tol.relative * moving + fine * (whole + bend) + tiny / 2 * bend
+        rounding = jnp.minimum(100 * eps, tol.relative)
+        aim = tol.relative * moving + rounding * whole + (fine + tiny / 2) * bend
         return aim, jnp.maximum(aim, tol.relative * (whole + bend))
 
     limits: tuple[Array, Array] = lax.cond(

@@ -15,10 +15,11 @@ from jax import Array
 
 from jaspal import _tree
 from jaspal._method.inner import newton
-from jaspal._method.inner.subproblem import RUNNING, Iterate, Subproblem
+from jaspal._method.inner.subproblem import RUNNING, Iterate, Subproblem, value_noise
 
 EARNED = 3  # the first Newton step waits for this many times its cost
 AGAIN = 4  # or for this many first-order steps, if one ended the last subproblem
+IDLE = 100  # steps that gain nothing measurable may still be changing the face, up to a point
 
 
 class Plan(NamedTuple):
@@ -33,12 +34,13 @@ class Pace(NamedTuple):
     patience: Array  # the wait after the next failure
     shift: Array  # added to the Hessian while it is not positive definite
     work: Array  # the cost of the attempts so far
+    idle: Array  # Newton steps since one lowered ψ by more than rounding
     decisive: Array  # a Newton step ended the last subproblem
 
 
 def first_pace(like: Array) -> Pace:
     zero = jnp.int32(0)
-    return Pace(zero, zero, jnp.zeros_like(like), zero, jnp.array(False))
+    return Pace(zero, zero, jnp.zeros_like(like), zero, zero, jnp.array(False))
 
 
 def next_pace(plan: Plan | None, pace: Pace) -> Pace:
@@ -46,7 +48,7 @@ def next_pace(plan: Plan | None, pace: Pace) -> Pace:
     if plan is None:
         return pace
     wait = jnp.where(pace.decisive, AGAIN, EARNED * plan.costs[0]).astype(jnp.int32)
-    return Pace(wait, jnp.int32(plan.costs[0]), 0 * pace.shift, pace.work, pace.decisive)
+    return Pace(wait, jnp.int32(plan.costs[0]), 0 * pace.shift, pace.work, 0 * pace.idle, pace.decisive)
 
 
 def attempt(
@@ -61,7 +63,10 @@ def attempt(
 
     d = newton.direction(faces, state.point, pace.shift, plan.sizes, which)
     new, full = newton.search(sub, faces, state, d, jnp.where(tried, budget, 0))
-    moved = new.steps > state.steps
+    old, x = state.point.value, state.point.x
+    fell = new.point.value < old - value_noise(old, old, state.L, _tree.dot(x, x))
+    idle = jnp.where(fell, 0, pace.idle + 1)
+    moved = (new.steps > state.steps) & (idle < IDLE)
 
     indefinite = tried & ~jnp.isfinite(_tree.dot(d, d))
     floor = jnp.maximum(_tree.eps(state.L) * state.L, 0.1)
@@ -71,6 +76,6 @@ def attempt(
     patience = jnp.where(moved, cost, longer)
     wait = jnp.where(moved, jnp.where(full, 1 + cost // 3, 0), patience)
 
-    memory = new.memory._replace(run=jnp.where(moved, 0, new.memory.run))
+    memory = new.memory._replace(run=jnp.where(new.steps > state.steps, 0, new.memory.run))
     decisive = (new.outcome != RUNNING) | (pace.decisive & moved)
-    return new._replace(memory=memory), Pace(wait, patience, shift, pace.work + cost, decisive)
+    return new._replace(memory=memory), Pace(wait, patience, shift, pace.work + cost, idle, decisive)

@@ -81,7 +81,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     lowest = jnp.where(accepted, FALL, jnp.where(plain, 2, 1)) * L
     new_L = jnp.where(finite, jnp.clip(1.1 * curvature, lowest, highest), 2 * lowest)
 
-    improved = accepted & ((uu < memory.least) | (value < old.value - noise))
+    improved = accepted & ((uu < 0.9 * memory.least) | (value < old.value - noise))
     idle = jnp.where(improved, 0, memory.idle + 1)
     outcome = jnp.where(accepted, subproblem.outcome(sub, uu, mm, yy, L), RUNNING)
     stuck = (idle > 50 + jnp.minimum(2 * jnp.sqrt(L), 500)) & (outcome == RUNNING)
@@ -92,7 +92,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
         x=old.x,
         gradient=old.gradient,
         run=jnp.where(accepted & (along >= 0), memory.run + 1, 0),
-        least=jnp.where(accepted, jnp.minimum(uu, memory.least), memory.least),
+        least=jnp.where(improved, jnp.minimum(uu, memory.least), memory.least),
         idle=idle,
     )
     return Iterate(

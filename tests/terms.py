@@ -1,0 +1,112 @@
+"""Every term, as a function of one number, with a slow twin in NumPy."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaspal import prox
+
+
+class Case(NamedTuple):
+    make: Any
+    shape: tuple
+    twin: Any  # (x, step, number) ↦ the prox
+    value: Any = lambda y, number: 0.0  # inside the domain
+    low: float = 0.0  # a spectrum of (2, 2, low, low) is away from every kink
+
+
+def clip_to_sum(values, total, top=np.inf):
+    """By bisection on the threshold."""
+    low, high = values.min() - total - 1, values.max()
+    for _ in range(120):
+        middle = (low + high) / 2
+        too_much = np.clip(values - middle, 0, top).sum() > total
+        low, high = (middle, high) if too_much else (low, middle)
+    return np.clip(values - high, 0, top)
+
+
+def on_eigenvalues(X, function):
+    values, vectors = np.linalg.eigh((X + X.T) / 2)
+    return (vectors * function(values)) @ vectors.T
+
+
+def soft(x, cut):
+    return np.sign(x) * np.maximum(np.abs(x) - cut, 0)
+
+
+def nuclear(X, step, weight):
+    U, sigma, Vt = np.linalg.svd(X, full_matrices=False)
+    return (U * soft(sigma, step * weight)) @ Vt
+
+
+def nuclear_value(Y, weight):
+    return weight * np.linalg.norm(Y, "nuc")
+
+
+def cone(x, *_):
+    t, length = x[0], np.linalg.norm(x[1:])
+    unit = x[1:] / length if length else x[1:]
+    return sum(max(t + sign * length, 0) / 2 * np.r_[1, sign * unit] for sign in (1, -1))
+
+
+def group(X, step, weight):
+    lengths = np.linalg.norm(X, axis=0)
+    return X * soft(lengths, step * weight) / np.where(lengths > 0, lengths, 1)
+
+
+def l1_ball(x, _, radius):
+    return x if np.abs(x).sum() <= radius else np.sign(x) * clip_to_sum(np.abs(x), radius)
+
+
+def l2_ball(x, _, radius):
+    return 0.2 + (x - 0.2) * radius / max(radius, np.linalg.norm(x - 0.2))
+
+
+TERMS = {
+    "Box": Case(lambda a: prox.Box(-a / 4, a / 2), (6,), lambda x, _, a: np.clip(x, -a / 4, a / 2)),
+    "NonNegative": Case(lambda _: prox.NonNegative(), (6,), lambda x, *_: np.maximum(x, 0)),
+    "Simplex": Case(prox.Simplex, (6,), lambda x, _, a: clip_to_sum(x, a)),
+    "Simplices": Case(
+        lambda a: prox.Simplex(a, axis=0),
+        (4, 3),
+        lambda X, _, a: np.apply_along_axis(clip_to_sum, 0, X, a),
+    ),
+    "L1Ball": Case(prox.L1Ball, (6,), l1_ball),
+    "L2Ball": Case(lambda a: prox.L2Ball(a, center=0.2), (6,), l2_ball),
+    "SecondOrderCone": Case(lambda _: prox.SecondOrderCone(), (6,), cone),
+    "PSDCone": Case(
+        lambda _: prox.PSDCone(),
+        (4, 4),
+        lambda X, *_: on_eigenvalues(X, lambda v: np.maximum(v, 0)),
+        low=-1.0,
+    ),
+    "Spectraplex": Case(
+        prox.Spectraplex, (4, 4), lambda X, _, a: on_eigenvalues(X, lambda v: clip_to_sum(v, a))
+    ),
+    "Fantope": Case(
+        lambda a: prox.Fantope(a + 1),
+        (4, 4),
+        lambda X, _, a: on_eigenvalues(X, lambda v: clip_to_sum(v, a + 1, 1)),
+    ),
+    "L1": Case(prox.L1, (6,), lambda x, t, a: soft(x, t * a), lambda y, a: a * np.abs(y).sum()),
+    "GroupL1": Case(
+        lambda a: prox.GroupL1(a, axis=0),
+        (4, 3),
+        group,
+        lambda Y, a: a * np.linalg.norm(Y, axis=0).sum(),
+    ),
+    "NuclearNorm": Case(prox.NuclearNorm, (4, 5), nuclear, nuclear_value),
+    "NuclearNorm, tall": Case(prox.NuclearNorm, (9, 4), nuclear, nuclear_value),
+    "Custom": Case(
+        lambda a: prox.Custom(lambda x: a * jnp.sum(x**2) / 2, lambda x, t: x / (1 + t * a)),
+        (6,),
+        lambda x, t, a: x / (1 + t * a),
+        lambda y, a: a * np.sum(y**2) / 2,
+    ),
+    "Projection": Case(
+        lambda a: prox.Projection(lambda x: x - jnp.mean(x) + a),
+        (6,),
+        lambda x, _, a: x - x.mean() + a,
+    ),
+}

@@ -1,0 +1,133 @@
+"""The command line and its reader."""
+
+import gzip
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from jaspal._cli import command, files, mps
+
+# max 7 − ½(2x² + 2xy + 4y²) + 8x + 6y, with 1 ≤ x + y ≤ 3, x ≤ 2 and y free: (2, 1), value 21.
+# One name has a space, and the right-hand side is named like a row.
+TEXT = """\
+NAME          SAMPLE
+OBJSENSE
+    MAX
+ROWS
+ N  GAIN
+ G  BOTH
+ N  SPARE
+COLUMNS
+    X ONE     GAIN               8.0   BOTH               1.0
+    Y         GAIN             0.6D1   BOTH               1.0
+    Y         SPARE              5.0
+RHS
+    BOTH      GAIN              -7.0   BOTH               1.0
+    BOTH      SPARE             99.0
+RANGES
+    R         BOTH               2.0
+BOUNDS
+ UP B         X ONE              2.0
+ FR B         Y
+QUADOBJ
+    X ONE     X ONE             -2.0
+    X ONE     Y                 -1.0
+    Y         Y                 -4.0
+ENDATA
+"""
+FREE = TEXT.replace("X ONE", "X_ONE")
+
+
+def write(folder, data, name="p.qps"):
+    (folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
+    return folder / name
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        TEXT,
+        TEXT.lower(),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace("\n", "  \n\n* a comment\n"),
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-16-be"),
+        ("* café\n" + TEXT).encode("cp1252"),
+        gzip.compress(TEXT.encode("utf-16"), mtime=0),
+        "\n".join("\t".join(line.split()) for line in FREE.splitlines()),
+        "\n".join("\t".join(line.split()) for line in FREE.splitlines()).replace("_", " "),
+        FREE.replace("QUADOBJ", "QSECTION GAIN"),
+        FREE.replace("QUADOBJ", "QMATRIX\n Y X_ONE -1"),
+    ],
+    ids=lambda data: str(len(data)),
+)
+def test_every_spelling_reads_alike(tmp_path, data):
+    program = mps.read(write(tmp_path, data, "P.Mps.GZ"))
+    assert (program.sense, program.constant, program.c.tolist()) == (-1, 7, [8, 6])
+    assert program.Q.toarray().tolist() == [[-2, -1], [-1, -4]]
+    assert program.A.toarray().tolist() == [[1, 1]]
+    np.testing.assert_array_equal(program.rows, [[1], [3]])
+    np.testing.assert_array_equal(program.bounds, [[0, -np.inf], [2, np.inf]])
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        ("", "empty"),
+        (TEXT[:300], "truncated"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-20], "truncated"),
+        (FREE.replace("COLUMNS", "COLUMNS\n M 'MARKER' 'INTORG'"), "integer"),
+        (FREE.replace(" FR ", " BV "), "integer"),
+        (FREE.replace("Y         SPARE", "Y         SPEAR"), "line 11: the row 'SPEAR'"),
+        (FREE.replace("8.0", "8,0"), "line 9: expected a finite number"),
+        (FREE.replace("QUADOBJ", "QCMATRIX BOTH"), "quadratic constraints"),
+        (FREE.replace(" FR B         Y", " LO B X_ONE 3"), "cross"),
+        (TEXT + " " * 5000, "larger than the limit"),
+        (gzip.compress(TEXT.encode() + b" " * 5000, mtime=0), "once unzipped"),
+    ],
+    ids=lambda value: str(len(value)),
+)
+def test_bad_files_name_their_cause(tmp_path, capsys, monkeypatch, data, cause):
+    monkeypatch.setattr(files, "SIZE_LIMIT", 4000)
+    assert command.main(["solve", str(write(tmp_path, data))]) == 2
+    assert cause in capsys.readouterr().err.replace(str(tmp_path), "")
+
+
+def test_solve_json_output_and_exit_codes(tmp_path, capsys):
+    path, output = str(write(tmp_path, TEXT)), tmp_path / "x.csv"
+    assert command.main(["solve", path, "--json", "--tol", "1e-9", "--output", str(output)]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert (summary["status"], summary["value"]) == ("SOLVED", pytest.approx(21))
+    values = dict(line.split(",") for line in output.read_text().splitlines()[1:])
+    assert {k: float(v) for k, v in values.items()} == pytest.approx({"X ONE": 2, "Y": 1}, abs=1e-6)
+    assert command.main(["solve", path, "--time-limit", "1e-9"]) == 1
+    assert "TIME_LIMIT" in capsys.readouterr().out
+    assert command.main(["solve", path, "--output", str(tmp_path / "no" / "x.csv")]) == 2
+
+
+def test_output_is_never_half_written(tmp_path, monkeypatch):
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    path = write(tmp_path, "old", "x.csv")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        files.write_text(path, "new")
+    assert path.read_text() == "old"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_module_runs_and_import_loads_nothing_optional(tmp_path):
+    missing = [sys.executable, "-m", "jaspal", "solve", str(tmp_path / "none.mps")]
+    result = subprocess.run(missing, capture_output=True, text=True, check=False)
+    assert (result.returncode, "cannot read" in result.stderr) == (2, True)
+    code = "import sys, jaspal, jax; print(jax.config.jax_enable_x64, *sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert loaded[0] == "False"
+    assert not {"matplotlib", "highspy", "casadi", "alpaqa", "chex"} & set(loaded)

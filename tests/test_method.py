@@ -1,0 +1,104 @@
+"""The paper's invariants along a run, judged in NumPy."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaspal
+from benchmarks.problems import quadratic
+from jaspal import _solve
+from jaspal._method import outer, stopping
+from jaspal._method.inner import adap_fista, restarted, subproblem
+from jaspal._method.state import Settings
+from jaspal._method.status import Cause
+from jaspal._problem import arguments
+
+start = jax.jit(outer.start, static_argnums=3)
+work, conclude = jax.jit(outer.work), jax.jit(outer.conclude)
+
+
+def accepted_steps(instance, options):
+    """The state before and after each accepted outer iteration."""
+    given, x0 = instance.arguments, instance.x0
+    problem = arguments.build(instance.f, x0, given["h"], given["A"], given["b"], None, ())
+    settings = Settings(options, stopping.tolerances(None, *instance.limits(), x0), np.int32(10**5))
+    model, state = start(problem, settings, _solve._origin(problem, x0, None), 0)
+    steps = []
+    while state.cause == Cause.RUNNING:
+        while state.inner.outcome == subproblem.RUNNING:
+            state = work(model, settings, state, 10**6)
+        before, state = state, conclude(model, settings, state, np.int32(Cause.RUNNING))
+        if state.counts.outer > before.counts.outer:
+            steps.append(jax.tree.map(np.asarray, (before, state)))
+    assert state.cause == Cause.SOLVED
+    return model.scaling, steps
+
+
+def assert_valid_steps(instance, scaling, steps, sigma):
+    reference, (rho, _) = instance.reference, instance.limits()
+    A, b = reference.A, reference.lower
+    W = np.eye(len(b)) if scaling.whitener is None else np.asarray(scaling.whitener)
+    d = 1.0 if scaling.scale is None else np.asarray(scaling.scale)
+    for before, after in steps:
+        (lam, c, _), z, y, u = before.steps, before.z, after.z, before.inner.point.u
+
+        def lagrangian(y, p=before.p, c=c):
+            r = A @ (d * y) - b
+            return reference.f(d * y)[0] + p @ r + c / 2 * r @ W @ r
+
+        x, w, move = d * y, (u + z - y) / lam / d, np.linalg.norm(y - z)
+        np.testing.assert_allclose(after.p, before.p + c * W @ (A @ x - b), atol=1e-8)
+        s = w - reference.f(x)[1] - A.T @ after.p
+        np.testing.assert_allclose(reference.prox(x + s, 1), x, atol=1e-7)  # the inclusion
+        stationary = sigma > adap_fista.SIGMA and np.linalg.norm(w) <= rho
+        assert np.linalg.norm(u) <= sigma * move * (1 + 1e-9) or stationary
+        fall = lam * (lagrangian(z) - lagrangian(y)) - move**2 / 2
+        assert fall >= u @ (z - y) - 1e-11 * lam * abs(lagrangian(z))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_invariants_of_the_papers_method(seed):
+    instance = quadratic.box_qp(seed, 2, 10, 100, 1e-5, n=40)
+    scaling, steps = accepted_steps(instance, instance.paper)
+    assert_valid_steps(instance, scaling, steps, adap_fista.SIGMA)
+    assert min(before.steps.lam for before, _ in steps) >= 1 / (4 * 10)
+    penalties = [float(before.steps.c) for before, _ in steps]
+    cycles = [(c, len(list(group))) for c, group in itertools.groupby(penalties)]
+    assert len(cycles) > 1
+    assert [c for c, _ in cycles] == [2.0**k for k in range(len(cycles))]
+    assert all(length >= 2 for _, length in cycles[:-1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_default_steps_pass_the_same_tests(seed):
+    instance = quadratic.box_qp(seed, 2, 10, 100, 1e-5, n=40)
+    assert_valid_steps(instance, *accepted_steps(instance, jaspal.Options()), restarted.SIGMA)
+
+
+@jax.jit
+def fista(curvatures, linear):
+    def smooth(x):
+        return jnp.sum(x * (curvatures * x / 2 + linear)), curvatures * x + linear
+
+    z, zero = jnp.zeros_like(linear), jnp.zeros(())
+    sub = subproblem.Subproblem(smooth, lambda v, _: (jnp.clip(v, -50, 50), zero), z, 0.1)
+    first = adap_fista.begin(subproblem.Point(z, zero, zero, linear, linear), zero + 1)
+    return jax.lax.while_loop(
+        lambda s: (s.outcome == subproblem.RUNNING) & (s.trials < 10**5),
+        lambda s: adap_fista.step(sub, s),
+        first,
+    )
+
+
+def test_adap_fista_fails_only_without_strong_convexity():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        curvatures = adap_fista.MU * 10 ** rng.uniform(0, rng.uniform(0, 5), 10)
+        linear = rng.normal(size=10) * 10 ** rng.uniform(-6, 1)
+        end = fista(curvatures, linear)
+        assert end.outcome == subproblem.SOLVED
+        assert np.linalg.norm(end.point.u) <= 0.1 * np.linalg.norm(end.point.x)
+    assert fista(np.r_[-1.0, np.full(9, 100.0)], np.full(10, 1e-3)).outcome == subproblem.FAILED

@@ -1,0 +1,128 @@
+"""jit, vmap and multistart."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaspal
+from jaspal import Status, prox
+from jaspal._method import python_driver
+from tests.qp import planted
+
+A = np.array([[1.0, 1.0]])
+close = np.testing.assert_allclose
+
+
+def test_new_numbers_and_new_lambdas_compile_nothing(compilations):
+    @chex.assert_max_traces(n=1)
+    def f(x, a):
+        return jnp.sum((x - a) ** 2) / 2
+
+    def solve(k):
+        row = np.array([[1.0, k]])  # closed over by a new function each time
+        return jaspal.solve(
+            f, np.zeros(2), h=prox.L1(k), A=lambda x: row @ x, b=k, args=(k * np.ones(2),),
+            tol=1e-6 / k, max_iterations=1000 * k, feasibility_tol=None if k % 2 else 1e-7,
+        )  # fmt: skip
+
+    chex.clear_trace_counter()
+    solve(1)
+    assert compilations
+    compilations.clear()
+    solutions = [solve(k) for k in range(2, 22)]
+    assert compilations == []
+    for k, solution in enumerate(solutions, 2):
+        close(solution.x, np.array([k, k * k]) / (1 + k * k), atol=1e-5)
+
+
+def test_vmap_over_everything_equals_lone_solves(compilations):
+    problems = [planted(seed)[0] for seed in range(4)]
+    batch, starts = jax.tree.map(lambda *v: np.stack(v), *problems), np.eye(4, 8)
+    solve = jax.jit(jax.vmap(lambda qp, x0: qp.solve(x0, history=40)))
+    solutions = solve(batch, starts)
+    for k, qp in enumerate(problems):
+        lone = qp.solve(starts[k])
+        close(solutions.x[k], lone.x, atol=1e-9)
+        close(solutions.multipliers[k], lone.multipliers, atol=1e-7)
+        assert solutions.iterations[k] == lone.iterations
+        assert solutions.outer_iterations[k] == lone.outer_iterations
+        assert solutions.history.value[k, lone.outer_iterations - 1] == solutions.value[k]
+    assert "4 SOLVED" in str(solutions)
+    compilations.clear()
+    solve(batch._replace(c=2 * batch.c), starts)
+    assert compilations == []
+
+
+def test_one_bad_member():
+    def solve(b):
+        solution = jaspal.solve(lambda x: x @ x / 2, jnp.zeros(2), h=prox.Box(0, 1), A=A, b=b)
+        return solution.x[0], solution
+
+    slopes, solutions = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(np.array([1, 3, np.nan]))
+    assert solutions.status.tolist() == [Status.SOLVED, Status.INFEASIBLE, Status.NOT_FINITE]
+    assert solutions.iterations.max() < 1000
+    close(solutions.x[:2], [[0.5, 0.5], [1, 1]], atol=1e-6)
+    close(slopes, [0.5, np.nan, np.nan], atol=1e-8)
+
+
+def test_constants_alone_inside_scan():
+    def body(total, _):
+        return total + jaspal.solve(lambda x: jnp.sum((x - 2) ** 2), np.zeros(2)).x, None
+
+    program = jax.jit(lambda: jax.lax.scan(body, jnp.zeros(2), length=3)[0])
+    assert "callback" not in program.lower().as_text()
+    close(program(), [6, 6], atol=1e-7)
+
+
+@pytest.mark.parametrize("keyword", [{"time_limit": 1}, {"progress": True}, {"callback": print}])
+def test_host_features_say_why_they_cannot_be_traced(keyword):
+    with pytest.raises(ValueError, match=f"`{next(iter(keyword))}` needs Python"):
+        jax.jit(lambda: jaspal.solve(jnp.sum, np.zeros(2), **keyword))()
+
+
+def test_slicing_changes_no_iterate():
+    qp = planted(5)[0]
+    chex.assert_trees_all_equal(qp.solve(), qp.solve(callback=lambda _: False))
+
+
+def test_the_python_driver_moves_only_a_few_scalars(monkeypatch):
+    """JAX's guard ignores reads from a CPU, so those are counted at the driver's one exit."""
+    qp, moved = planted(5)[0], []
+    qp.solve()
+    fetch, advance = python_driver._fetch, python_driver._Solve.advance
+
+    def guarded(*args):
+        with jax.transfer_guard("disallow"):
+            advance(*args)
+
+    def send(*orders):
+        moved.append(len(orders))
+        return jax.device_put(np.array(orders, np.int32))
+
+    monkeypatch.setattr(python_driver._Solve, "advance", guarded)
+    monkeypatch.setattr(python_driver, "_send", send)
+    monkeypatch.setattr(python_driver, "_fetch", lambda news: moved.append(news.size) or fetch(news))
+    solution = qp.solve(callback=lambda _: False)
+    assert solution.success
+    assert 0 < sum(moved) <= 20 * solution.outer_iterations
+
+
+def test_multistart_picks_the_best_solved_member_in_chunks():
+    def wells(x, tilt):
+        return jnp.sum((x**2 - 1) ** 2 + tilt * x)
+
+    starts = np.array([[1.0, 1], [np.nan, 0], [1, -1], [-1, -1], [-1, 1]])
+
+    def run(tilt):
+        best = jaspal.multistart(wells, starts, args=(tilt,), chunk_size=2)
+        return best.value, best
+
+    slope, best = jax.grad(run, has_aux=True)(0.1)
+    root = np.roots([4, 0, -4, 0.1]).min()
+    assert (best.index, best.status) == (3, Status.SOLVED)
+    assert best.solutions.success.tolist() == [True, False, True, True, True]
+    close([*best.x, slope], [root, root, 2 * root], atol=1e-7)
+    with pytest.raises(ValueError, match="`starts`"):
+        jaspal.multistart(wells, (np.zeros((2, 2)), np.zeros(3)))
