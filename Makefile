@@ -27,5 +27,5 @@ $(BIN)/uv:
 	$(BIN)/python -m pip install --quiet uv
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.$(if $(filter-out base,$*),[$*])'
+	$(BIN)/uv pip install --quiet $(if $(filter test,$*),--compile-bytecode) --python $(BIN)/python --editable '.$(if $(filter-out base,$*),[$*])'
 	touch $@

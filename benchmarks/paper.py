@@ -26,7 +26,6 @@ TIME_LIMITS = {
     ("sparse_pca", 1e-5): (12, 10, 2),
     ("matrix_completion", 1e-3): (150, 150, 150),
 }
-COMPLETION_ROWS = (1, 4, 7)  # of the real ratings, for `--method all`
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -69,9 +68,11 @@ def _rows(options: argparse.Namespace, problem: str) -> list[Row]:
     rows, numbers = published.rows(problem), options.row
     if problem == "matrix_completion":
         if completion.find_ratings(options.data) is None:
-            report.say("No MovieLens ratings found: matrix completion uses a small generated matrix")
+            report.say(
+                "No MovieLens ratings found: matrix completion uses a small generated matrix"
+            )
         elif "all" in (options.method or ()):
-            numbers = numbers or COMPLETION_ROWS
+            numbers = numbers or published.COMPLETION_ROWS
     return [row for row in rows if not numbers or row.number in numbers]
 
 

@@ -41,7 +41,8 @@ def _line(method: str, runs: Runs, asl: Runs) -> dict[str, Any]:
     counted = [run for run in solved.values() if run["published_iterations"] not in ("", "*")]
     known = [run for run in solved.values() if run["published_objective"]]
     same = [
-        abs(float(run["objective"]) / float(run["published_objective"]) - 1) <= 1e-3 for run in known
+        abs(float(run["objective"]) / float(run["published_objective"]) - 1) <= 1e-3
+        for run in known
     ]
     ratios = _time_ratios(asl, solved) if method != "ASL" else []
     # A run that was cut off took at least its time, which bounds the ratio from above.

@@ -35,7 +35,9 @@ def main(assets: int = 100, targets: int = 32) -> tuple[jaspal.Solution, Any, An
     frontier = jax.jit(jax.vmap(portfolio))(wanted)
     for target, x, status in zip(wanted, frontier.x, np.asarray(frontier.status), strict=True):
         risk, held = np.sqrt(x @ covariance @ x), np.count_nonzero(x)
-        print(f"return {target:6.2%}  risk {risk:6.2%}  {held:3} assets  {jaspal.Status(status).name}")
+        print(
+            f"return {target:6.2%}  risk {risk:6.2%}  {held:3} assets  {jaspal.Status(status).name}"
+        )
     return frontier, returns, wanted
 
 

@@ -72,7 +72,7 @@ def _score(problem: Problem, tolerances: stopping.Tolerances, x: Tree, p: Tree) 
     )
     value, gradient = problem.value_and_gradient(x)
     s = optax.tree.sub(w, at.gradient)
-    limit = stopping.stationarity_limits(tolerances, problem, x, gradient, s)[1]
+    limit = stopping.stationarity_limits(tolerances, problem, x, gradient, s, w).passing
 
     r = optax.tree.sub(at.Ax, problem.S._project(at.shifted))
     norms = scaling.choose(problem, x, rescale=False, keep_rows=False).row_norms

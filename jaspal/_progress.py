@@ -32,7 +32,9 @@ class _Bar:
 
 
 @contextlib.contextmanager
-def observer(progress: bool, callback: Callable[[Solution], Any] | None) -> Iterator[Observer | None]:
+def observer(
+    progress: bool, callback: Callable[[Solution], Any] | None
+) -> Iterator[Observer | None]:
     """What the driver is to call after each outer iteration, if anything."""
     if progress:
         from tqdm import auto  # late, since it looks for a notebook

@@ -172,7 +172,9 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeWarning
 
-    passed = {name: options.pop(name) for name in (*_PASSED_ON, "max_iterations") if name in options}
+    passed = {
+        name: options.pop(name) for name in (*_PASSED_ON, "max_iterations") if name in options
+    }
     # SciPy may add parameters of its own, such as `hess`, which a method must accept.
     if unknown := [k for k, value in options.items() if value is not None and "hess" not in k]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from jaspal import _progress, _tree
+from jaspal import _progress, _sharding, _tree
 from jaspal._derivatives import implicit
 from jaspal._method import outer, python_driver, stopping, traced_driver
 from jaspal._method.options import Options, number
@@ -78,21 +78,27 @@ def solve(
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` that carries the `solution`.
     """
     began = time.perf_counter()
-    x = arguments.variables(x0)
-    problem = arguments.build(f, x, h, A, b, within, args)
-    tolerances = stopping.tolerances(tol, stationarity_tol, feasibility_tol, x)
-    settings = Settings(_options(options), tolerances, _budget(max_iterations))
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function, not {type(callback).__name__}")
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", inclusive=True)
+    length = _history_length(history)
 
-    inputs = problem, settings, _origin(problem, x, warm_start)
-    if _is_tracing():
-        _refuse(time_limit=time_limit is not None, progress=progress, callback=callback is not None)
-        solution = traced_driver.run(*lax.stop_gradient(inputs), _history_length(history))
-        return implicit.attach(problem, solution)
-    with _progress.observer(progress, callback) as observer:
-        return python_driver.run(*inputs, _history_length(history), began + seconds, observer)
+    def run(x: Tree, problem: Problem, warm_start: Solution | None) -> Solution:
+        tolerances = stopping.tolerances(tol, stationarity_tol, feasibility_tol, x)
+        settings = Settings(_options(options), tolerances, _budget(max_iterations))
+        inputs = problem, settings, _origin(problem, x, warm_start)
+        if _is_tracing():
+            _refuse(time_limit=time_limit is not None, progress=progress, callback=bool(callback))
+            return implicit.attach(problem, traced_driver.run(*lax.stop_gradient(inputs), length))
+        with _progress.observer(progress, callback) as observer:
+            return python_driver.run(*inputs, length, began + seconds, observer)
+
+    def build_and_run(x: Tree, f: Any, parts: Any, warm_start: Solution | None) -> Solution:
+        # Only now do the arrays that the functions close over come to light.
+        return _sharding.automatically(run, x, arguments.build(f, x, *parts), warm_start)
+
+    x = arguments.variables(x0)
+    return _sharding.automatically(build_and_run, x, f, (h, A, b, within, args), warm_start)
 
 
 def _is_tracing() -> bool:

@@ -129,6 +129,7 @@ def scatter(like: Tree, seed: Any = 0) -> Tree:
     out = []
     for number, leaf in enumerate(leaves):
         k = lax.iota(np.uint32, math.prod(leaf.shape)).reshape(leaf.shape)
+        k = k + jnp.isnan(leaf).astype(np.uint32)  # adds 0, and shards the probe like the leaf
         k = k + jnp.asarray(seed * 7919 + number + 1, np.uint32) * np.uint32(0x9E3779B9)
         for factor in (0x85EBCA6B, 0xC2B2AE35):
             k = (k ^ (k >> np.uint32(15))) * np.uint32(factor)

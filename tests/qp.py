@@ -60,7 +60,9 @@ def planted(seed, n=8, m=5):
 
     def bounds_around(values, kinds):  # 0 slack, 1 at upper, −1 at lower, 2 fixed
         lower = np.where((kinds == -1) | (kinds == 2), values, values - 1 - rng.random(len(kinds)))
-        upper = np.where(kinds >= 1, values, np.where(rng.random(len(kinds)) < 0.5, np.inf, values + 1))
+        upper = np.where(
+            kinds >= 1, values, np.where(rng.random(len(kinds)) < 0.5, np.inf, values + 1)
+        )
         return lower, upper, np.sign(kinds) * (0.5 + rng.random(len(kinds)))
 
     *rows, p = bounds_around(A @ x, rng.permutation(np.resize([2, 1, 0, -1, 0], m)))

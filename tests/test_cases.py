@@ -59,7 +59,10 @@ def test_whitening_survives_repeated_and_zero_rows():
     solution = equality(np.eye(2), [-3, -1], [[1, 1], [2, 2], [0, 0]], [2, 4, 0])
     assert solution.success
     close(solution.x, [2, 0], atol=1e-6)
-    assert equality(np.eye(2), [-3, -1], [[1, 1], [2, 2], [0, 0]], [2, 5, 0]).status is Status.INFEASIBLE
+    assert (
+        equality(np.eye(2), [-3, -1], [[1, 1], [2, 2], [0, 0]], [2, 5, 0]).status
+        is Status.INFEASIBLE
+    )
 
 
 def test_the_start_solves_the_first_subproblem():
@@ -83,7 +86,9 @@ def barrier_or_entropy(x, w, mix):
 @pytest.mark.parametrize("mix", [1.0, 0.0])
 @pytest.mark.parametrize("w", [[0.9, 0.09, 0.01], [0.9, 0.1 - 1e-6, 1e-6]])
 def test_f_undefined_outside_the_domain(w, mix):
-    solution = jaspal.solve(barrier_or_entropy, np.ones(3), h=prox.Simplex(), args=(np.array(w), mix))
+    solution = jaspal.solve(
+        barrier_or_entropy, np.ones(3), h=prox.Simplex(), args=(np.array(w), mix)
+    )
     assert solution.success
     close(solution.x, w, rtol=1e-5)
 

@@ -68,7 +68,9 @@ def test_through_every_term(name, solved):
 
     def by_twin(t):
         x = case.twin(a + t * d, 1, 1.3 + t)
-        return np.array([np.sum(weights * x), np.sum((x - a - t * d) ** 2) / 2 + case.value(x, 1.3 + t)])
+        return np.array(
+            [np.sum(weights * x), np.sum((x - a - t * d) ** 2) / 2 + case.value(x, 1.3 + t)]
+        )
 
     def by_rule(t):
         def f(x):

@@ -49,12 +49,13 @@ def distance(x, a):
     return jnp.sum((x - a) ** 2) / 2
 
 
-def test_a_batch_stays_sharded():
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_a_batch_stays_sharded(axis_type):
     def solve(a):
         return jaspal.solve(distance, jnp.zeros(3), h=prox.Box(0, 1), args=(a,))
 
     targets = np.random.default_rng(0).normal(size=(8, 3))
-    solutions = jax.jit(jax.vmap(solve))(sharded(targets, AxisType.Auto))
+    solutions = jax.jit(jax.vmap(solve))(sharded(targets, axis_type))
     assert shard_shapes(solutions.x) == [(2, 3)] * 4
     np.testing.assert_allclose(solutions.x, np.clip(targets, 0, 1), atol=1e-7)
 
@@ -76,7 +77,9 @@ def test_one_instance_stays_sharded(axis_type):
         solution = program(*inputs)
     assert solution.success
     assert shard_shapes(solution.x) == [(1000,)] * 4
-    np.testing.assert_allclose(solution.x, np.maximum(a - float(solution.multipliers), 0), atol=1e-6)
+    np.testing.assert_allclose(
+        solution.x, np.maximum(a - float(solution.multipliers), 0), atol=1e-6
+    )
     assert np.sum(np.asarray(solution.x)) == pytest.approx(50, rel=1e-6)
 
 

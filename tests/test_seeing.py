@@ -23,7 +23,9 @@ def test_history_is_what_a_callback_sees_and_what_is_plotted():
     seen = []
     solution = planted(0)[0].solve(history=True, callback=seen.append)
     for name in ("iterations", "value", "stationarity", "feasibility"):
-        np.testing.assert_array_equal(getattr(solution.history, name), [getattr(s, name) for s in seen])
+        np.testing.assert_array_equal(
+            getattr(solution.history, name), [getattr(s, name) for s in seen]
+        )
     figure = jaspal.plot(solution)
     curves = [line.get_ydata() for axes in figure.axes for line in axes.lines]
     pyplot.close(figure)

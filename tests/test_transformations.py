@@ -103,7 +103,9 @@ def test_the_python_driver_moves_only_a_few_scalars(monkeypatch):
 
     monkeypatch.setattr(python_driver._Solve, "advance", guarded)
     monkeypatch.setattr(python_driver, "_send", send)
-    monkeypatch.setattr(python_driver, "_fetch", lambda news: moved.append(news.size) or fetch(news))
+    monkeypatch.setattr(
+        python_driver, "_fetch", lambda news: moved.append(news.size) or fetch(news)
+    )
     solution = qp.solve(callback=lambda _: False)
     assert solution.success
     assert 0 < sum(moved) <= 20 * solution.outer_iterations

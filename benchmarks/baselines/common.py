@@ -81,7 +81,9 @@ def prepare(instance: Instance) -> tuple[Task, Tree]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _begin(method: Method, task: Task, x0: Tree) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), method.begin(task, x0))
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), method.begin(task, x0)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)

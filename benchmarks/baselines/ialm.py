@@ -26,7 +26,7 @@ class State(NamedTuple):
     beta: Any = 1.0
     omega: Any = 1.0
     first_violation: Any = 0.0
-    k: Any = 0
+    k: Any = 0.0
     count: Any = 0
     outcome: Any = RUNNING
 
@@ -39,7 +39,7 @@ def _update_multipliers(task: Task, state: State) -> State:
     e, k = task.violation(state.x), state.k
     size = _tree.norm(e)
     first = jnp.where(k == 0, size, state.first_violation)
-    gamma = jnp.log(2) ** 2 * first * jnp.log(k + 2) ** 2 / (k + 1)
+    gamma = jnp.log(2.0) ** 2 * first * jnp.log(k + 2) ** 2 / (k + 1)
     updated = state._replace(
         y=optax.tree.add_scale(state.y, state.omega, e),
         beta=5 * state.beta,

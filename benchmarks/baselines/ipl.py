@@ -21,7 +21,7 @@ class State(NamedTuple):
     p: Tree
     inner: acg.State
     c: Any = 1.0
-    j: Any = 0  # outer iterations with this c
+    j: Any = 0.0  # outer iterations with this c
     first_value: Any = 0.0  # of the Lagrangian in this cycle
     count: Any = 1
     outcome: Any = RUNNING

@@ -64,7 +64,9 @@ def _conclude(call: acg.Call, state: State, vv: Array, moved: Array) -> State:
         rejected, (state.z, state.merit), (inner.y, (inner.value - moved / 2) / lam)
     )
     L = jnp.where(fresh, _first_L(call), new_lam * (inner.L - 1) / lam + 1)
-    onward = State(z, merit, acg.begin(z, MU, L), state.c, new_lam, tau, state.grow & ~rejected, fresh)
+    onward = State(
+        z, merit, acg.begin(z, MU, L), state.c, new_lam, tau, state.grow & ~rejected, fresh
+    )
 
     def end_stage() -> State:
         solved = _tree.norm(task.violation(point)) <= task.eta
@@ -72,7 +74,7 @@ def _conclude(call: acg.Call, state: State, vv: Array, moved: Array) -> State:
         return stage._replace(outcome=jnp.where(solved, SOLVED, RUNNING))
 
     new: State = lax.cond(w <= task.rho, end_stage, lambda: onward)
-    return new._replace(count=state.count + (new.outcome == RUNNING))
+    return new._replace(count=jnp.where(new.outcome == RUNNING, state.count + 1, state.count))
 
 
 def step(task: Task, state: State) -> State:

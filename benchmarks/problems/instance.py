@@ -1,7 +1,7 @@
 """A benchmark problem, described twice: for jaspal in JAX, and for the judge in NumPy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,10 @@ class Instance:
         violation = np.linalg.norm(Ax - np.clip(Ax, reference.lower, reference.upper))
         gradient = np.linalg.norm(reference.f(reference.x0)[1])
         return self.tolerance * (1 + float(gradient)), self.tolerance * (1 + float(violation))
+
+    def with_b(self, b: Vector) -> "Instance":
+        reference = replace(self.reference, lower=b, upper=b)
+        return replace(self, arguments=self.arguments | {"b": b}, reference=reference)
 
     def solver(self, **changes: Any) -> Callable[..., jaspal.Solution]:
         """A call of jaspal at the paper's tolerances, with nothing else left to compute."""

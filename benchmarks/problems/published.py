@@ -14,6 +14,7 @@ from benchmarks.problems import completion, quadratic, sparse_pca
 from benchmarks.problems.instance import Instance
 
 PROBLEMS = ("simplex_qp", "box_qp", "qsdp", "sparse_pca", "matrix_completion")
+COMPLETION_ROWS = (1, 4, 7)  # the rows that comparisons run on the real ratings
 
 
 class Row(NamedTuple):

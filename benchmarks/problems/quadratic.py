@@ -90,7 +90,7 @@ def _vector_qp(
         tolerance=tolerance,
         paper=jaspal.Options.paper(stepsize=20 / m, penalty=1, lipschitz=100, grow_within=75),
         curvature=(m, L),
-        extras={"Q": Q, "c": c, "radius": radius, "factors": (tau1, B, tau2)},
+        extras={"Q": Q, "c": c, "radius": radius, "constant": constant},
     )
 
 

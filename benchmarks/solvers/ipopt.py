@@ -7,8 +7,8 @@ import casadi
 import numpy as np
 import scipy.sparse
 
-from benchmarks.solvers.answer import Answer
 from benchmarks.problems.instance import Instance
+from benchmarks.solvers.answer import Answer
 
 
 def _matrix(M: Any) -> Any:

@@ -10,8 +10,8 @@ from typing import Any
 import alpaqa
 import numpy as np
 
-from benchmarks.solvers.answer import Answer
 from benchmarks.problems.instance import Instance, Vector
+from benchmarks.solvers.answer import Answer
 
 SECONDS = 30
 MEMORY = 20
@@ -93,7 +93,10 @@ def prepare(instance: Instance, accuracy: float) -> Callable[[], Answer]:
     def solve() -> Answer:
         problem = _Problem(instance, scale)
         x, y, _ = solver(
-            alpaqa.Problem(problem), instance.reference.x0.copy(), np.zeros(rows), asynchronous=False
+            alpaqa.Problem(problem),
+            instance.reference.x0.copy(),
+            np.zeros(rows),
+            asynchronous=False,
         )
         return Answer(x, scale * y, problem.gradients, problem.proxes)
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import scipy.optimize
 
-from benchmarks.solvers.answer import Answer
 from benchmarks.problems.instance import Instance, Vector
+from benchmarks.solvers.answer import Answer
 
 
 def prepare(instance: Instance, accuracy: float) -> Callable[[], Answer]:

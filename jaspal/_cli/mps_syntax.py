@@ -5,6 +5,7 @@ know, and so can misread a file in silence: a right-hand-side set named like a r
 The rewritten text has free format, upper-case keywords and generated names that cannot clash.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Callable
@@ -27,7 +28,7 @@ _INTEGERS = "the file has integer variables, and jaspal solves continuous proble
 
 
 def _fixed(line: str) -> list[str]:
-    gaps = (line[end:start] for (_, end), (start, _) in zip(_FIELDS, _FIELDS[1:], strict=False))
+    gaps = (line[end:start] for (_, end), (start, _) in itertools.pairwise(_FIELDS))
     if "".join(gaps).strip() or line[:1].strip():
         raise BadInput("the fields are not in their columns")
     return [field for start, end in _FIELDS if (field := line[start:end].strip())]

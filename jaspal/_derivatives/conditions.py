@@ -67,7 +67,9 @@ def frame(problem: Problem, x: Tree) -> Frame:
     )
     gram = jnp.where(gram > 0, gram, 1)
     ones = jax.tree.map(lambda _: jnp.ones_like(unit), x)
-    return Frame(scale(ones), jax.tree.map(lambda w: unit * jnp.sqrt(w / gram), chosen.weights), unit)
+    return Frame(
+        scale(ones), jax.tree.map(lambda w: unit * jnp.sqrt(w / gram), chosen.weights), unit
+    )
 
 
 def field(problem: Problem, x: Tree, p: Tree) -> Pair:

@@ -12,7 +12,8 @@ from jaspal._method.state import Report, Steps
 from jaspal._problem.lagrangian import Model
 from jaspal._tree import Tree
 
-FIRST_STEPSIZE = 4  # λ₁ times the curvature; c₁ is the curvature itself
+FIRST_STEPSIZE = 4  # λ₁ times the curvature
+FIRST_PENALTY = 3  # c₁ over the curvature
 SLOW = 0.5  # a residual lags if an iteration leaves more of it than this
 CHEAP = 3  # a subproblem of this many trials cost less than the iteration around it
 
@@ -40,7 +41,7 @@ def begin(model: Model, z: Tree, gradient: Tree, r: Tree) -> tuple[Steps, Memory
     # A linear objective has only its slope to give a scale.
     scale = jnp.maximum(curvature, 1e-3 * jnp.sqrt(gg) / length)
     scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
-    lam, c = FIRST_STEPSIZE / scale, scale
+    lam, c = FIRST_STEPSIZE / scale, FIRST_PENALTY * scale
     inf = jnp.full_like(scale, jnp.inf)
     return Steps(lam, c, 1 + lam * (scale + c)), Memory(inf, inf)
 

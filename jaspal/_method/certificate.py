@@ -35,7 +35,9 @@ def certify(
 
     # The prox yields a subgradient of h, with an error of ε‖x‖ over its step. A polyhedral
     # h has a better one, the nearest to cancelling the rest; the paper does not use it.
-    s = scaling.from_user(optax.tree.scale(1 / lam, optax.tree.sub(inner.point.u, inner.point.gradient)))
+    s = scaling.from_user(
+        optax.tree.scale(1 / lam, optax.tree.sub(inner.point.u, inner.point.gradient))
+    )
     s = _tree.where(from_prox, s, optax.tree.zeros_like(s))
     noise = jnp.where(from_prox, _tree.eps(x) * _tree.norm(inner.point.x) * inner.L / lam, 0)
     smooth = optax.tree.add(gradient, penalty.gradient)
@@ -58,7 +60,7 @@ def certify(
         p, w, r, noise = _tree.where(flat, unforced, (p, w, r, noise))
 
     tolerances, stationarity = settings.tolerances, _tree.norm(w)
-    aim, limit = stopping.stationarity_limits(tolerances, problem, x, gradient, s)
+    aim, limit, _ = stopping.stationarity_limits(tolerances, problem, x, gradient, s, w)
     feasibility_error = stopping.feasibility_error(tolerances, scaling.row_norms, x, penalty.Ax, r)
     certain = jnp.where(jnp.isfinite(value + limit), jnp.maximum(stationarity, noise), jnp.nan)
     return Candidate(

@@ -139,7 +139,7 @@ def _step(model: Model, settings: Settings, state: State, search: Search) -> Sea
         settings.tolerances, scaling.row_norms, x, Ax, problem.violation(Ax)
     )
     proof, minimal = _proves_infeasible(model, inner)
-    final = (state.watch.idle > watch.PATIENCE) | search.ray | (stage == POLISH)
+    final = (state.watch.fallback != Cause.RUNNING) | search.ray | (stage == POLISH)
     budget = jnp.where(final, LONG, jnp.clip(outer.effort(state) // 2, SHORT, LONG))
     over = minimal | (inner.trials >= jnp.minimum(budget, allowed))
 
@@ -198,11 +198,10 @@ def conclude(model: Model, state: State, search: Search) -> State:
     )
 
     unbounded = search.ray & search.feasible
-    stuck = (state.watch.idle > watch.PATIENCE) & (search.stage == DONE)
     cause = watch.first(
         (search.infeasible, Cause.INFEASIBLE),
         (unbounded, Cause.UNBOUNDED),
-        (stuck, watch.stall(state.last.x, state.watch.undefined)),
+        (search.stage == DONE, state.watch.fallback),
     )
     return state._replace(
         best=_tree.where(search.infeasible, least, _tree.where(unbounded, state.last, state.best)),

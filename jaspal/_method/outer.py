@@ -13,7 +13,15 @@ import optax
 from jax import Array, lax
 
 from jaspal import _tree
-from jaspal._method import adaptive_schedule, certificate, paper_schedule, stopping, subproblems, watch
+from jaspal._method import (
+    adaptive_schedule,
+    anchor,
+    certificate,
+    paper_schedule,
+    stopping,
+    subproblems,
+    watch,
+)
 from jaspal._method.inner import adap_fista, hybrid, restarted
 from jaspal._method.inner.subproblem import (
     AT_ROUNDING,
@@ -28,7 +36,6 @@ from jaspal._method.status import Cause
 from jaspal._problem import scaling
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.problem import Problem
-from jaspal._tree import Tree
 
 UNLIMITED = 2**31 - 1
 
@@ -42,7 +49,9 @@ def _rules(settings: Settings) -> tuple[ModuleType, ModuleType]:
     return (adap_fista, paper_schedule) if is_paper(settings) else (restarted, adaptive_schedule)
 
 
-def start(problem: Problem, settings: Settings, origin: Origin, history: int) -> tuple[Model, State]:
+def start(
+    problem: Problem, settings: Settings, origin: Origin, history: int
+) -> tuple[Model, State]:
     """Scale the problem, and choose the first steps. `history` rows are set aside."""
     x0, p, warm = origin
     options, problem = settings.options, problem.prepared()
@@ -61,17 +70,18 @@ def start(problem: Problem, settings: Settings, origin: Origin, history: int) ->
     steps = _tree.where(jnp.isnan(warm.lam), steps, warm)
 
     inner = _rules(settings)[0].begin(Point(z, value, value, gradient, gradient), steps.L)
-    blank, zero = certificate.blank(x, p), jnp.int32(0)
+    blank, zero, h_value = certificate.blank(x, p), jnp.int32(0), problem.h._value(x)
     return model, State(
         z=z,
         p=p,
         steps=steps,
         centre_value=value,
-        centre_h=problem.h._value(x),
+        centre_h=h_value,
         inner=inner._replace(outcome=jnp.int32(UNSTARTED)),
         pace=hybrid.first_pace(value),
         schedule=memory,
         watch=watch.begin(x, value, gradient, steps.c),
+        anchor=None if is_paper(settings) else anchor.begin(z, value, h_value, steps),
         last=blank,
         best=blank,
         counts=Counts(zero, jnp.int32(1 if is_paper(settings) else 2), zero),
@@ -186,7 +196,8 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
     penalty = model.penalty(x, p, steps.c)
     centre_value = steps.lam * (candidate.value + penalty.value)
     slope = optax.tree.scale(steps.lam, scaling.to_user(optax.tree.add(gradient, penalty.gradient)))
-    probes = stopping.PROBES * (settings.tolerances.stationarity < 0).astype(jnp.int32)
+    relative = settings.tolerances.stationarity < 0
+    probes = stopping.PROBES * relative.astype(jnp.int32)
     counts = Counts(
         iterations(state),
         state.counts.gradients + solver.GRADIENTS_PER_TRIAL * inner.trials + 1 + probes,
@@ -211,7 +222,8 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         new = new._replace(history=state.history.at[at].set(row))
 
     # Step 3, and every other reason to stop.
-    return watch.review(state, new, report, halt, patient=is_paper(settings))
+    new = watch.review(state, new, report, halt, is_paper(settings), relative)
+    return new if is_paper(settings) else anchor.review(new, unstarted, halt)
 
 
 def advance(

@@ -121,7 +121,9 @@ class _Solve:
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
         self.compiled = _SMALL if sum(map(math.prod, shapes)) <= _SMALL_ENTRIES else _GENERAL
         self.slices, self.deadline = _slices(hash((structure, *shapes))), deadline
-        self.model, self.state, self.settings = self.compiled.start(problem, settings, origin, history)
+        self.model, self.state, self.settings = self.compiled.start(
+            problem, settings, origin, history
+        )
         self.cause, self.suspicious, self.effort, self.outer = int(Cause.RUNNING), 0, 0, 0
 
     def late(self) -> bool:
@@ -130,7 +132,9 @@ class _Solve:
     def advance(self, outer_limit: int, halt: Cause) -> None:
         def call(limit: int) -> int:
             orders = _send(limit if halt == Cause.RUNNING else 0, outer_limit, halt)
-            self.state, (news, self.success) = self.compiled.advance(self.model, self.settings, self.state, orders)
+            self.state, (news, self.success) = self.compiled.advance(
+                self.model, self.settings, self.state, orders
+            )
             self.cause, self.suspicious, effort, self.outer = _fetch(news)
             return effort
 
@@ -141,7 +145,9 @@ class _Solve:
 
         def call(limit: int) -> int:
             nonlocal search, stage
-            search, news = self.compiled.search(self.model, self.settings, self.state, search, _send(limit))
+            search, news = self.compiled.search(
+                self.model, self.settings, self.state, search, _send(limit)
+            )
             stage, effort = _fetch(news)
             return effort
 

@@ -76,6 +76,7 @@ class State(NamedTuple):
     pace: Pace
     schedule: Any
     watch: Any
+    anchor: Any
     last: Candidate
     best: Candidate
     counts: Counts  # without the inner solve under way

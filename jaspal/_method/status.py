@@ -67,7 +67,7 @@ MESSAGES = {
     ),
     Cause.DIVERGED: (
         "The iterates grow without limit, so there may be no minimiser. Add a bound on x or a "
-        "regulariser."
+        "regulariser; in float32, solve again in float64 for a surer verdict."
     ),
     Cause.BAD_START: "The start `x0` (or `warm_start`) is NaN or infinite. Give a finite start.",
     Cause.BAD_TERM: (

@@ -63,43 +63,64 @@ def feasibility_error(tol: Tolerances, row_norms: Tree, x: Tree, Ax: Tree, r: Tr
     return jnp.where(tol.feasibility < 0, _tree.largest(errors), absolute)
 
 
-def stationarity_limits(
-    tol: Tolerances, problem: Problem, x: Tree, gradient: Tree, s: Tree
-) -> tuple[Array, Array]:
-    """The limit on ‖w‖ that the solver aims for, and the one that makes a point solved.
+def _bend(problem: Problem, x: Tree, gradient: Tree, at_least: Array) -> tuple[Array, Array]:
+    """How fast ∇f changes as each entry of x changes in proportion, and that weighted by x."""
 
-    The second is tol·(‖∇f‖ + ‖∇²f·x‖). It can pass a poor point when the Hessian is badly
-    conditioned, or when the gradient is large only where a bound absorbs it, so the solver
-    settles for it only if it can get no further. `s` is the subgradient of h.
+    def secant(delta: Array) -> Array:
+        probe = jax.tree.map(lambda x, e: x + delta * e * x, x, _tree.scatter(x))
+        change = optax.tree.sub(problem.value_and_gradient(probe)[1], gradient)
+        change = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), change)
+        weighted = optax.tree.mul(change, x)
+        return jnp.sqrt(jnp.stack(_tree.dots((change, change), (weighted, weighted)))) / delta
+
+    # A kink would inflate a short secant, and a steep wall nearby a long one.
+    deltas = jnp.maximum(at_least, np.array([_tree.eps(x) ** 0.5, 0.02], _tree.dtype(x)))
+    plain, weighted = jnp.min(lax.map(secant, deltas), axis=0)
+    return plain, weighted
+
+
+class Limits(NamedTuple):
+    """Bounds on ‖w‖, from the tightest.
+
+    The loosest can pass a poor point when the Hessian is badly conditioned, or when the
+    gradient is large only where a bound absorbs it. So the solver holds itself to more.
     """
 
-    def relative() -> tuple[Array, Array]:
+    aim: Array
+    settle: Array  # for a solve that can get no further
+    passing: Array  # tol·(‖∇f‖ + ‖∇²f·x‖), for `check`
+
+
+def stationarity_limits(
+    tol: Tolerances, problem: Problem, x: Tree, gradient: Tree, s: Tree, w: Tree
+) -> Limits:
+    """The limits at x, where `s` is the subgradient of h within the residual w."""
+
+    def relative() -> Limits:
         h, eps = problem.h, _tree.eps(x)
         held = s if not h._is_set else optax.tree.zeros_like(s)
         terms = jax.tree.map(lambda g, s: jnp.abs(g) + jnp.abs(s), gradient, held)
         active = h._tangent(x, terms) if h._separable else terms
-        whole, moving, length = map(jnp.sqrt, _tree.dots((terms, terms), (active, active), (x, x)))
+        vectors = terms, active, x, w, optax.tree.mul(terms, x), optax.tree.mul(w, x)
+        norms = jnp.sqrt(jnp.stack(_tree.dots(*((v, v) for v in vectors))))
+        whole, moving, length, size, weighted_whole, weighted_size = norms
 
         # At a solution where x and ∇f vanish nothing has a size, so a fixed tiny distance
         # serves. It is probed at full length, which a singular gradient does not survive.
         tiny = tol.relative * eps**0.5 / jnp.maximum(length, eps**2)
-
-        def secant(delta: Array) -> Array:
-            probe = jax.tree.map(lambda x, e: x + delta * e * x, x, _tree.scatter(x))
-            change = optax.tree.sub(problem.value_and_gradient(probe)[1], gradient)
-            change = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), change)
-            return _tree.norm(change) / delta
-
-        # A kink would inflate a short secant, and a steep wall nearby a long one.
-        deltas = jnp.maximum(tiny, np.array([eps**0.5, 0.02], _tree.dtype(x)))
-        bend = jnp.min(lax.map(secant, deltas))
+        bend, weighted_bend = _bend(problem, x, gradient, tiny)
 
         fine = jnp.minimum(jnp.maximum(1e-3 * tol.relative, 10 * eps), tol.relative)
-        rounding = jnp.minimum(100 * eps, tol.relative)
-        aim = tol.relative * moving + rounding * whole + (fine + tiny / 2) * bend
-        return aim, jnp.maximum(aim, tol.relative * (whole + bend))
+        rounding = jnp.minimum(100 * eps, tol.relative) * whole
+        aim = tol.relative * moving + rounding + (fine + tiny / 2) * bend
+        settle = tol.relative * whole + jnp.minimum(3 * fine, tol.relative) * bend
+        limits = aim, settle, tol.relative * (whole + bend)
 
-    limits: tuple[Array, Array] = lax.cond(
-        tol.stationarity < 0, relative, lambda: (tol.stationarity, tol.stationarity)
-    )
-    return limits
+        # A variable in huge units has a tiny gradient, which hides in a norm. So w∘x, which
+        # has no such units, must pass a looser test of the same form.
+        allowed = tol.relative * weighted_whole + (tol.relative + tiny) * weighted_bend
+        allowed = 100 * allowed + rounding * length
+        cap = jnp.where(weighted_size > allowed, size * (allowed / weighted_size), jnp.inf)
+        return Limits(*(jnp.minimum(jnp.maximum(aim, limit), cap) for limit in limits))
+
+    return lax.cond(tol.stationarity < 0, relative, lambda: Limits(*[tol.stationarity] * 3))

@@ -22,6 +22,7 @@ STUBBORN = 300  # growth of c that should have halved the violation
 
 class Watch(NamedTuple):
     suspicious: Array  # the driver is to call the diagnosis
+    fallback: Array  # the cause to end with if that finds nothing
     feasible: Array  # a feasible point has been seen
     idle: Array
     undefined: Array  # a trial met NaN or infinity since then
@@ -39,10 +40,12 @@ def begin(x: Tree, value: Array, gradient: Tree, c: Array) -> Watch:
     xx, gg = _tree.dots((x, x), (gradient, gradient))
     length = 1 + jnp.sqrt(xx)
     low = -(FAR**2) * (jnp.abs(value) + jnp.sqrt(gg) * length)
-    return Watch(no, no, jnp.int32(0), no, inf, inf, c, FAR * length, low, no, x)
+    return Watch(
+        no, jnp.int32(Cause.RUNNING), no, jnp.int32(0), no, inf, inf, c, FAR * length, low, no, x
+    )
 
 
-def first(*ranked: tuple[Array, Cause | Array]) -> Array:
+def first(*ranked: tuple[Array | bool, Cause | Array]) -> Array:
     cause = jnp.int32(Cause.RUNNING)
     for holds, reason in reversed(ranked):
         cause = jnp.where(holds, jnp.asarray(reason, jnp.int32), cause)
@@ -74,49 +77,73 @@ def _error(candidate: Candidate) -> Array:
     return jnp.maximum(candidate.stationarity_error, candidate.feasibility_error)
 
 
-def review(old: State, new: State, report: Report, halt: Array, patient: bool) -> State:
+def _better(old: State, last: Candidate) -> Candidate:
+    """The start is the best point only until there is another, so that resuming moves on."""
+    better = (old.counts.outer == 0) | ~(_error(last) > _error(old.best))
+    better = jnp.where(last.acceptable == old.best.acceptable, better, last.acceptable)
+    return _tree.where(better, last, old.best)
+
+
+def _runs_off(old: State, last: Candidate, length: Array) -> Array:
+    """Whether x has grown a lot, downhill, while the residual has stayed as it was.
+
+    The limit on the residual grows with x, so far enough along a ray any point would pass.
+    """
+    grown = (length > old.watch.far / 100) & (length > 1.5 * _tree.norm(old.last.x))
+    return grown & (last.stationarity > old.last.stationarity / 2) & (last.value < old.last.value)
+
+
+def review(
+    old: State, new: State, report: Report, halt: Array, patient: bool, relative: Array
+) -> State:
     """Keep the best point, and decide whether to stop or to ask for a diagnosis.
 
     With `patient`, a subproblem that was solved properly never counts toward a stall: the
-    paper's method may go on slowly for thousands of iterations.
+    paper's method may go on slowly for thousands of iterations. `relative` says that the
+    stationarity has no absolute tolerance.
     """
     watch, last, eps = old.watch, new.last, _tree.eps(new.z)
-    error, unstarted = _error(last), old.inner.outcome == UNSTARTED
-    # The start is the best point only until there is another, so that resuming moves on.
-    better = (old.counts.outer == 0) | ~(error > _error(old.best))
-    better = jnp.where(last.acceptable == old.best.acceptable, better, last.acceptable)
-    best = _tree.where(better, last, old.best)
+    error, length = _error(last), _tree.norm(last.x)
+    adrift = relative & _runs_off(old, last, length)
+    best = _better(old, last)
+    best = best._replace(acceptable=best.acceptable & ~adrift)
 
-    gained = error < 0.7 * watch.record
+    gained = (error < 0.7 * watch.record) & (old.inner.outcome != UNSTARTED)
     excused = last.value < old.last.value - eps**0.5 * jnp.abs(last.value)
     excused |= patient & (report.inner.outcome == SOLVED) & (report.inner.trials > 1)
     idle = jnp.where(gained, 0, watch.idle + (~excused).astype(jnp.int32))
-    length = _tree.norm(last.x)
-    diverged = ~(length + new.steps.lam * new.steps.c < float(jnp.finfo(length.dtype).max) ** 0.4)
-    stuck = (idle > jnp.where(best.acceptable, PATIENCE // 5, PATIENCE)) | diverged
+    overflows = ~(length + new.steps.lam * new.steps.c < float(jnp.finfo(length.dtype).max) ** 0.4)
+    lost = adrift & (last.stationarity_error <= 1)
+    stuck = (idle > jnp.where(best.acceptable, PATIENCE // 5, PATIENCE)) | overflows | lost
 
     undefined = report.inner.undefined | (watch.undefined & ~gained)
+    stall = first(
+        (lost | (length > eps**-2), Cause.DIVERGED),
+        (undefined, Cause.NO_FINITE_STEP),
+        (True, Cause.STALLED),
+    )
 
     # Far out, the allowance for rounding could hide a real violation.
     feasible = watch.feasible | ((last.feasibility_error <= 1) & (length < eps**-0.5))
     halved = report.accepted & (report.primal < watch.violation / 2)
     stubborn = ~feasible & ~halved & (old.steps.c > STUBBORN * watch.penalty)
-    escaping = report.accepted & ((length > watch.far) | (last.value < watch.low))
+    escaping = lost | (report.accepted & ((length > watch.far) | (last.value < watch.low)))
     # A stall is final only after a last diagnosis, which may find a better reason.
-    doubtful = stuck & ~feasible
+    doubtful = stuck & (~feasible | escaping)
 
     cause = first(
-        (error <= 1, Cause.SOLVED),
+        ((error <= 1) & ~adrift, Cause.SOLVED),
         (stuck & best.acceptable, Cause.SOLVED),
         (halt != Cause.RUNNING, halt),
-        (stuck & ~doubtful, stall(last.x, undefined)),
+        (stuck & ~doubtful, stall),
     )
     watch = Watch(
         suspicious=(cause == Cause.RUNNING) & (stubborn | escaping | doubtful),
+        fallback=jnp.where(stuck, stall, jnp.int32(Cause.RUNNING)),
         feasible=feasible,
-        idle=jnp.where(stuck, 2 * PATIENCE, idle),
+        idle=idle,
         undefined=undefined,
-        record=jnp.where(gained & ~unstarted, error, watch.record),
+        record=jnp.where(gained, error, watch.record),
         violation=jnp.where(halved, report.primal, watch.violation),
         penalty=jnp.where(halved | stubborn, old.steps.c, watch.penalty),
         far=jnp.where(escaping, jnp.maximum(2 * length, watch.far), watch.far),
@@ -125,10 +152,3 @@ def review(old: State, new: State, report: Report, halt: Array, patient: bool) -
         move=jax.tree.map(jnp.subtract, last.x, old.last.x),
     )
     return new._replace(best=best, watch=watch, cause=cause)
-
-
-def stall(x: Tree, undefined: Array) -> Array:
-    """The cause of a solve that makes no more progress at x."""
-    far = _tree.largest(x) > _tree.eps(x) ** -2
-    cause = jnp.where(undefined, Cause.NO_FINITE_STEP, Cause.STALLED)
-    return jnp.where(far, Cause.DIVERGED, cause).astype(jnp.int32)

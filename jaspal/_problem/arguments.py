@@ -137,7 +137,7 @@ def is_nonlinear(A: Closure, x: Tree) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _is_nonlinear_on(A: Closure, leaves: tuple[Any, ...], structure: Any) -> Array:
-    return is_nonlinear(A, structure.unflatten(leaves))
+    return is_nonlinear(A, structure.unflatten([jnp.zeros(v.shape, v.dtype) for v in leaves]))
 
 
 def row_shapes(A: Matrix | Closure | NoRows, x: Tree) -> Tree:

@@ -49,13 +49,20 @@ def _covariance(data: Any, covariance: Any) -> Any:
         raise ValueError(f"`{name}` must be a finite matrix of at least 2 rows and 2 columns")
     if data is not None:
         return np.cov(matrix, rowvar=False)
-    if matrix.shape != matrix.T.shape or not np.allclose(matrix, matrix.T, atol=1e-6 * matrix.max()):
+    if matrix.shape != matrix.T.shape or not np.allclose(
+        matrix, matrix.T, atol=1e-6 * matrix.max()
+    ):
         raise ValueError("`covariance` must be a symmetric matrix")
     return matrix
 
 
 def sparse_pca(
-    data: Any = None, k: int = 1, *, covariance: Any = None, weight: float | None = None, **solve: Any
+    data: Any = None,
+    k: int = 1,
+    *,
+    covariance: Any = None,
+    weight: float | None = None,
+    **solve: Any,
 ) -> SparsePCA:
     """The k sparse directions of greatest variance.
 

@@ -48,7 +48,9 @@ def next_pace(plan: Plan | None, pace: Pace) -> Pace:
     if plan is None:
         return pace
     wait = jnp.where(pace.decisive, AGAIN, EARNED * plan.costs[0]).astype(jnp.int32)
-    return Pace(wait, jnp.int32(plan.costs[0]), 0 * pace.shift, pace.work, 0 * pace.idle, pace.decisive)
+    return Pace(
+        wait, jnp.int32(plan.costs[0]), 0 * pace.shift, pace.work, 0 * pace.idle, pace.decisive
+    )
 
 
 def attempt(
@@ -78,4 +80,6 @@ def attempt(
 
     memory = new.memory._replace(run=jnp.where(new.steps > state.steps, 0, new.memory.run))
     decisive = (new.outcome != RUNNING) | (pace.decisive & moved)
-    return new._replace(memory=memory), Pace(wait, patience, shift, pace.work + cost, idle, decisive)
+    return new._replace(memory=memory), Pace(
+        wait, patience, shift, pace.work + cost, idle, decisive
+    )

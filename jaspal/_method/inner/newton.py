@@ -81,7 +81,9 @@ class _Search(NamedTuple):
     state: Iterate  # at the best point of the path
 
 
-def search(sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array) -> tuple[Iterate, Array]:
+def search(
+    sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array
+) -> tuple[Iterate, Array]:
     """The iterate at a near minimum of ψ along the bent path, within `budget` trials in all.
 
     Also whether that was a whole step on one face, which leaves nothing to gain on it.

@@ -31,7 +31,8 @@ from jaspal._tree import Tree
 
 SIGMA = 0.45
 GRADIENTS_PER_TRIAL = 1
-FALL = 0.98
+FALL = 0.98  # of L in a step, at most
+UPHILL = 0.0  # restart when the gradient step opposes the whole move by more than this
 RUNAWAY = 100  # a move of this many times 1 + ‖z‖ is far
 
 
@@ -91,7 +92,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     memory = memory._replace(
         x=old.x,
         gradient=old.gradient,
-        run=jnp.where(accepted & (along >= 0), memory.run + 1, 0),
+        run=jnp.where(accepted & (along >= UPHILL), memory.run + 1, 0),
         least=jnp.where(improved, jnp.minimum(uu, memory.least), memory.least),
         idle=idle,
     )

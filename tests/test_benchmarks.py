@@ -1,0 +1,118 @@
+"""The paper's instances, the judge, the baselines and the benchmark's command."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from benchmarks import __main__ as command
+from benchmarks import baselines, statuses
+from benchmarks.judge import judge
+from benchmarks.problems import completion, published, quadratic, sparse_pca, textbook
+
+SMALL = {
+    "simplex_qp": lambda: quadratic.simplex_qp(1, 10, 100, 1e-6, n=200),
+    "qsdp": lambda: quadratic.qsdp(1, 10, 100, 1e-5, n=20, rows=5),
+    "sparse_pca": lambda: sparse_pca.sparse_pca(1, 2, 50, 1e-5, n=12),
+    "completion": lambda: completion.completion(
+        completion.generated_ratings(0, (8, 20)), 0.5, 0.5, 1e-3
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_the_default_solves_each_class(name):
+    instance = SMALL[name]()
+    solution = instance.solver()()
+    verdict = judge(instance, solution.x, solution.multipliers)
+    assert solution.success and verdict.passed
+    assert solution.value + instance.extras.get("constant", 0) == pytest.approx(verdict.objective)
+    assert not judge(instance, instance.x0, solution.multipliers).passed
+
+
+def test_the_box_table_is_reproduced():
+    ratios = []
+    for row in published.rows("box_qp")[:9]:
+        instance = row.instance()
+        np.testing.assert_allclose(
+            np.linalg.eigvalsh(instance.extras["Q"])[[0, -1]], [-row.m_f, row.L_f], rtol=1e-10
+        )
+        solution = instance.solver(options=instance.paper)()
+        verdict = judge(instance, solution.x, solution.multipliers)
+        assert solution.success and verdict.passed
+        assert verdict.objective == pytest.approx(row.ASL_objective, rel=1e-3)
+        ratios.append(int(solution.iterations) / row.ASL_iterations)
+    assert 0.75 < np.exp(np.mean(np.log(ratios))) < 1.3
+
+
+@pytest.mark.parametrize(
+    ("method", "number"),
+    [("iALM", 3), ("SPA1", 7), ("SPA2", 12), ("IPL", 1), ("IPL", 3), ("RQP", 1)],
+)
+def test_baselines_take_their_published_iterations(method, number):
+    row = published.rows("box_qp")[number - 1]
+    instance = row.instance()
+    result = baselines.solve(method, instance, np.inf, 10**6)
+    assert result.status == "SOLVED"
+    assert judge(instance, result.x, result.multipliers).passed
+    assert result.iterations == pytest.approx(getattr(row, f"{method}_iterations"), rel=0.3)
+
+
+def test_rqp_takes_a_set():
+    instance = SMALL["completion"]()
+    result = baselines.solve("RQP", instance, np.inf, 10**5)
+    assert result.status == "SOLVED"
+    assert judge(instance, result.x, result.multipliers).passed
+
+
+def test_a_run_resumes_without_losing_rows(tmp_path, capsys):
+    path = tmp_path / "runs.csv"
+    arguments = [
+        "paper",
+        "--problem",
+        "box_qp",
+        "--method",
+        "ASL",
+        "--csv",
+        str(path),
+        "--row",
+        "1",
+    ]
+    command.main(arguments)
+    first = path.read_text()
+    path.write_text(first + "box_qp,2,1e-0")  # killed in the middle of a line
+    command.main([*arguments, "--row", "2"])
+    assert path.read_text().startswith(first)
+    runs = list(csv.DictReader(path.read_text().splitlines()))
+    assert [(run["row"], run["verified"]) for run in runs] == [("1", "True"), ("2", "True")]
+    assert "solved=2/2" in capsys.readouterr().out
+
+
+QUICK = ("HS37", "HS112")
+SOLVED = sorted(set(textbook.PROBLEMS) - {"HS54"})  # its variables span eleven orders of size
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in SOLVED],
+)
+def test_textbook_problems(name):
+    problem = textbook.PROBLEMS[name]
+    solution = problem.solve()
+    assert solution.success and problem.is_right(solution)
+
+
+@pytest.mark.slow
+def test_badly_scaled_variables_are_not_called_solved_at_a_wrong_point():
+    problem = textbook.PROBLEMS["HS54"]
+    solution = problem.solve()
+    assert not solution.success or problem.is_right(solution)
+
+
+@pytest.mark.parametrize("kind", statuses.KINDS)
+def test_random_problems_get_their_status(kind):
+    for seed in range(15):
+        qp = statuses.problem(seed, kind)
+        solution = statuses.solve(qp, "float64")
+        assert solution.status is statuses.KINDS[kind]
+        assert not statuses.is_false(qp, kind, solution)
