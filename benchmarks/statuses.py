@@ -60,15 +60,21 @@ def problem(seed: int, kind: str, n: int = 12, m: int = 6) -> QP:
 
 
 def is_false(qp: QP, kind: str, solution: jaspal.Solution) -> bool:
-    """Whether the status claims something untrue. A gap within the tolerance may be solved."""
-    if solution.status is not Status.SOLVED or kind == "unbounded":
+    """Whether the status claims something untrue.
+
+    `SOLVED` claims only that the residuals are within tolerance. That can hold in float32 on
+    a problem whose gap, or whose slope along its ray, is smaller than the tolerance.
+    """
+    if solution.status is not Status.SOLVED:
         return solution.status in VERDICTS and solution.status is not KINDS[kind]
     x, p = np.asarray(solution.x, float), np.asarray(solution.multipliers, float)
     tol = 1e-3 if solution.x.dtype == np.float32 else 1e-6
     Ax, gradient = qp.A @ x, qp.Q @ x + qp.c + qp.A.T @ p
     violation = np.abs(Ax - np.clip(Ax, *qp.rows))
     held = np.where(gradient > 0, x == qp.bounds[0], x == qp.bounds[1])
-    size = np.linalg.norm(abs(qp.Q) @ abs(x) + abs(qp.c))
+    size = np.linalg.norm(qp.Q @ x + qp.c)
+    if kind != "unbounded":  # the gradient may vanish; on a ray this would excuse any far point
+        size += np.linalg.norm(abs(qp.Q) @ abs(x))
     feasible = np.all(violation <= tol * (np.abs(Ax) + np.linalg.norm(qp.A, axis=1)))
     return not (feasible and np.linalg.norm(gradient[~held]) <= tol * size)
 

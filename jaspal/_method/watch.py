@@ -118,7 +118,7 @@ def review(
 
     undefined = report.inner.undefined | (watch.undefined & ~gained)
     stall = first(
-        (lost | (length > eps**-2), Cause.DIVERGED),
+        (lost | (length > 1 / eps), Cause.DIVERGED),
         (undefined, Cause.NO_FINITE_STEP),
         (True, Cause.STALLED),
     )
