@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from jaspal import _tree
+from jaspal._method.inner.subproblem import AT_ROUNDING
 from jaspal._method.state import Report, Steps
 from jaspal._problem.lagrangian import Model
 from jaspal._tree import Tree
@@ -67,11 +68,14 @@ def update(steps: Steps, memory: Memory, report: Report) -> tuple[Steps, Memory]
 
     for_c = jnp.where(raise_c, 2.5, jnp.where(lower_c, 0.5, 1))
     for_lam = jnp.where(raise_lam, 3, jnp.where(lower_lam, 0.5, 1))
+    # When only feasibility is missing and steps are cheap, c goes straight toward what it needs.
+    rush = infeasible & ~unstationary & (report.inner.trials <= 3 * CHEAP)
+    for_c = jnp.where(rush, jnp.clip(report.candidate.feasibility_error, 2.5, 10), for_c)
     for_c = jnp.where(report.accepted, for_c, 1).astype(c.dtype)
     for_lam = jnp.where(report.accepted, for_lam, 0.25).astype(c.dtype)
 
-    # L falls only as steps are taken, so a solve that ends at once must not hand it on whole.
+    # L falls only as steps are taken, and too large an L would end every solve at once.
     L = 1 + (report.inner.L - 1) * for_lam * jnp.sqrt(for_c)
-    L = jnp.maximum(jnp.where(report.inner.trials <= 2, L / 4, L), 1)
+    L = jnp.maximum(jnp.where(report.inner.outcome == AT_ROUNDING, L / 4, L), 1)
     memory = _tree.where(report.accepted, Memory(report.dual, report.primal), memory)
     return Steps(lam * for_lam, c * for_c, L), memory
