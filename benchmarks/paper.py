@@ -16,13 +16,13 @@ METHODS = ("ASL", "default", *baselines.METHODS)
 MAX_ITERATIONS = 100_000  # for jaspal; the baselines have only their time limit
 
 # Seconds per run of RQP, of IPL and of the other baselines, by table. They keep `--method all`
-# within two hours on two cores, and favour RQP because the paper's ratios are against it.
+# to about two hours on two cores, and favour RQP because the paper's ratios are against it.
 TIME_LIMITS = {
     ("box_qp", 1e-5): (8, 8, 8),
     ("simplex_qp", 1e-4): (15, 6, 3),
-    ("simplex_qp", 1e-6): (20, 6, 3),
-    ("qsdp", 1e-5): (40, 8, 2),
-    ("qsdp", 1e-6): (10, 8, 2),
+    ("simplex_qp", 1e-6): (25, 6, 3),
+    ("qsdp", 1e-5): (60, 15, 3),
+    ("qsdp", 1e-6): (130, 15, 3),
     ("sparse_pca", 1e-5): (12, 10, 2),
     ("matrix_completion", 1e-3): (150, 150, 150),
 }

@@ -50,7 +50,7 @@ def _jaspal(instance: Instance, **changes: Any) -> tuple[Callable[[], Answer], f
 
     def solve() -> Answer:
         s = call()
-        return Answer(s.x, s.multipliers, s.gradient_evaluations, s.iterations)
+        return Answer(s.x, s.multipliers, int(s.gradient_evaluations), int(s.iterations))
 
     return solve, report.timed(lambda: call(max_iterations=0))[1]
 

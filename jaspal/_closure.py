@@ -60,7 +60,7 @@ def _parameter(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return id(value)
-    return value  # type: ignore[no-any-return]
+    return value
 
 
 class Closure(_tree.Node):
@@ -80,7 +80,7 @@ class Closure(_tree.Node):
     def __call__(self, *inputs: Tree) -> Tree:
         flat = jax.tree.leaves(inputs) + self.bound
         out = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *flat)
-        return jax.tree.structure(self.output).unflatten(out)
+        return jax.tree.unflatten(jax.tree.structure(self.output), out)
 
 
 _traces: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
@@ -127,9 +127,9 @@ def _convert(
     args: Tree,
     is_data: Callable[[Any], bool],
 ) -> Closure:
-    leaves, structure = jax.tree.flatten(args)
+    leaves, structure = _tree.flatten(args)
     bound = [leaf for leaf in leaves if is_data(leaf)]
-    flat, input_structure = jax.tree.flatten(inputs)
+    flat, input_structure = _tree.flatten(inputs)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in flat]
 
     def call(flat: list[Any], data: list[Any]) -> Tree:

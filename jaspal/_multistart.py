@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,18 +27,13 @@ class MultistartSolution(Solution):
     solutions: Solution
 
 
-class _Choice(NamedTuple):
-    index: Array
-    solution: Solution
-
-
 @jax.jit
-def _best(solutions: Solution) -> _Choice:
+def _best(solutions: Solution) -> tuple[Array, Solution]:
     """The lowest solved member, or else the one with the least residuals."""
     residuals = jnp.nan_to_num(solutions.stationarity + solutions.feasibility, nan=jnp.inf)
     values = jnp.where(solutions.success, solutions.value, jnp.inf)
     index = jnp.argmin(jnp.where(jnp.any(solutions.success), values, residuals))
-    return _Choice(index, jax.tree.map(lambda leaf: leaf[index], solutions))
+    return index, jax.tree.map(lambda leaf: leaf[index], solutions)
 
 
 def multistart(

@@ -45,6 +45,11 @@ class Node:
         return new
 
 
+def flatten(x: Tree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose structure mypy cannot see into."""
+    return jax.tree.flatten(x, is_leaf)
+
+
 def size(x: Tree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
 
@@ -125,7 +130,7 @@ def scatter(like: Tree, seed: Any = 0) -> Tree:
     An integer hash of each position stands in for `jax.random`, which takes longer to
     compile than a small problem takes to solve.
     """
-    leaves, structure = jax.tree.flatten(like)
+    leaves, structure = flatten(like)
     out = []
     for number, leaf in enumerate(leaves):
         k = lax.iota(np.uint32, math.prod(leaf.shape)).reshape(leaf.shape)
@@ -144,6 +149,8 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     skipped when no member of the batch needs it.
     """
     once = lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, update(carry[1])), (condition, state)
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1])),
+        (condition, state),
     )
     return once[1]

@@ -102,10 +102,10 @@ def drive(method: Method, task: Task, x0: Tree, seconds: float, max_iterations: 
     state = _begin(method, task, x0)
     while True:
         started = time.perf_counter()
-        state, answer = _advance(method, task, state, min(count + size, max_iterations))
+        state, (x, p) = _advance(method, task, state, min(count + size, max_iterations))
         count, outcome, now = int(state.count), int(state.outcome), time.perf_counter()
         size = max(1, int(size * min(30, 0.3 / (now - started))))
         if outcome != RUNNING:
-            return Result(*answer, count, "SOLVED" if outcome == SOLVED else "FAILED")
+            return Result(x, p, count, "SOLVED" if outcome == SOLVED else "FAILED")
         if now >= deadline or count >= max_iterations:
-            return Result(*answer, count, "TIME_LIMIT" if now >= deadline else "MAX_ITERATIONS")
+            return Result(x, p, count, "TIME_LIMIT" if now >= deadline else "MAX_ITERATIONS")

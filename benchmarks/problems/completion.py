@@ -54,7 +54,7 @@ def completion(ratings: Any, theta: float, tau: float, tolerance: float) -> Inst
         if step == 0:
             return v
         U, sigma, Vt = svd(v)
-        return ((U * np.maximum(sigma - step * weight, 0)) @ Vt).ravel()  # type: ignore[no-any-return]
+        return ((U * np.maximum(sigma - step * weight, 0)) @ Vt).ravel()
 
     return Instance(
         f=model.objective,

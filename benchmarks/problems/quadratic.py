@@ -78,7 +78,7 @@ def _vector_qp(
 
     def f(x: Vector) -> tuple[float, Vector]:
         gradient = Q @ x + c
-        return x @ (gradient + c) / 2 + constant, gradient
+        return float(x @ (gradient + c) / 2 + constant), gradient
 
     A = np.ascontiguousarray(A)
     data = jnp.asarray(Q), jnp.asarray(c)

@@ -24,11 +24,11 @@ def sparse_pca(seed: int, k: int, m: float, tolerance: float, n: int = 100) -> I
         t = x[half:]
         inner = np.clip(t, -b * WEIGHT, b * WEIGHT)
         value = sigma.ravel() @ x[:half] + np.sum(inner * (inner / 2 - t)) / b
-        return value, np.r_[sigma.ravel(), -inner / b]
+        return float(value), np.r_[sigma.ravel(), -inner / b]
 
     def prox(v: Vector, step: float) -> Vector:
         copy = numpy_prox.soft_threshold(v[half:], step * WEIGHT)
-        return np.r_[numpy_prox.fantope(v[:half], k), copy]  # type: ignore[no-any-return]
+        return np.r_[numpy_prox.fantope(v[:half], k), copy]
 
     eye, zeros = scipy.sparse.eye_array(half), np.zeros(half)
     return Instance(

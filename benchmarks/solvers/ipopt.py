@@ -25,7 +25,7 @@ def build(Q: Any, c: Any, A: Any, equalities_only: bool, **options: Any) -> Any:
     ipopt = {"print_level": 0, "sb": "yes", "hessian_constant": "yes", "jac_c_constant": "yes"}
     if not equalities_only:
         ipopt["jac_d_constant"] = "yes"
-    settings = {
+    settings: dict[str, Any] = {
         "grad_f": casadi.Function("grad_f", [x, none], [f, Qx + c]),
         "jac_g": casadi.Function("jac_g", [x, none], [Ax, casadi.MX(A)]),
         "hess_lag": casadi.Function("hess_lag", [x, none, weight, p], [weight * casadi.triu(Q)]),
@@ -34,7 +34,8 @@ def build(Q: Any, c: Any, A: Any, equalities_only: bool, **options: Any) -> Any:
         "no_nlp_grad": True,
         "ipopt": ipopt | options,
     }
-    return casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": f, "g": Ax}, settings)
+    program: dict[str, Any] = {"x": x, "f": f, "g": Ax}
+    return casadi.nlpsol("ipopt", "ipopt", program, settings)
 
 
 def prepare(instance: Instance, accuracy: float) -> Callable[..., Answer]:

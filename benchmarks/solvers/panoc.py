@@ -15,8 +15,7 @@ from benchmarks.solvers.answer import Answer
 
 SECONDS = 30
 MEMORY = 20
-PENALTY = 0.01
-GROWTH = 4.0
+GROWTH = 4.0  # of the penalty
 
 
 class _Problem:
@@ -70,7 +69,10 @@ class _Problem:
 
 
 def prepare(instance: Instance, accuracy: float) -> Callable[[], Answer]:
-    """f is scaled to unit curvature, so that alpaqa's first penalty suits every instance."""
+    """f is scaled to unit curvature, and the first penalty to the size of the rows.
+
+    With its own first penalty, alpaqa takes several times as long on the QSDP.
+    """
     (rho, eta), scale = instance.limits(), max(instance.curvature)
     limit = datetime.timedelta(seconds=SECONDS)
     inner = alpaqa.PANOCSolver(
@@ -83,7 +85,7 @@ def prepare(instance: Instance, accuracy: float) -> Callable[[], Answer]:
         "tolerance": tolerance,
         "dual_tolerance": accuracy * eta * min(1, 3 / rows**0.5),  # it takes the largest entry
         "initial_tolerance": 1e3 * tolerance,
-        "initial_penalty": PENALTY,
+        "initial_penalty": 1 / max(1.0, np.sum(abs(instance.reference.A) ** 2) / rows / 2),
         "penalty_update_factor": GROWTH,
         "single_penalty_factor": True,
         "max_time": limit,

@@ -35,7 +35,7 @@ class Frame(NamedTuple):
 
     def steps(self) -> Pair:
         """γ in the user's units."""
-        return jax.tree.map(lambda unit: GAMMA * unit * (unit / self.f), (self.x, self.p))  # type: ignore[no-any-return]
+        return jax.tree.map(lambda unit: GAMMA * unit * (unit / self.f), (self.x, self.p))
 
 
 def _norm_of(apply: Callable[[Tree], Tree], like: Tree) -> Array:

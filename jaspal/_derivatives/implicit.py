@@ -28,7 +28,7 @@ MINRES_BUDGET = 20_000
 
 def _in_theta(function: Callable[[Problem], Tree], problem: Problem, tangents: Problem) -> Tree:
     """The derivative of `function` along the numbers of the problem that are perturbed."""
-    leaves, structure = jax.tree.flatten(problem)
+    leaves, structure = _tree.flatten(problem)
     moving = {
         k: tangent
         for k, tangent in enumerate(jax.tree.leaves(tangents))
@@ -71,7 +71,7 @@ def _point_jvp(primals: tuple[Problem, Pair, Array], tangents: Any) -> tuple[Pai
     jacobian = jax.linearize(lambda pair: conditions.residual(problem, frame, *pair), pair)[1]
 
     def matvec(v: Pair) -> Pair:
-        return jacobian(frame.to_user(v))  # type: ignore[no-any-return]
+        return jacobian(frame.to_user(v))
 
     def solve(transposed: bool, apply: Callable[[Pair], Pair], b: Pair) -> Pair:
         eps = _tree.eps(b)
@@ -84,7 +84,7 @@ def _point_jvp(primals: tuple[Problem, Pair, Array], tangents: Any) -> tuple[Pai
             v = linear.minres(lambda v: N(matvec(v)), b_for_K, eps**0.5 / 3, MINRES_BUDGET)
             v = N(v) if transposed else v
         error = _tree.norm(optax.tree.sub(apply(v), b))
-        return _only_if(solved & (error <= eps**0.4 * _tree.norm(b)), v)  # type: ignore[no-any-return]
+        return _only_if(solved & (error <= eps**0.4 * _tree.norm(b)), v)
 
     v = lax.custom_linear_solve(matvec, _linked(rhs), partial(solve, False), partial(solve, True))
     return pair, frame.to_user(optax.tree.scale(-1, _linked(v)))

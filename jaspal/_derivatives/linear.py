@@ -32,7 +32,7 @@ def dense(matvec: Callable[[Tree], Tree], rhs: Tree) -> Tree:
 
 
 class _Minres(NamedTuple):
-    count: Array
+    steps: Array
     x: Tree
     v: tuple[Tree, Tree]  # the last two Lanczos vectors
     d: tuple[Tree, Tree]  # the last two search directions
@@ -66,7 +66,7 @@ def minres(matvec: Callable[[Tree], Tree], rhs: Tree, tolerance: float, budget: 
         d_new = jax.tree.map(lambda v, d, e: (v - above * d - top * e) / pivot, v, d, d_old)
         c_new, s_new = diagonal / pivot, beta / pivot
         return _Minres(
-            state.count + 1,
+            state.steps + 1,
             optax.tree.add_scale(state.x, c_new * state.eta, d_new),
             (v, unit(w, beta)),
             (d, d_new),
@@ -79,5 +79,5 @@ def minres(matvec: Callable[[Tree], Tree], rhs: Tree, tolerance: float, budget: 
     first = (zeros, unit(rhs, size))
     start = _Minres(jnp.int32(0), zeros, first, (zeros, zeros), zero, rotations, size)
     return lax.while_loop(
-        lambda state: (jnp.abs(state.eta) > tolerance * size) & (state.count < budget), step, start
+        lambda state: (jnp.abs(state.eta) > tolerance * size) & (state.steps < budget), step, start
     ).x

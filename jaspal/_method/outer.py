@@ -216,9 +216,9 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         counts=counts,
     )
     if len(state.history):
-        row = [counts.iterations.astype(lam.dtype), *candidate[3:6], lam, c]
+        entries = [counts.iterations.astype(lam.dtype), *candidate[3:6], lam, c]
         at = jnp.minimum(state.counts.outer, len(state.history) - 1)
-        row = jnp.where(accepted, jnp.stack(row), state.history[at])
+        row = jnp.where(accepted, jnp.stack(entries), state.history[at])
         new = new._replace(history=state.history.at[at].set(row))
 
     # Step 3, and every other reason to stop.

@@ -133,7 +133,7 @@ def plan(model: Model) -> Plan | None:
 
     # In units of the time that a dense product spends on one entry.
     plain = not isinstance(problem.f, Quadratic)
-    gradient = 2 * product(problem.f) if plain else product(problem.f._Q)
+    gradient = product(problem.f._Q) if isinstance(problem.f, Quadratic) else 2 * product(problem.f)
     step = 60_000 + 40 * n + gradient + 2 * product(problem.A)
     systems = [800_000 + k**3 / 10 + k * k * (30 + m / 3) + plain * k * gradient / 4 for k in sizes]
     return Plan(sizes, [2 + int(system / step) for system in systems])

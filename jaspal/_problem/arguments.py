@@ -36,7 +36,7 @@ def _is_number_list(value: Any) -> bool:
 
 def variables(x0: Tree, name: str = "x0") -> Tree:
     """`x0` with array leaves of one floating dtype. A list of numbers is one array."""
-    leaves, structure = jax.tree.flatten(x0, is_leaf=_is_number_list)
+    leaves, structure = _tree.flatten(x0, is_leaf=_is_number_list)
     arrays = [real_array(leaf, name) for leaf in leaves]
     if _tree.size(arrays) == 0:
         raise ValueError(f"`{name}` must hold at least one number")
@@ -53,7 +53,7 @@ def variables(x0: Tree, name: str = "x0") -> Tree:
 
 def conform(value: Any, like: Tree, name: str, target: str) -> Tree:
     """`value` with the structure, shapes and dtype of `like`, which messages call `target`."""
-    wanted, structure = jax.tree.flatten(like)
+    wanted, structure = _tree.flatten(like)
     try:
         parts = structure.flatten_up_to(value)
     except ValueError:
@@ -114,7 +114,7 @@ def _operator(A: Any, x: Tree) -> Matrix | Closure:
     # With traced data the answer is not known yet, and the solve reports it as a status.
     if not _tree.is_traced(traced):
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
-        leaves, structure = jax.tree.flatten(shapes)
+        leaves, structure = _tree.flatten(shapes)
         with jax.core.eval_context():
             if _is_nonlinear_on(traced, tuple(leaves), structure):
                 raise ValueError(NOT_LINEAR)

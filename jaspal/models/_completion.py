@@ -128,7 +128,7 @@ def complete_matrix(
         largest = np.linalg.norm(rest, 2) or 1.0  # above this weight the low-rank part is 0
         for halvings in range(1, WEIGHTS_TRIED + 1):
             trial = fit(1.0 - held, float(largest / 2**halvings), best)
-            error = np.linalg.norm((np.asarray(trial.matrix)[where] - known)[held])
+            error = float(np.linalg.norm((np.asarray(trial.matrix)[where] - known)[held]))
             if best is not None and not error < 0.99 * least:
                 break
             best, least, weight = trial, error, trial.weight

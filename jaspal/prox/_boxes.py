@@ -45,7 +45,7 @@ class Box(Set):
         return jnp.where(jnp.where(target < 0, y <= self.lower, y >= self.upper), target, 0)
 
     def _free(self, y: Array) -> Array:
-        return (y > self.lower) & (y < self.upper)  # type: ignore[no-any-return]
+        return (y > self.lower) & (y < self.upper)
 
 
 class NonNegative(Box):

@@ -47,7 +47,8 @@ class Sum(Term):
 
     def _prox_value(self, x: Tree, step: Any) -> tuple[Tree, Array]:
         pairs = self._each(lambda term, *rest: term._prox_value(*rest), x, self._steps(step))
-        return self.structure.unflatten([y for y, _ in pairs]), sum(value for _, value in pairs)
+        parts, values = zip(*pairs, strict=True)
+        return self.structure.unflatten(parts), jnp.stack(values).sum()
 
     def _value(self, y: Tree) -> Array:
         return jnp.stack(self._each(lambda term, y: term._value(y), y)).sum()
@@ -118,7 +119,7 @@ def _bind_one(h: Any, x: Tree) -> Term:
             "wrap functions of your own in prox.Custom or prox.Projection"
         )
     term: Term = Everything() if h is None else h if isinstance(h, Term) else Custom(h, h.prox)
-    leaves, structure = jax.tree.flatten(x)
+    leaves, structure = _tree.flatten(x)
     if isinstance(term, Custom | Projection) or jax.tree_util.treedef_is_leaf(structure):
         return term._bind(x)
     if term._separable or len(leaves) == 1:
@@ -128,7 +129,7 @@ def _bind_one(h: Any, x: Tree) -> Term:
 
 def bind(h: Any, x: Tree, name: str, target: str) -> Term:
     """The argument `name`, a term or a pytree of terms, as one term on `target`, which is x."""
-    terms, structure = jax.tree.flatten(h, is_leaf=_is_term)
+    terms, structure = _tree.flatten(h, is_leaf=_is_term)
     try:
         parts = structure.flatten_up_to(x)
     except ValueError:

@@ -60,7 +60,7 @@ class Custom(Term):
         self._prox_function = _as_pytree(prox, "Custom: `prox`")
 
     def __call__(self, x: Tree) -> Array:
-        return _as_dtype_of(x, self._value_function(x))  # type: ignore[no-any-return]
+        return _as_dtype_of(x, self._value_function(x))
 
     def prox(self, x: Tree, step: Any = 1.0) -> Tree:
         return _as_dtype_of(x, self._prox_function(x, _as_dtype_of(x, step)))

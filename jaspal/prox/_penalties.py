@@ -35,7 +35,7 @@ class L1(Penalty):
         return jnp.where(y == 0, inner, jnp.sign(y) * self.weight)
 
     def _free(self, y: Array) -> Array:
-        return (y != 0) | (self.weight == 0)  # type: ignore[no-any-return]
+        return (y != 0) | (self.weight == 0)
 
 
 class GroupL1(Penalty):

@@ -114,7 +114,7 @@ class PSDCone(_Symmetric):
     """{X = Xᵀ : X ⪰ 0}."""
 
     def _project(self, x: Array) -> Array:
-        return _project_psd(self._symmetrised(x))  # type: ignore[no-any-return]
+        return _project_psd(self._symmetrised(x))
 
 
 class Spectraplex(_FixedTrace):
@@ -130,7 +130,7 @@ class Spectraplex(_FixedTrace):
         return [Rule(self.trace < 0, "`trace` must not be negative")]
 
     def _project(self, x: Array) -> Array:
-        return _project_spectraplex(self._symmetrised(x), like(self.trace, x))  # type: ignore[no-any-return]
+        return _project_spectraplex(self._symmetrised(x), like(self.trace, x))
 
 
 class Fantope(_FixedTrace):
@@ -157,4 +157,4 @@ class Fantope(_FixedTrace):
     def _project(self, x: Array) -> Array:
         X = self._symmetrised(x)
         self._enforce(x)
-        return _project_fantope(X, like(self.k, x))  # type: ignore[no-any-return]
+        return _project_fantope(X, like(self.k, x))

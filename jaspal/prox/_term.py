@@ -122,7 +122,7 @@ class Term(_tree.Node):
         The minimiser y is the prox of v = y + step·s, and moves with the numbers as that does.
         """
         x, value = self._prox_value(v, step)
-        products: Array = sum(jax.tree.leaves(jax.tree.map(lambda s, x: jnp.sum(s * x), s, x)))
+        products = sum(jax.tree.leaves(jax.tree.map(lambda s, x: jnp.sum(s * x), s, x)))
         return value - products
 
 
@@ -132,7 +132,7 @@ class Set(Term):
     _is_set = True
 
     def __call__(self, x: Tree) -> Array:
-        x = floating(x) if isinstance(x, ArrayLike) else jax.tree.map(floating, x)
+        x = floating(x) if isinstance(x, list) else jax.tree.map(floating, x)
         x, term = jax.lax.stop_gradient((x, self))
         gap = _tree.largest(jax.tree.map(jnp.subtract, x, term._project(x)))
         inside = gap <= _tree.eps(x) ** (2 / 3) * 4 * _tree.norm(x)
