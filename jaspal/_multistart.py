@@ -1,11 +1,13 @@
 """Many starts, and the best of their solutions."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaspal import _tree
@@ -60,13 +62,12 @@ def multistart(
         raise ValueError(f"`chunk_size` must be a positive integer, not {chunk_size!r}")
 
     batch, size = jax.vmap(lambda x0: solve(f, x0, **keywords)), min(chunk_size or count, count)
-    chunks = []
-    for first in range(0, count, size):
+    if size == count:
+        solutions = batch(starts)
+    else:
         # The last chunk wraps round, so that every chunk has one shape and one compilation.
-        members = jnp.arange(first, first + size) % count
-        chunks.append(batch(jax.tree.map(lambda leaf, at=members: leaf[at], starts)))
-    solutions = chunks[0]
-    if len(chunks) > 1:
+        places = (np.arange(first, first + size) % count for first in range(0, count, size))
+        chunks = [batch(jax.tree.map(operator.itemgetter(at), starts)) for at in places]
         solutions = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *chunks)
 
     # The derivative is attached anew to the best alone, so no failed member can spoil it.

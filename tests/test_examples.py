@@ -15,7 +15,8 @@ def test_demo(capsys):
 
 
 def test_the_loss_of_the_constrained_layer_falls():
-    with jax.numpy_dtype_promotion("standard"):  # optax needs it
+    # In float32, as it is run. optax needs the usual promotion.
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         losses = constrained_layer.main(samples=8, outputs=5, steps=40)
     assert losses[-1] < losses[0] / 10
 

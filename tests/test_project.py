@@ -4,6 +4,7 @@ import ast
 import re
 from pathlib import Path
 
+import jax
 import pytest
 from matplotlib import pyplot
 
@@ -20,7 +21,8 @@ def snippets(page):
 def test_snippets_run(page):
     code = "\n".join(snippets(page))
     assert "assert " in code
-    exec(compile(code, page.name, "exec"), {})
+    with jax.enable_x64("jax_enable_x64" in code):  # as a reader would run it
+        exec(compile(code, page.name, "exec"), {})
     pyplot.close("all")
 
 

@@ -12,7 +12,9 @@ from benchmarks.solvers.answer import Answer
 
 
 def _matrix(M: Any) -> Any:
-    return casadi.DM(scipy.sparse.csc_matrix(M, dtype=float) if scipy.sparse.issparse(M) else M)
+    if scipy.sparse.issparse(M):
+        M = scipy.sparse.csc_matrix(M, dtype=float).sorted_indices()
+    return casadi.DM(M)
 
 
 def build(Q: Any, c: Any, A: Any, equalities_only: bool, **options: Any) -> Any:

@@ -90,6 +90,10 @@ class Projection(Set):
     def __init__(self, project: Callable[[Tree], Tree]) -> None:
         self._function = _as_pytree(project, "Projection: `project`")
 
+    def __call__(self, x: Tree) -> Array:
+        flat, unravel = _tree.ravel(_as_dtype_of(x, x))
+        return Set.__call__(Projection(lambda v: _tree.ravel(self._project(unravel(v)))[0]), flat)
+
     def prox(self, x: Tree, step: Any = 1.0) -> Tree:
         return self._project(_as_dtype_of(x, x))
 

@@ -132,10 +132,10 @@ class Set(Term):
     _is_set = True
 
     def __call__(self, x: Tree) -> Array:
-        x = floating(x) if isinstance(x, list) else jax.tree.map(floating, x)
-        x, term = jax.lax.stop_gradient((x, self))
-        gap = _tree.largest(jax.tree.map(jnp.subtract, x, term._project(x)))
-        inside = gap <= _tree.eps(x) ** (2 / 3) * 4 * _tree.norm(x)
+        x, term = jax.lax.stop_gradient((floating(x), self))
+        gap = _tree.largest(x - term._project(x))
+        size = sum((_tree.largest(like(v, x)) for v in jax.tree.leaves(term)), _tree.norm(x))
+        inside = gap <= 4 * _tree.eps(x) ** (2 / 3) * size
         return jnp.where(inside, 0, jnp.inf).astype(_tree.dtype(x))
 
     def prox(self, x: Tree, step: Any = 1.0) -> Tree:
