@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, metavar="DIR", help="holds maros/ and nonconvex-qp/")
     parser.add_argument("--set", choices=SETS, action="append")
     parser.add_argument("--name", help="only the problem of this name")
-    parser.add_argument("--csv", type=Path, metavar="FILE")
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="append to it, and resume")
 
 
 def _ipopt(qp: QP) -> tuple[Any, float]:
@@ -91,7 +91,8 @@ def _run_textbook(only: str | None) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    sheet = report.Sheet(options.csv)
+    sheet = report.Sheet(options.csv, resume=True)
+    done = {(record["set"], record["name"]) for record in sheet.records}
     for name in options.set or SETS:
         if name == "textbook":
             _run_textbook(options.name)
@@ -100,18 +101,19 @@ def run(options: argparse.Namespace) -> None:
         if not (folder / "reference.csv").is_file():
             raise SystemExit(f"{folder}/reference.csv is missing: pass its parent as --data")
         for qp in (outside.maros if name == "maros" else outside.nonconvex)(folder, options.name):
-            _run_qp(name, qp, sheet)
+            if (name, qp.name) not in done:
+                _run_qp(name, qp, sheet)
         runs = [record for record in sheet.records if record["set"] == name]
         solved = [run for run in runs if run["status"] == "SOLVED"]
         summary = {
             "set": name,
             "problems": len(runs),
             "solved": len(solved),
-            "solved_and_stationary": sum(run["stationary"] for run in solved),
-            "at_the_optimum": sum(run["right"] for run in runs),
-            "ipopt_at_the_optimum": sum(run["ipopt_right"] is True for run in runs) or "",
+            "solved_and_stationary": sum(str(run["stationary"]) == "True" for run in solved),
+            "at_the_optimum": sum(str(run["right"]) == "True" for run in runs),
+            "ipopt_at_the_optimum": sum(str(run["ipopt_right"]) == "True" for run in runs) or "",
         }
         if name == "maros":
-            summary["solved_but_off_by_1e-2"] = sum(abs(run["gap"]) > 1e-2 for run in solved)
+            summary["solved_but_off_by_1e-2"] = sum(abs(float(run["gap"])) > 1e-2 for run in solved)
         report.show(summary)
         report.say()

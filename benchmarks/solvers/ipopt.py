@@ -22,7 +22,7 @@ def build(Q: Any, c: Any, A: Any, equalities_only: bool, **options: Any) -> Any:
     Q, c, A = _matrix(Q), casadi.DM(c), _matrix(A)
     x, none = casadi.MX.sym("x", Q.shape[0]), casadi.MX.sym("p", 0)
     weight, p = casadi.MX.sym("weight"), casadi.MX.sym("multipliers", A.shape[0])
-    Qx, Ax = casadi.mtimes(Q, x), casadi.mtimes(A, x)
+    Qx, Ax = (casadi.densify(casadi.mtimes(M, x)) for M in (Q, A))
     f = casadi.dot(x, Qx / 2 + c)
     ipopt = {"print_level": 0, "sb": "yes", "hessian_constant": "yes", "jac_c_constant": "yes"}
     if not equalities_only:
