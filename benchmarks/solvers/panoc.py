@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.problems.instance import Instance, Vector
 from benchmarks.solvers.answer import Answer
 
-SECONDS = 30
+SECONDS = 15
 MEMORY = 20
 GROWTH = 4.0  # of the penalty
 
@@ -71,7 +71,7 @@ class _Problem:
 def prepare(instance: Instance, accuracy: float) -> Callable[[], Answer]:
     """f is scaled to unit curvature, and the first penalty to the size of the rows.
 
-    With its own first penalty, alpaqa takes several times as long on the QSDP.
+    The rule for the penalty is a fit to the fastest of a few values on the QSDP and sparse PCA.
     """
     (rho, eta), scale = instance.limits(), max(instance.curvature)
     limit = datetime.timedelta(seconds=SECONDS)
@@ -85,7 +85,7 @@ def prepare(instance: Instance, accuracy: float) -> Callable[[], Answer]:
         "tolerance": tolerance,
         "dual_tolerance": accuracy * eta * min(1, 3 / rows**0.5),  # it takes the largest entry
         "initial_tolerance": 1e3 * tolerance,
-        "initial_penalty": 1 / max(1.0, np.sum(abs(instance.reference.A) ** 2) / rows / 2),
+        "initial_penalty": (2 * rows / np.sum(instance.reference.A**2)) ** 1.5,
         "penalty_update_factor": GROWTH,
         "single_penalty_factor": True,
         "max_time": limit,

@@ -64,7 +64,7 @@ def update(steps: Steps, memory: Memory, report: Report) -> tuple[Steps, Memory]
     lower_c = unstationary & (report.primal > 0) & (balance < 0.05)
     slow_dual = (report.dual > SLOW * memory.dual) | (report.inner.trials <= CHEAP)
     raise_lam = unstationary & slow_dual & ((balance < 2.5) | ~infeasible)
-    lower_lam = infeasible & (balance > 100)
+    lower_lam = infeasible & ~unstationary & (balance > 100)
 
     for_c = jnp.where(raise_c, 2.5, jnp.where(lower_c, 0.5, 1))
     for_lam = jnp.where(raise_lam, 3, jnp.where(lower_lam, 0.5, 1))

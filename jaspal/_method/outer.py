@@ -78,7 +78,7 @@ def start(
         centre_value=value,
         centre_h=h_value,
         inner=inner._replace(outcome=jnp.int32(UNSTARTED)),
-        pace=hybrid.first_pace(value),
+        pace=hybrid.first_pace(value, ~jnp.isnan(warm.lam)),
         schedule=memory,
         watch=watch.begin(x, value, gradient, steps.c),
         anchor=None if is_paper(settings) else anchor.begin(z, value, h_value, steps),
@@ -134,7 +134,7 @@ def work(model: Model, settings: Settings, state: State, limit: Array) -> State:
         return state._replace(inner=inner)
 
     pace = state.pace._replace(wait=state.pace.wait - (inner.trials - state.inner.trials))
-    pace = pace._replace(decisive=pace.decisive & ((inner.outcome == RUNNING) | (limit == 0)))
+    pace = pace._replace(decisive=pace.decisive & (inner.outcome == state.inner.outcome))
     due = (inner.outcome == RUNNING) & (pace.wait <= 0) & (inner.trials < budget) & (limit > 0)
     faces = subproblems.faces(model, state)
     inner, pace = _tree.when(

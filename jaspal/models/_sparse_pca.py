@@ -56,6 +56,15 @@ def _covariance(data: Any, covariance: Any) -> Any:
     return matrix
 
 
+def _noise_level(sigma: Any) -> float:
+    """The largest chance covariance of a strong feature with a typical one, within reason."""
+    pairs, spread = np.triu_indices(len(sigma), 1), np.sqrt(np.maximum(np.diag(sigma), 1e-300))
+    entries = np.abs(sigma[pairs])
+    chance = 1.48 * np.median(entries / spread[pairs[0]] / spread[pairs[1]])
+    noise = chance * np.sqrt(2 * np.log(len(sigma))) * spread.max() * np.median(spread)
+    return float(np.clip(noise, 0.05 * entries.max(), 0.3 * entries.max()))
+
+
 def sparse_pca(
     data: Any = None,
     k: int = 1,
@@ -71,7 +80,7 @@ def sparse_pca(
         k: the number of components.
         covariance: in place of `data`, their covariance matrix.
         weight: the strength of the penalty, in the units of the covariance. By default it
-            is just above the noise, judged from the median entry off the diagonal.
+            is just above the noise, judged from the median correlation.
         **solve: passed to `jaspal.solve`, such as `progress` or `time_limit`.
     """
     sigma = _covariance(data, covariance)
@@ -80,9 +89,7 @@ def sparse_pca(
         raise ValueError(f"`k` must be an integer from 1 to the number of features, {n}")
     values, vectors = np.linalg.eigh(sigma)
     if weight is None:
-        entries = np.abs(sigma[np.triu_indices(n, 1)])
-        noise = 1.48 * np.median(entries) * np.sqrt(2 * np.log(n))
-        weight = float(np.clip(noise, 0.05 * entries.max(), 0.3 * entries.max()))
+        weight = _noise_level(sigma)
     if not weight >= 0:
         raise ValueError(f"`weight` must not be negative, but is {weight}")
     weight = max(weight, 1e-9 * (values[-1] or 1))

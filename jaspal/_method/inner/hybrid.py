@@ -34,13 +34,15 @@ class Pace(NamedTuple):
     patience: Array  # the wait after the next failure
     shift: Array  # added to the Hessian while it is not positive definite
     work: Array  # the cost of the attempts so far
-    idle: Array  # Newton steps since one lowered ψ by more than rounding
+    lowest: Array  # the least ψ that an attempt has started from
+    idle: Array  # Newton steps since one lowered that by more than rounding
     decisive: Array  # a Newton step ended the last subproblem
 
 
-def first_pace(like: Array) -> Pace:
+def first_pace(like: Array, warm: Array) -> Pace:
+    """A warm start is likely to be on the right face already, so Newton steps come at once."""
     zero = jnp.int32(0)
-    return Pace(zero, zero, jnp.zeros_like(like), zero, zero, jnp.array(False))
+    return Pace(zero, zero, jnp.zeros_like(like), zero, jnp.full_like(like, jnp.inf), zero, warm)
 
 
 def next_pace(plan: Plan | None, pace: Pace) -> Pace:
@@ -48,9 +50,8 @@ def next_pace(plan: Plan | None, pace: Pace) -> Pace:
     if plan is None:
         return pace
     wait = jnp.where(pace.decisive, AGAIN, EARNED * plan.costs[0]).astype(jnp.int32)
-    return Pace(
-        wait, jnp.int32(plan.costs[0]), 0 * pace.shift, pace.work, 0 * pace.idle, pace.decisive
-    )
+    fresh = first_pace(pace.shift, pace.decisive)
+    return fresh._replace(wait=wait, patience=jnp.int32(plan.costs[0]), work=pace.work)
 
 
 def attempt(
@@ -65,7 +66,7 @@ def attempt(
 
     d = newton.direction(faces, state.point, pace.shift, plan.sizes, which)
     new, full = newton.search(sub, faces, state, d, jnp.where(tried, budget, 0))
-    old, x = state.point.value, state.point.x
+    old, x = jnp.minimum(pace.lowest, state.point.value), state.point.x
     fell = new.point.value < old - value_noise(old, old, state.L, _tree.dot(x, x))
     idle = jnp.where(fell, 0, pace.idle + 1)
     moved = (new.steps > state.steps) & (idle < IDLE)
@@ -81,5 +82,5 @@ def attempt(
     memory = new.memory._replace(run=jnp.where(new.steps > state.steps, 0, new.memory.run))
     decisive = (new.outcome != RUNNING) | (pace.decisive & moved)
     return new._replace(memory=memory), Pace(
-        wait, patience, shift, pace.work + cost, idle, decisive
+        wait, patience, shift, pace.work + cost, old, idle, decisive
     )

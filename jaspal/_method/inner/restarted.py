@@ -82,7 +82,8 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     lowest = jnp.where(accepted, FALL, jnp.where(plain, 2, 1)) * L
     new_L = jnp.where(finite, jnp.clip(1.1 * curvature, lowest, highest), 2 * lowest)
 
-    improved = accepted & ((uu < 0.9 * memory.least) | (value < old.value - noise))
+    fell = value < old.value - noise
+    improved = accepted & ((uu < 0.9 * memory.least) | fell)
     idle = jnp.where(improved, 0, memory.idle + 1)
     outcome = jnp.where(accepted, subproblem.outcome(sub, uu, mm, yy, L), RUNNING)
     stuck = (idle > 50 + jnp.minimum(2 * jnp.sqrt(L), 500)) & (outcome == RUNNING)
