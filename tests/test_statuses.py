@@ -59,6 +59,14 @@ def test_unbounded(solve, qp):
     assert solution.iterations < 5000
 
 
+def test_unbounded_with_rows_too_ill_conditioned_for_first_order_steps():
+    qp, A, b = planted(0)[0], np.zeros((5, 8)), np.array([1, 1.1, 0, 0, 0])
+    A[:2, :2] = [[1, 1], [1, 1.001]]
+    free = np.full(8, INF)
+    qp = qp._replace(Q=0 * qp.Q, c=-np.eye(8)[7], A=A, row_lower=b, row_upper=b)
+    assert qp._replace(lower=-free, upper=free).solve().status is Status.UNBOUNDED
+
+
 @both_drivers
 @pytest.mark.parametrize(
     ("qp", "start", "cause"),

@@ -32,6 +32,21 @@ def begin(z: Tree, f: Array, h: Array, steps: Steps) -> Anchor:
     return Anchor(z, f + h, h, steps, jnp.int32(RETRIES))
 
 
+def restart(state: State, steps: Steps) -> State:
+    """The state back at the start, with these steps and its counts kept."""
+    inf = jnp.full_like(steps.c, jnp.inf)
+    return state._replace(
+        z=state.anchor.z,
+        p=optax.tree.zeros_like(state.p),
+        steps=steps,
+        centre_h=state.anchor.h,
+        inner=state.inner._replace(outcome=jnp.int32(UNSTARTED)),
+        watch=state.watch._replace(record=inf, violation=inf, idle=jnp.int32(0)),
+        best=state.best._replace(stationarity_error=inf, acceptable=jnp.array(False)),
+        cause=jnp.int32(Cause.RUNNING),
+    )
+
+
 def review(state: State, at_start: Array, halt: Array) -> State:
     anchor, value = state.anchor, state.best.value
     retries = jnp.where(at_start & (state.last.feasibility_error > 1), 0, anchor.retries)
@@ -39,16 +54,5 @@ def review(state: State, at_start: Array, halt: Array) -> State:
     again = (state.cause == Cause.SOLVED) & (halt == Cause.RUNNING) & worse & (retries > 0)
 
     steps = anchor.steps._replace(lam=anchor.steps.lam / 4, c=anchor.steps.c * 10)
-    inf = jnp.full_like(value, jnp.inf)
-    restart = state._replace(
-        z=anchor.z,
-        p=optax.tree.zeros_like(state.p),
-        steps=steps,
-        centre_h=anchor.h,
-        inner=state.inner._replace(outcome=jnp.int32(UNSTARTED)),
-        watch=state.watch._replace(record=inf, idle=jnp.int32(0)),
-        anchor=anchor._replace(steps=steps, retries=retries - 1),
-        best=state.best._replace(stationarity_error=inf, acceptable=jnp.array(False)),
-        cause=jnp.int32(Cause.RUNNING),
-    )
-    return _tree.where(again, restart, state._replace(anchor=anchor._replace(retries=retries)))
+    retry = restart(state, steps)._replace(anchor=anchor._replace(steps=steps, retries=retries - 1))
+    return _tree.where(again, retry, state._replace(anchor=anchor._replace(retries=retries)))

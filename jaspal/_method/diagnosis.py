@@ -7,6 +7,9 @@ whatever f is.
   and much lower, the problem has a ray of descent.
 - SEEK looks for a feasible point, or a certificate that there is none.
 - POLISH follows a certificate, and finds the least violation in the user's units.
+
+If there is a ray but SEEK is too slow, the main method starts again and pursues feasibility
+alone, which its Newton steps reach on badly conditioned rows.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +20,7 @@ import optax
 from jax import Array, lax
 
 from jaspal import _tree
-from jaspal._method import outer, stopping, watch
+from jaspal._method import anchor, outer, stopping, watch
 from jaspal._method.inner import restarted
 from jaspal._method.inner.subproblem import Iterate, Point, Subproblem
 from jaspal._method.state import Settings, State
@@ -139,8 +142,12 @@ def _step(model: Model, settings: Settings, state: State, search: Search) -> Sea
         settings.tolerances, scaling.row_norms, x, Ax, problem.violation(Ax)
     )
     proof, minimal = _proves_infeasible(model, inner)
-    final = (state.watch.fallback != Cause.RUNNING) | search.ray | (stage == POLISH)
-    budget = jnp.where(final, LONG, jnp.clip(outer.effort(state) // 2, SHORT, LONG))
+    final = (state.watch.fallback != Cause.RUNNING) | (stage == POLISH)
+    if state.anchor is None:  # the paper's method cannot take the search over
+        final |= search.ray
+    # A missed ray costs little: x goes on growing, and the next search starts nearer to it.
+    budget = jnp.where(stage == RAY, SHORT, jnp.clip(outer.effort(state) // 2, SHORT, LONG))
+    budget = jnp.where(final, LONG, budget)
     over = minimal | (inner.trials >= jnp.minimum(budget, allowed))
 
     on_ray = (stage == RAY) & (violation <= _tree.eps(x) ** 0.75 * _tree.norm(inner.point.x))
@@ -203,9 +210,15 @@ def conclude(model: Model, state: State, search: Search) -> State:
         (unbounded, Cause.UNBOUNDED),
         (search.stage == DONE, state.watch.fallback),
     )
-    return state._replace(
+    state = state._replace(
         best=_tree.where(search.infeasible, least, _tree.where(unbounded, state.last, state.best)),
         counts=state.counts._replace(iterations=state.counts.iterations + effort(search)),
         watch=state.watch._replace(suspicious=jnp.array(False), feasible=search.feasible),
         cause=cause,
     )
+    if state.anchor is None:
+        return state
+    undecided = search.ray & ~search.feasible & ~search.infeasible
+    again = anchor.restart(state, state.anchor.steps)
+    watching = again.watch._replace(ray=jnp.array(True), penalty=state.anchor.steps.c)
+    return _tree.where(undecided, again._replace(watch=watching), state)

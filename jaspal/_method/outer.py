@@ -177,10 +177,11 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
 
     # Steps 4 and 5.
     p = _tree.where(accepted, penalty.multipliers, state.p)
+    wanted = jnp.where(state.watch.ray, 0, candidate.stationarity_error)  # see `diagnosis`
     report = Report(
         accepted,
         inner,
-        candidate,
+        candidate._replace(stationarity_error=wanted),
         dual=_tree.norm(scaling.to_user(candidate.residual)),
         primal=jnp.sqrt(jnp.abs(_tree.dot(penalty.r, scaling.weigh(penalty.r)))),
         lagrangian_before=candidate.value + penalty.value,

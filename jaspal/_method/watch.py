@@ -24,6 +24,7 @@ class Watch(NamedTuple):
     suspicious: Array  # the driver is to call the diagnosis
     fallback: Array  # the cause to end with if that finds nothing
     feasible: Array  # a feasible point has been seen
+    ray: Array  # a ray of descent has been, so that only a feasible point is still wanted
     idle: Array
     undefined: Array  # a trial met NaN or infinity since then
     record: Array  # the error when `idle` was last reset
@@ -41,7 +42,19 @@ def begin(x: Tree, value: Array, gradient: Tree, c: Array) -> Watch:
     length = 1 + jnp.sqrt(xx)
     low = -(FAR**2) * (jnp.abs(value) + jnp.sqrt(gg) * length)
     return Watch(
-        no, jnp.int32(Cause.RUNNING), no, jnp.int32(0), no, inf, inf, c, FAR * length, low, no, x
+        no,
+        jnp.int32(Cause.RUNNING),
+        no,
+        no,
+        jnp.int32(0),
+        no,
+        inf,
+        inf,
+        c,
+        FAR * length,
+        low,
+        no,
+        x,
     )
 
 
@@ -105,7 +118,7 @@ def review(
     watch, last, eps = old.watch, new.last, _tree.eps(new.z)
     error, length = _error(last), _tree.norm(last.x)
     adrift = relative & _runs_off(old, last, length)
-    best = _better(old, last)
+    best = _tree.where(watch.ray, last, _better(old, last))
     best = best._replace(acceptable=best.acceptable & ~adrift)
 
     gained = (error < 0.7 * watch.record) & (old.inner.outcome != UNSTARTED)
@@ -128,10 +141,12 @@ def review(
     halved = report.accepted & (report.primal < watch.violation / 2)
     stubborn = ~feasible & ~halved & (old.steps.c > STUBBORN * watch.penalty)
     escaping = lost | (report.accepted & ((length > watch.far) | (last.value < watch.low)))
+    escaping &= ~watch.ray
     # A stall is final only after a last diagnosis, which may find a better reason.
     doubtful = stuck & (~feasible | escaping)
 
     cause = first(
+        (watch.ray & feasible, Cause.UNBOUNDED),
         ((error <= 1) & ~adrift, Cause.SOLVED),
         (stuck & best.acceptable, Cause.SOLVED),
         (halt != Cause.RUNNING, halt),
@@ -141,6 +156,7 @@ def review(
         suspicious=(cause == Cause.RUNNING) & (stubborn | escaping | doubtful),
         fallback=jnp.where(stuck, stall, jnp.int32(Cause.RUNNING)),
         feasible=feasible,
+        ray=watch.ray,
         idle=idle,
         undefined=undefined,
         record=jnp.where(gained, error, watch.record),
