@@ -13,19 +13,20 @@ from benchmarks.problems.instance import Instance
 from benchmarks.problems.published import Row
 
 METHODS = ("ASL", "default", *baselines.METHODS)
-MAX_ITERATIONS = 100_000  # for jaspal; the baselines have only their time limit
 
-# Seconds per run of RQP, of IPL and of the other baselines, by table. They keep `--method all`
-# to about two hours on two cores, and favour RQP because the paper's ratios are against it.
+# Seconds per run of jaspal, of RQP, of IPL and of the other baselines, by table. They keep
+# `--method all` to about two hours, and favour RQP because the paper's ratios are against it.
 TIME_LIMITS = {
-    ("box_qp", 1e-5): (8, 8, 8),
-    ("simplex_qp", 1e-4): (15, 6, 3),
-    ("simplex_qp", 1e-6): (25, 6, 3),
-    ("qsdp", 1e-5): (60, 15, 3),
-    ("qsdp", 1e-6): (130, 15, 3),
-    ("sparse_pca", 1e-5): (12, 10, 2),
-    ("matrix_completion", 1e-3): (150, 150, 150),
+    ("box_qp", 1e-5): (120, 8, 8, 8),
+    ("simplex_qp", 1e-4): (120, 25, 15, 2),
+    ("simplex_qp", 1e-6): (120, 120, 15, 2),
+    ("qsdp", 1e-5): (120, 90, 20, 2),
+    ("qsdp", 1e-6): (120, 300, 20, 2),
+    ("sparse_pca", 1e-5): (60, 50, 25, 2),
+    ("matrix_completion", 1e-3): (900, 400, 400, 400),
 }
+# At 1e-6 RQP takes minutes a row, so only every fourth row gives it that long.
+SAMPLED_TOLERANCE, SAMPLED_EVERY, UNSAMPLED_SECONDS = 1e-6, 4, 5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,17 +51,23 @@ def _methods(options: argparse.Namespace, row: Row) -> list[str]:
     return [name for name in wanted if baselines.applies(name, row.problem)]
 
 
-def _run(method: str, instance: Instance, limit: float | None) -> tuple[Any, str, float, float]:
+def _time_limit(row: Row, method: str) -> float:
+    if method == "RQP" and row.tolerance == SAMPLED_TOLERANCE and row.number % SAMPLED_EVERY:
+        return UNSAMPLED_SECONDS
+    column = {"ASL": 0, "default": 0, "RQP": 1, "IPL": 2}.get(method, 3)
+    return TIME_LIMITS[row.problem, row.tolerance][column]
+
+
+def _run(method: str, instance: Instance, limit: float) -> tuple[Any, str, float, float]:
     """The result, its status, and the seconds to compile and to solve."""
     if method in baselines.METHODS:
-        assert limit is not None
         solve = functools.partial(baselines.solve, method, instance)
         first = report.timed(lambda: solve(0.0))[1]
         result, seconds = report.timed(lambda: solve(limit))
         return result, result.status, first, seconds
     call = instance.solver(options=instance.paper if method == "ASL" else None)
     first = report.timed(lambda: call(max_iterations=0))[1]
-    solution, seconds = report.timed(lambda: call(max_iterations=MAX_ITERATIONS, time_limit=limit))
+    solution, seconds = report.timed(lambda: call(time_limit=limit))
     return solution, jaspal.Status(int(solution.status)).name, first, seconds
 
 
@@ -90,9 +97,7 @@ def run(options: argparse.Namespace) -> None:
         report.note(f"[{count}/{len(runs)}] {row.problem} row {row.number}, {method}")
         if built is None or built[0] is not row:
             built = row, row.instance(options.data)
-        limit = options.time_limit
-        if limit is None and method in baselines.METHODS:
-            limit = TIME_LIMITS[row.problem, row.tolerance][{"RQP": 0, "IPL": 1}.get(method, 2)]
+        limit = _time_limit(row, method) if options.time_limit is None else options.time_limit
         result, status, first, seconds = _run(method, built[1], limit)
         peak = report.peak_megabytes()
         verdict = judge(built[1], result.x, result.multipliers)
@@ -114,7 +119,7 @@ def run(options: argparse.Namespace) -> None:
             compile_seconds=first,
             solve_seconds=seconds,
             published_seconds=row.cells[f"{column}_seconds"],
-            time_limit="" if limit is None else limit,
+            time_limit=limit,
             process_megabytes=round(peak),
         )
     paper_summary.summarise(sheet.records, options.plot)

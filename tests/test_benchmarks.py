@@ -58,6 +58,15 @@ def test_baselines_take_their_published_iterations(method, number):
     assert result.iterations == pytest.approx(getattr(row, f"{method}_iterations"), rel=0.3)
 
 
+@pytest.mark.parametrize("method", ["IPL", "RQP"])
+def test_a_baseline_compiles_nothing_after_its_first_slice(method):
+    instance = published.rows("box_qp")[0].instance()
+    baselines.solve(method, instance, 0.0)
+    programs = baselines.common._advance._cache_size()
+    assert baselines.solve(method, instance, np.inf, 500).iterations >= 500
+    assert baselines.common._advance._cache_size() == programs
+
+
 def test_rqp_takes_a_set():
     instance = SMALL["completion"]()
     result = baselines.solve("RQP", instance, np.inf, 10**5)

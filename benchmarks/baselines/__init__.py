@@ -9,11 +9,11 @@ from benchmarks.baselines.common import Method, Result, drive, prepare
 from benchmarks.problems.instance import Instance
 
 METHODS = {
-    "iALM": Method(ialm.begin, ialm.step, ialm.answer),
+    "iALM": Method(ialm.begin, ialm.step, ialm.answer, ialm.conclude),
     "SPA1": Method(sprox.begin_with(1.0), sprox.step, sprox.answer),
     "SPA2": Method(sprox.begin_with(10.0), sprox.step, sprox.answer),
-    "IPL": Method(ipl.begin, ipl.step, ipl.answer),
-    "RQP": Method(rqp.begin, rqp.step, rqp.answer),
+    "IPL": Method(ipl.begin, ipl.step, ipl.answer, ipl.conclude),
+    "RQP": Method(rqp.begin, rqp.step, rqp.answer, rqp.conclude),
 }
 
 

@@ -1,6 +1,8 @@
 """What the baselines share: the problem with its constants, and the loop that runs them.
 
-A method is a state with `count` and `outcome`, and a step that makes one counted iteration.
+A method is a state with `count` and `outcome`, a step that makes one counted iteration, and the
+outer work that follows an inner solve. As in jaspal, the steps have a loop of their own: a branch
+inside it would cost a small problem more than the step.
 """
 
 import functools
@@ -21,7 +23,7 @@ from jaspal._problem import arguments
 from jaspal._problem.problem import Problem
 from jaspal._tree import Tree
 
-RUNNING, SOLVED, FAILED = range(3)
+RUNNING, SOLVED, FAILED, INNER_ENDED = range(4)
 
 
 class Task(NamedTuple):
@@ -56,6 +58,7 @@ class Method(NamedTuple):
     begin: Callable[[Task, Tree], Any]
     step: Callable[[Task, Any], Any]
     answer: Callable[[Task, Any], tuple[Tree, Tree]]  # x and the multipliers
+    conclude: Callable[[Task, Any], Any] = lambda task, state: state
 
 
 class Result(NamedTuple):
@@ -79,21 +82,31 @@ def prepare(instance: Instance) -> tuple[Task, Tree]:
     return jax.device_put((Task(problem, *extras["task"]), x0))
 
 
+def _strongly_typed(state: Any) -> Any:
+    """Weak types that changed between slices would compile again, inside the timed run."""
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _begin(method: Method, task: Task, x0: Tree) -> Any:
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), method.begin(task, x0)
-    )
+    return _strongly_typed(method.begin(task, x0))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _advance(method: Method, task: Task, state: Any, limit: int) -> tuple[Any, tuple[Tree, Tree]]:
-    state = lax.while_loop(
-        lambda state: (state.outcome == RUNNING) & (state.count < limit),
-        lambda state: method.step(task, state),
-        state,
-    )
-    return state, method.answer(task, state)
+    def going(state: Any) -> Array:
+        running: Array = (state.outcome == RUNNING) & (state.count < limit)
+        return running
+
+    def conclude(state: Any) -> Any:
+        return method.conclude(task, state._replace(outcome=RUNNING))
+
+    def round_(state: Any) -> Any:
+        state = lax.while_loop(going, lambda state: method.step(task, state), state)
+        return lax.cond(state.outcome == INNER_ENDED, conclude, lambda state: state, state)
+
+    state = lax.while_loop(going, round_, state)
+    return _strongly_typed(state), method.answer(task, state)
 
 
 def drive(method: Method, task: Task, x0: Tree, seconds: float, max_iterations: int) -> Result:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from benchmarks.baselines.common import RUNNING, SOLVED, Task
+from benchmarks.baselines.common import INNER_ENDED, RUNNING, SOLVED, Task
 from jaspal import _tree
 from jaspal._tree import Tree
 
@@ -35,7 +35,7 @@ def begin(task: Task, x0: Tree) -> State:
     return State(x0, x0, x0, optax.tree.zeros_like(task.violation(x0)))
 
 
-def _update_multipliers(task: Task, state: State) -> State:
+def conclude(task: Task, state: State) -> State:
     e, k = task.violation(state.x), state.k
     size = _tree.norm(e)
     first = jnp.where(k == 0, size, state.first_violation)
@@ -62,15 +62,15 @@ def step(task: Task, state: State) -> State:
     length, distance = map(jnp.sqrt, _tree.dots((d, d), (moved, moved)))
     settled = ~state.fresh & (2 * L * length <= task.rho / 4)
     momentum = jnp.where(state.fresh | settled, 0, theta)
-    state = state._replace(
+    stationary = settled & (2 * m * distance <= task.rho / 2)
+    return state._replace(
         x=x,
         ahead=jax.tree.map(lambda x, old: x + momentum * (x - old), x, state.x),
         centre=_tree.where(settled, x, state.centre),
         fresh=settled,
         count=state.count + 1,
+        outcome=jnp.where(stationary, INNER_ENDED, RUNNING),
     )
-    stationary = settled & (2 * m * distance <= task.rho / 2)
-    return lax.cond(stationary, lambda: _update_multipliers(task, state), lambda: state)
 
 
 def answer(task: Task, state: State) -> tuple[Tree, Tree]:

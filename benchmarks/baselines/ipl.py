@@ -8,7 +8,7 @@ import optax
 from jax import lax
 
 from benchmarks.baselines import acg
-from benchmarks.baselines.common import FAILED, RUNNING, SOLVED, Task
+from benchmarks.baselines.common import FAILED, INNER_ENDED, RUNNING, SOLVED, Task
 from jaspal import _tree
 from jaspal._tree import Tree
 
@@ -32,8 +32,13 @@ def begin(task: Task, x0: Tree) -> State:
     return State(x0, p, acg.begin(x0, MU, task.M / (2 * task.m) + 1))
 
 
-def _conclude(call: acg.Call, state: State) -> State:
-    task, y, c, lam = call.task, state.inner.y, state.c, call.lam
+def _call(task: Task, state: State) -> acg.Call:
+    return acg.Call(task, state.z, state.p, state.c, 1 / (2 * task.m), MU)
+
+
+def conclude(task: Task, state: State) -> State:
+    call = _call(task, state)
+    y, c, lam = state.inner.y, state.c, call.lam
     point, w, _ = acg.refine(call, state.inner, call.curvature)
     solved = (w <= task.rho) & (_tree.norm(task.violation(point)) <= task.eta)
 
@@ -55,14 +60,13 @@ def _conclude(call: acg.Call, state: State) -> State:
 
 
 def step(task: Task, state: State) -> State:
-    call = acg.Call(task, state.z, state.p, state.c, 1 / (2 * task.m), MU)
+    call = _call(task, state)
     inner, accepted, failed = acg.trial(call, state.inner)
     v = acg.residual(call, inner)
     uu, vv = _tree.dots((inner.u, inner.u), (v, v))
     exits = accepted & (uu + 2 * inner.error <= SIGMA**2 * vv + acg.SLACK)
-    outcome = jnp.where(failed, FAILED, RUNNING)
-    state = state._replace(inner=inner, count=state.count + 1, outcome=outcome)
-    return lax.cond(exits, lambda: _conclude(call, state), lambda: state)
+    outcome = jnp.where(failed, FAILED, jnp.where(exits, INNER_ENDED, RUNNING))
+    return state._replace(inner=inner, count=state.count + 1, outcome=outcome)
 
 
 def answer(task: Task, state: State) -> tuple[Tree, Tree]:

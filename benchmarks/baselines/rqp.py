@@ -8,7 +8,7 @@ import optax
 from jax import Array, lax
 
 from benchmarks.baselines import acg
-from benchmarks.baselines.common import FAILED, RUNNING, SOLVED, Task
+from benchmarks.baselines.common import FAILED, INNER_ENDED, RUNNING, SOLVED, Task
 from jaspal import _tree
 from jaspal._tree import Tree
 
@@ -50,8 +50,10 @@ def _exceeds(a: Array, b: Array) -> Array:
     return a - b > acg.SLACK * jnp.maximum(jnp.maximum(jnp.abs(a), jnp.abs(b)), 0.01)
 
 
-def _conclude(call: acg.Call, state: State, vv: Array, moved: Array) -> State:
-    task, inner, lam = call.task, state.inner, state.lam
+def conclude(task: Task, state: State) -> State:
+    call, inner, lam = _call(task, state.z, state.c, state.lam), state.inner, state.lam
+    v, move = acg.residual(call, inner), optax.tree.sub(inner.y, state.z)
+    vv, moved = _tree.dots((v, v), (move, move))
     bound = jnp.maximum(task.m, call.curvature)
     point, w, delta = acg.refine(call, inner, bound)
 
@@ -90,10 +92,9 @@ def step(task: Task, state: State) -> State:
     nonconvex = _exceeds(inner.value - um - inner.error, at_centre)
     nonconvex |= _exceeds(ff + 2 * inner.T * inner.error, moved)
 
-    outcome = jnp.where(failed, FAILED, RUNNING)
-    state = state._replace(inner=inner, count=state.count + 1, outcome=outcome)
     exits = accepted & (accurate | nonconvex)
-    return lax.cond(exits, lambda: _conclude(call, state, vv, moved), lambda: state)
+    outcome = jnp.where(failed, FAILED, jnp.where(exits, INNER_ENDED, RUNNING))
+    return state._replace(inner=inner, count=state.count + 1, outcome=outcome)
 
 
 def answer(task: Task, state: State) -> tuple[Tree, Tree]:
