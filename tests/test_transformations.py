@@ -8,7 +8,7 @@ import pytest
 
 import jaspal
 from jaspal import Status, prox
-from jaspal._method import python_driver
+from jaspal._method import python_driver, traced_driver
 from tests.qp import planted
 
 A = np.array([[1.0, 1.0]])
@@ -52,6 +52,29 @@ def test_vmap_over_everything_equals_lone_solves(compilations):
     assert "4 SOLVED" in str(solutions)
     compilations.clear()
     solve(batch._replace(c=2 * batch.c), starts)
+    assert compilations == []
+
+
+def test_a_batch_in_turn_nests_and_differentiates(monkeypatch, compilations):
+    monkeypatch.setattr(traced_driver, "_only_device_is_a_cpu", lambda: True)
+    n = traced_driver.FEW_VARIABLES + 1
+
+    def total(a, b):
+        solution = jaspal.solve(
+            lambda x: jnp.sum((x - a) ** 2), np.zeros(n), h=prox.Box(-9, 9), A=np.ones((1, n)), b=b
+        )
+        return solution.x[0], solution
+
+    batch = jax.vmap(jax.vmap(jax.grad(total, 1, has_aux=True), (None, 0)), (0, None))
+    targets, sums = np.random.default_rng(0).normal(size=(2, n)), np.array([1.0, 10.0 * n, -2.0])
+    assert "custom_vmap" in str(jax.make_jaxpr(batch)(targets, sums))
+    slopes, solutions = batch(targets, sums)
+    assert solutions.status.tolist() == [[Status.SOLVED, Status.INFEASIBLE, Status.SOLVED]] * 2
+    close(slopes, [[1 / n, np.nan, 1 / n]] * 2, atol=1e-8)
+    shifts = (sums[None, ::2] - targets.sum(1, keepdims=True)) / n
+    close(solutions.x[:, ::2], targets[:, None] + shifts[..., None], atol=1e-6)
+    compilations.clear()
+    batch(2 * targets, sums)
     assert compilations == []
 
 
