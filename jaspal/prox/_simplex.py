@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaspal import _tree
 from jaspal._tree import Tree
 from jaspal.prox._term import Rule, Set, like
 
@@ -38,7 +39,9 @@ def project_simplex(x: Array, total: Array, axis: int | None = None) -> Array:
     cut = lax.while_loop(lambda state: state[1] & (state[2] <= x.size), drop, start)[0]
     kept = (fixed_x > cut) | (fixed_x == top)
     y = x - threshold(x, total, kept)
-    return jnp.where((y < 0) | (~kept & (y >= 0)), 0, y)
+    # A point whose sum is short only by rounding keeps its zeros.
+    spread = (x == 0) & (shift == 0) & (y <= 64 * _tree.eps(x) * total / (x.size // top.size))
+    return jnp.where((y < 0) | (~kept & (y >= 0)) | spread, 0, y)
 
 
 class Simplex(Set):

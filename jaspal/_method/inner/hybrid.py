@@ -2,8 +2,8 @@
 
 Newton steps begin once first-order steps have cost as much as a few of them, so a
 well-conditioned problem never pays for one. They follow each other until the face is solved,
-since a first-order step between them would only free what the last one fixed. After a failure
-they wait ever longer.
+since a first-order step between them would only free what the last one fixed. For the same
+reason they open a subproblem if they ended the last. After a failure they wait ever longer.
 """
 
 from collections.abc import Sequence
@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jaspal import _tree
 from jaspal._method.inner import newton
 from jaspal._method.inner.subproblem import RUNNING, Iterate, Subproblem, value_noise
 
-EARNED = 3  # the first Newton step waits for this many times its cost
-AGAIN = 4  # or for this many first-order steps, if one ended the last subproblem
+EARNED = 5  # the first Newton step waits for this many times its cost
 IDLE = 100  # steps that gain nothing measurable may still be changing the face, up to a point
 
 
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 class Pace(NamedTuple):
     wait: Array  # first-order steps until the next attempt
     patience: Array  # the wait after the next failure
-    shift: Array  # added to the Hessian while it is not positive definite
+    shift: Array  # the last one that the Hessian needed
     work: Array  # the cost of the attempts so far
     lowest: Array  # the least ψ that an attempt has started from
     idle: Array  # Newton steps since one lowered that by more than rounding
@@ -49,14 +49,17 @@ def next_pace(plan: Plan | None, pace: Pace) -> Pace:
     """The pace at the start of a subproblem."""
     if plan is None:
         return pace
-    wait = jnp.where(pace.decisive, AGAIN, EARNED * plan.costs[0]).astype(jnp.int32)
+    wait = jnp.where(pace.decisive, 0, EARNED * plan.costs[0]).astype(jnp.int32)
     fresh = first_pace(pace.shift, pace.decisive)
-    return fresh._replace(wait=wait, patience=jnp.int32(plan.costs[0]), work=pace.work)
+    return fresh._replace(wait=wait, patience=jnp.int32(plan.costs[0]), work=pace.work, shift=pace.shift)
 
 
 def attempt(
     sub: Subproblem, faces: newton.Faces, plan: Plan, state: Iterate, pace: Pace, budget: Any
 ) -> tuple[Iterate, Pace]:
+    at = state.point
+    s = faces.subgradient(at.x, optax.tree.scale(-1, at.gradient))
+    state = state._replace(point=at._replace(u=optax.tree.add(at.gradient, s)))
     count = jnp.sum(_tree.ravel(faces.free(state.point.x))[0], dtype=jnp.int32)
     which = jnp.sum(count > np.array(plan.sizes, np.int32), dtype=jnp.int32)
     cost = jnp.array([*plan.costs, 2**28], jnp.int32)[which]
@@ -64,16 +67,15 @@ def attempt(
     tried = (which == 0) | (state.trials >= cost) | (pace.decisive & (which < len(plan.sizes)))
     which = jnp.where(tried, which, len(plan.sizes))
 
-    d = newton.direction(faces, state.point, pace.shift, plan.sizes, which)
-    new, full = newton.search(sub, faces, state, d, jnp.where(tried, budget, 0))
+    first_shift = jnp.maximum(pace.shift / 10, jnp.maximum(_tree.eps(state.L) * state.L, 0.1))
+    along = newton.direction(faces, state.point, first_shift, plan.sizes, which)
+    new, full = newton.search(sub, faces, state, along, jnp.where(tried, budget, 0))
     old, x = jnp.minimum(pace.lowest, state.point.value), state.point.x
     fell = new.point.value < old - value_noise(old, old, state.L, _tree.dot(x, x))
     idle = jnp.where(fell, 0, pace.idle + 1)
     moved = (new.steps > state.steps) & (idle < IDLE)
 
-    indefinite = tried & ~jnp.isfinite(_tree.dot(d, d))
-    floor = jnp.maximum(_tree.eps(state.L) * state.L, 0.1)
-    shift = jnp.where(indefinite, jnp.maximum(10 * pace.shift, floor), pace.shift / 10)
+    shift = jnp.where(along.shift > 0, along.shift, pace.shift)
     cost = jnp.where(tried, cost, 0)
     longer = jnp.clip(2 * pace.patience, cost, 8 * jnp.maximum(cost, plan.costs[0]))
     patience = jnp.where(moved, cost, longer)

@@ -3,6 +3,7 @@
 First-order steps find the face; this step solves on it, which they do slowly when the
 problem is badly conditioned. The step is bent back onto the domain by the prox, and a
 bisection along that path stops just past the kinks, so that the next face includes them.
+Where ψ_s is concave on the face its Hessian is shifted, and the search may lengthen the step.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from jaspal._method.inner.subproblem import Iterate, Point, Subproblem
 from jaspal._tree import Tree, matmul
 
 TRIALS = 30
+SHIFTS = 5  # factorisations in one step, at most
 
 
 class Faces(NamedTuple):
@@ -32,11 +34,26 @@ class Faces(NamedTuple):
     separable: bool
 
 
-def _solve(faces: Faces, x: Tree, u: Tree, shift: Array, size: int) -> Array:
-    """The Newton direction, from a system of a fixed size that holds the free entries.
+class Direction(NamedTuple):
+    d: Tree  # NaN if no shift was enough
+    shift: Array  # added to the Hessian, which makes d too short along concave directions
 
-    It is NaN if ψ_s is not convex on the face.
-    """
+
+def _factorise(H: Array, first_shift: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of H, or else of H shifted by 1, 10, 100, … times `first_shift`."""
+
+    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, shift, count = carry
+        shift = jnp.where(count == 1, first_shift, 10 * shift)
+        shifted = H + shift * jnp.eye(len(H), dtype=H.dtype)
+        return lax.linalg.cholesky(shifted, symmetrize_input=False), shift, count + 1
+
+    start = jnp.full_like(H, jnp.nan), jnp.zeros_like(first_shift), jnp.int32(0)
+    return lax.while_loop(lambda c: jnp.isnan(c[0][-1, -1]) & (c[2] < SHIFTS), again, start)[:2]
+
+
+def _solve(faces: Faces, x: Tree, u: Tree, first_shift: Array, size: int) -> Direction:
+    """The flat Newton direction, from a system of a fixed size that holds the free entries."""
     free, (flat_x, unravel) = _tree.ravel(faces.free(x))[0], _tree.ravel(x)
     rhs = -_tree.ravel(faces.tangent(x, u))[0]
     chosen = None
@@ -49,28 +66,29 @@ def _solve(faces: Faces, x: Tree, u: Tree, shift: Array, size: int) -> Array:
         return v if chosen is None else jnp.zeros_like(flat_x).at[chosen].add(jnp.where(free, v, 0))
 
     both, eye = free[:, None] & free[None, :], jnp.eye(size, dtype=rhs.dtype)
-    H = jnp.where(both, faces.hessian(x, chosen) + shift * eye, eye)
+    H = jnp.where(both, faces.hessian(x, chosen), eye)
     if not faces.separable:
         Z = jax.vmap(lambda e: _tree.ravel(faces.tangent(x, unravel(expand(e))))[0])(eye)
         Z = jnp.where(both, Z if chosen is None else Z[:, chosen], 0)
         H = matmul(matmul(Z, H), Z) + jnp.mean(jnp.abs(jnp.diag(H))) * (eye - Z)
-    factor = lax.linalg.cholesky(H, symmetrize_input=False)
-    return expand(jax.scipy.linalg.cho_solve((factor, True), rhs))
+    factor, shift = _factorise(H, first_shift)
+    return Direction(expand(jax.scipy.linalg.cho_solve((factor, True), rhs)), shift)
 
 
-def direction(faces: Faces, at: Point, shift: Array, sizes: Sequence[int], which: Array) -> Tree:
+def direction(
+    faces: Faces, at: Point, first_shift: Array, sizes: Sequence[int], which: Array
+) -> Direction:
     """The Newton direction from the system of size `sizes[which]`."""
     flat, unravel = _tree.ravel(at.x)
-    if len(sizes) == 1:
-        return unravel(_solve(faces, at.x, at.u, shift, sizes[0]))
 
-    def solve(size: int, _: Array) -> Array:
-        return _solve(faces, at.x, at.u, shift, size)
+    def solve(size: int, _: Direction) -> Direction:
+        return _solve(faces, at.x, at.u, first_shift, size)
 
-    d = jnp.zeros_like(flat)
+    found = Direction(jnp.zeros_like(flat), jnp.zeros_like(first_shift))
     for k, size in enumerate(sizes):
-        d = _tree.when(which == k, partial(solve, size), d)
-    return unravel(d)
+        update = partial(solve, size)
+        found = update(found) if len(sizes) == 1 else _tree.when(which == k, update, found)
+    return found._replace(d=unravel(found.d))
 
 
 class _Search(NamedTuple):
@@ -82,14 +100,14 @@ class _Search(NamedTuple):
 
 
 def search(
-    sub: Subproblem, faces: Faces, state: Iterate, d: Tree, budget: Array
+    sub: Subproblem, faces: Faces, state: Iterate, along: Direction, budget: Array
 ) -> tuple[Iterate, Array]:
     """The iterate at a near minimum of ψ along the bent path, within `budget` trials in all.
 
     Also whether that was a whole step on one face, which leaves nothing to gain on it.
     """
-    at = state.point
-    s = optax.tree.sub(at.u, at.gradient)
+    at, d, shifted = state.point, along.d, along.shift > 0
+    free, s = faces.free(at.x), optax.tree.sub(at.u, at.gradient)
     slope, dd, ss, xx = _tree.dots((at.u, d), (d, d), (s, s), (at.x, at.x))
     # From x + step·s the prox returns x. A step that makes this shift as long as the move
     # holds the fixed entries in place without costing the free ones any digits.
@@ -100,6 +118,7 @@ def search(
         t, best = search.t, search.state
         target = jax.tree.map(lambda x, d, s: x + t * d + t * pull * s, at.x, d, s)
         x, value_n = sub.prox(target, t * pull)
+        x = jax.tree.map(jnp.where, free, x, at.x)  # rounding must not free an entry
         value_s, gradient = sub.smooth(x)
         value = value_s + value_n
         u = optax.tree.add(gradient, faces.subgradient(x, optax.tree.scale(-1, gradient)))
@@ -112,7 +131,7 @@ def search(
         steep = rate < 0.1 * slope
         low = jnp.where(lower & steep, t, search.low)
         high = jnp.where(lower & steep, search.high, t)
-        done = lower & (~steep | (t == 1))
+        done = lower & (~steep | ((t == 1) & ~shifted))
 
         outcome = subproblem.outcome(sub, uu, mm, xx, state.L)
         best = best._replace(
@@ -121,10 +140,11 @@ def search(
             trials=best.trials + 1,
             steps=best.steps + lower.astype(jnp.int32),
         )
-        return _Search(jnp.where(low > 0, (low + high) / 2, high / 3), low, high, done, best)
+        t = jnp.where(low > 0, jnp.minimum((low + high) / 2, 4 * low), high / 3)
+        return _Search(t, low, high, done, best)
 
     one = jnp.ones_like(slope)
-    start = _Search(one, 0 * one, one, ~(slope < 0), state)
+    start = _Search(one, 0 * one, jnp.inf * one, ~(slope < 0), state)
     end = lax.while_loop(lambda s: ~s.done & (s.state.trials < last), trial, start)
-    full = _tree.ravel(faces.free(at.x))[0] == _tree.ravel(faces.free(end.state.point.x))[0]
-    return end.state, jnp.all(full) & (end.high == 1)
+    full = _tree.ravel(free)[0] == _tree.ravel(faces.free(end.state.point.x))[0]
+    return end.state, jnp.all(full) & (end.high >= 1)
