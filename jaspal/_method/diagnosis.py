@@ -1,11 +1,11 @@
 """Decide whether a suspicious problem is infeasible or unbounded.
 
-Every stage minimises the violation ½·dist²(Ax, S) over the domain of h, a convex problem
-whatever f is.
+Every stage minimises the violation of the rows.
 
 - RAY starts very far along the last step. If that leads to a far point that is feasible
   and much lower, the problem has a ray of descent.
 - SEEK looks for a feasible point, or a certificate that there is none.
+- REFINE sharpens a certificate that rounding has blurred.
 - POLISH follows a certificate, and finds the least violation in the user's units.
 
 If there is a ray but SEEK is too slow, the main method starts again and pursues feasibility
@@ -20,7 +20,7 @@ import optax
 from jax import Array, lax
 
 from jaspal import _tree
-from jaspal._method import anchor, outer, stopping, watch
+from jaspal._method import anchor, outer, stopping, violation, watch
 from jaspal._method.inner import restarted
 from jaspal._method.inner.subproblem import Iterate, Point, Subproblem
 from jaspal._method.state import Settings, State
@@ -28,7 +28,7 @@ from jaspal._method.status import Cause
 from jaspal._problem.lagrangian import Model
 from jaspal._tree import Tree
 
-RAY, SEEK, POLISH, DONE = range(4)
+RAY, SEEK, REFINE, POLISH, DONE = range(5)
 STEPS_PER_TEST = 10
 SHORT, LONG = 500, 20_000  # budgets of a stage, in prox evaluations
 
@@ -36,6 +36,7 @@ SHORT, LONG = 500, 20_000  # budgets of a stage, in prox evaluations
 class Search(NamedTuple):
     stage: Array
     inner: Iterate
+    base: Tree  # where the stage began
     spent: Array  # prox evaluations in earlier stages
     ray: Array  # the findings so far
     feasible: Array
@@ -51,25 +52,13 @@ def _weights(model: Model, stage: Array) -> Tree:
     return jax.tree.map(lambda weight: jnp.where(stage == POLISH, even, weight), weights)
 
 
-def _violation(model: Model, stage: Array, centre: Tree) -> Subproblem:
-    problem, scaling = model
-    weights = _weights(model, stage)
-
-    def smooth(y: Tree) -> tuple[Array, Tree]:
-        Ax, adjoint = problem.rows_and_adjoint(scaling.to_user(y))
-        r = problem.violation(Ax)
-        q = optax.tree.mul(weights, r)
-        return _tree.dot(q, r) / 2, scaling.to_user(adjoint(q))
-
-    def prox(v: Tree, step: Array) -> tuple[Tree, Array]:
-        return scaling.from_user(problem.h._project(scaling.to_user(v))), jnp.zeros_like(step)
-
-    return Subproblem(smooth, prox, centre, 0.0)
+def _violation(model: Model, stage: Array, base: Tree) -> Subproblem:
+    return violation.subproblem(model, _weights(model, stage), base, stage == REFINE)
 
 
 def _enter(model: Model, stage: Array, y: Tree) -> Iterate:
     sub, one = _violation(model, stage, y), jnp.ones((), _tree.dtype(y))
-    y, zero = sub.prox(y, one)
+    y, zero = sub.prox(_tree.where(stage == REFINE, optax.tree.zeros_like(y), y), one)
     value, gradient = sub.smooth(y)
     return restarted.begin(Point(y, value, zero, gradient, gradient), one)
 
@@ -82,52 +71,27 @@ def begin(model: Model, state: State) -> Search:
     x, move, escaping = state.last.x, state.watch.move, state.watch.escaping
     far = optax.tree.add_scale(x, _ray_length(x) / _tree.norm(move), move)
     stage, no = jnp.where(escaping, RAY, SEEK).astype(jnp.int32), jnp.array(False)
-    inner = _enter(model, stage, model.scaling.from_user(_tree.where(escaping, far, x)))
-    return Search(stage, inner, jnp.int32(0), no, state.watch.feasible, no)
+    y = model.scaling.from_user(_tree.where(escaping, far, x))
+    return Search(stage, _enter(model, stage, y), y, jnp.int32(0), no, state.watch.feasible, no)
 
 
-def _falls_far(model: Model, state: State, far: Tree, violation: Array) -> Array:
+def _falls_far(model: Model, state: State, far: Tree, violated: Array) -> Array:
     """Whether `far` is still far, and lower by a fair part of what the last step promised."""
     problem, x = model.problem, state.last.x
     distance = _tree.norm(optax.tree.sub(far, x))
     value, gradient = problem.value_and_gradient(far)
     value += problem.h._value(far)
     # What is left of the violation, or of rounding, must not be the reason for the fall.
-    excuse = 10 * _tree.norm(gradient) * (violation + _tree.eps(x) * distance)
+    excuse = 10 * _tree.norm(gradient) * (violated + _tree.eps(x) * distance)
     bound = state.last.value - 0.01 * state.last.stationarity * distance
     falls = (value == -jnp.inf) | (value + excuse < bound)
     return falls & (distance > _ray_length(x) / 100)
 
 
-def _proves_infeasible(model: Model, inner: Iterate) -> tuple[Array, Array]:
-    """Whether the violation at y rules out a feasible point, and whether y minimises it.
-
-    Let r be the violation, q = Wr, which is normal to S, and u ∈ Aᵀq + N(y), with N the
-    normal cone of the domain. A feasible y′ has ⟨u, y − y′⟩ ≥ ⟨q, r⟩, so it lies at least
-    ⟨q, r⟩/‖u‖ from y. That radius must be beyond the reach of the precision, or, when u is
-    down to rounding, far beyond y.
-    """
-    (problem, scaling), point = model, inner.point
-    h, eps, y = problem.h, _tree.eps(inner.L), _tree.norm(point.x)
-    violation, u = jnp.sqrt(2 * point.value), point.u
-    L = jnp.clip(inner.L, 1, max(_tree.size(scaling.weights), 1))
-    noise = eps * (jnp.sqrt(L) * violation + L * y)
-    uncertain = eps * (jnp.sqrt(L) * violation + inner.L * y)
-    if h._polyhedral and h._is_set:
-        target = scaling.from_user(optax.tree.scale(-1, point.gradient))
-        s = h._subgradient(scaling.to_user(point.x), target, target)
-        u, uncertain = optax.tree.add(point.gradient, scaling.to_user(s)), eps * violation
-    residual = _tree.norm(u)
-    radius = violation**2 / (residual + uncertain) / (1 + y + violation)
-    minimal = residual <= 10 * noise
-    real = (violation > 100 * eps * jnp.sqrt(L) * y) & (inner.steps > 0)
-    return real & ((radius > eps**-0.75) | (minimal & (radius > 300))), minimal
-
-
 def _step(model: Model, settings: Settings, state: State, search: Search) -> Search:
     """A few steps on the violation, then the tests of the current stage."""
     (problem, scaling), stage = model, search.stage
-    sub = _violation(model, stage, state.z)
+    sub = _violation(model, stage, search.base)
     allowed = settings.max_iterations - outer.iterations(state) - search.spent
     last = jnp.minimum(search.inner.trials + STEPS_PER_TEST, allowed)
     last = jnp.where(stage == DONE, 0, last)
@@ -137,11 +101,11 @@ def _step(model: Model, settings: Settings, state: State, search: Search) -> Sea
     inner = inner._replace(L=jnp.maximum(inner.L, 1e-3))
 
     x = scaling.to_user(inner.point.x)
-    Ax, violation = problem.rows(x), jnp.sqrt(2 * inner.point.value)
+    Ax, violated = problem.rows(x), jnp.sqrt(2 * inner.point.value)
     error = stopping.feasibility_error(
         settings.tolerances, scaling.row_norms, x, Ax, problem.violation(Ax)
     )
-    proof, minimal = _proves_infeasible(model, inner)
+    proof, minimal, real = violation.verdict(model, inner, search.base, stage == REFINE)
     final = (state.watch.fallback != Cause.RUNNING) | (stage == POLISH)
     if state.anchor is None:  # the paper's method cannot take the search over
         final |= search.ray
@@ -150,26 +114,29 @@ def _step(model: Model, settings: Settings, state: State, search: Search) -> Sea
     budget = jnp.where(final, LONG, budget)
     over = minimal | (inner.trials >= jnp.minimum(budget, allowed))
 
-    on_ray = (stage == RAY) & (violation <= _tree.eps(x) ** 0.75 * _tree.norm(inner.point.x))
+    on_ray = (stage == RAY) & (violated <= _tree.eps(x) ** 0.75 * _tree.norm(inner.point.x))
     ray = search.ray | lax.cond(
-        on_ray, lambda: _falls_far(model, state, x, violation), lambda: jnp.array(False)
+        on_ray, lambda: _falls_far(model, state, x, violated), lambda: jnp.array(False)
     )
     feasible = search.feasible | ((stage == SEEK) & (error <= 1))
-    infeasible = search.infeasible | ((stage == SEEK) & proof & ~feasible)
-    polished = _tree.norm(inner.point.u) <= _tree.eps(x) ** (2 / 3) * violation
+    infeasible = search.infeasible | (((stage == SEEK) | (stage == REFINE)) & proof & ~feasible)
+    polished = _tree.norm(inner.point.u) <= _tree.eps(x) ** (2 / 3) * violated
 
     after_ray = jnp.where(ray & ~feasible, SEEK, jnp.where(on_ray | over, DONE, RAY))
-    after_seek = jnp.where(infeasible, POLISH, jnp.where(feasible | over, DONE, SEEK))
+    after_seek = jnp.where(infeasible, POLISH, jnp.where(feasible | over, DONE, stage))
+    blurred = (stage == SEEK) & (after_seek == DONE) & minimal & real & ~feasible
+    after_seek = jnp.where(blurred & violation.can_refine(model), REFINE, after_seek)
     after_polish = jnp.where(polished | over, DONE, POLISH)
-    new = jnp.where(stage == RAY, after_ray, jnp.where(stage == SEEK, after_seek, after_polish))
+    new = jnp.where(stage == RAY, after_ray, jnp.where(stage < POLISH, after_seek, after_polish))
     new = new.astype(jnp.int32)
 
     # After a ray the search starts again from the origin, where rounding hides less.
     y = _tree.where(stage == RAY, optax.tree.zeros_like(x), inner.point.x)
+    y = _tree.where(stage == REFINE, search.base, y)
     enters = (new != stage) & (new != DONE)
     spent = search.spent + jnp.where(enters, inner.trials, 0)
     inner = lax.cond(enters, lambda: _enter(model, new, y), lambda: inner)
-    return Search(new, inner, spent, ray, feasible, infeasible)
+    return Search(new, inner, _tree.where(enters, y, search.base), spent, ray, feasible, infeasible)
 
 
 def effort(search: Search) -> Array:
