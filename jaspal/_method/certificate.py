@@ -61,6 +61,7 @@ def certify(
 
     tolerances, stationarity = settings.tolerances, _tree.norm(w)
     aim, limit, _ = stopping.stationarity_limits(tolerances, problem, x, gradient, s, w)
+    aim, limit = jnp.minimum(aim, state.watch.ceiling), jnp.minimum(limit, state.watch.ceiling)
     feasibility_error = stopping.feasibility_error(tolerances, scaling.row_norms, x, penalty.Ax, r)
     certain = jnp.where(jnp.isfinite(value + limit), jnp.maximum(stationarity, noise), jnp.nan)
     return Candidate(

@@ -17,6 +17,7 @@ from jaspal._tree import Tree
 
 PATIENCE = 50  # outer iterations without progress
 FAR = 1e3  # growth of x or of −f that looks like a ray
+ARRIVED = 30  # fall of the residual that shows x ran toward a solution, and not along a ray
 STUBBORN = 300  # growth of c that should have halved the violation
 
 
@@ -33,6 +34,7 @@ class Watch(NamedTuple):
     far: Array  # the ‖x‖ that prompts a search for a ray
     low: Array  # the objective that does
     escaping: Array  # one of the two was reached
+    ceiling: Array  # on the stationarity of a solution, once x has run off
     move: Tree  # the last step of x
 
 
@@ -42,19 +44,20 @@ def begin(x: Tree, value: Array, gradient: Tree, c: Array) -> Watch:
     length = 1 + jnp.sqrt(xx)
     low = -(FAR**2) * (jnp.abs(value) + jnp.sqrt(gg) * length)
     return Watch(
-        no,
-        jnp.int32(Cause.RUNNING),
-        no,
-        no,
-        jnp.int32(0),
-        no,
-        inf,
-        inf,
-        c,
-        FAR * length,
-        low,
-        no,
-        x,
+        suspicious=no,
+        fallback=jnp.int32(Cause.RUNNING),
+        feasible=no,
+        ray=no,
+        idle=jnp.int32(0),
+        undefined=no,
+        record=inf,
+        violation=inf,
+        penalty=c,
+        far=FAR * length,
+        low=low,
+        escaping=no,
+        ceiling=inf,
+        move=x,
     )
 
 
@@ -131,7 +134,7 @@ def review(
 
     undefined = report.inner.undefined | (watch.undefined & ~gained)
     stall = first(
-        (lost | (length > 1 / eps), Cause.DIVERGED),
+        (lost | (last.stationarity > watch.ceiling) | (length > 1 / eps), Cause.DIVERGED),
         (undefined, Cause.NO_FINITE_STEP),
         (True, Cause.STALLED),
     )
@@ -165,6 +168,7 @@ def review(
         far=jnp.where(escaping, jnp.maximum(2 * length, watch.far), watch.far),
         low=jnp.where(escaping, jnp.minimum(4 * last.value, watch.low), watch.low),
         escaping=escaping,
+        ceiling=jnp.where(adrift, last.stationarity / ARRIVED, watch.ceiling),
         move=jax.tree.map(jnp.subtract, last.x, old.last.x),
     )
     return new._replace(best=best, watch=watch, cause=cause)

@@ -13,9 +13,9 @@ from jaspal.prox._term import Penalty, floating, like
 
 
 def _shrink_by_svd(X: Array, cut: Array) -> tuple[Array, Array]:
-    U, sigma, Vt = jnp.linalg.svd(X, full_matrices=False)
+    V, sigma, Ut = jnp.linalg.svd(X.T, full_matrices=False)  # LAPACK is faster on the tall one
     kept = jnp.maximum(sigma - cut, 0)
-    return matmul(U * kept, Vt), jnp.sum(kept)
+    return matmul(Ut.T * kept, V.T), jnp.sum(kept)
 
 
 def _shrink_by_gram(X: Array, cut: Array) -> tuple[Array, Array]:
