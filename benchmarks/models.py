@@ -32,4 +32,5 @@ def run(options: argparse.Namespace) -> None:
         guesses[name] = means[ratings.coords[axis][held]]
     for name, guess in guesses.items():
         report.say(f"{name}: RMSE {np.sqrt(np.mean((guess - ratings.data[held]) ** 2)):.4f}")
-    report.say(f"weight {result.weight:.3g}, {seconds:.0f} s, {result.solution.message}")
+    report.say(f"weight {result.weight:.3g}, {seconds:.0f} s")
+    report.say(result.solution)

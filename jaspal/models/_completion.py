@@ -19,12 +19,19 @@ THETA = 10  # θ over the weight; above 1 the penalty is less concave than the f
 OFFSET_PRIOR = 5  # an offset is shrunk as if it had this many more entries at the mean
 HELD_OUT = 0.1
 WEIGHTS_TRIED = 10
+TRIAL_ITERATIONS, TRIAL_WORK = 10, 10**10  # for one weight: the larger; work is in multiplications
 
 
 class Completion(NamedTuple):
     matrix: jax.Array
     weight: float
     solution: jaspal.Solution  # of the low-rank part, without the offsets
+
+
+class _Entries(NamedTuple):
+    where: tuple[Any, Any]
+    known: Any
+    shape: tuple[int, ...]
 
 
 def _concave_with_slopes(X: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -67,7 +74,7 @@ def arguments(
     return {"h": prox.NuclearNorm(weight), "args": args, **constraint}
 
 
-def _entries(matrix: Any) -> tuple[tuple[Any, Any], Any, tuple[int, ...]]:
+def _entries(matrix: Any) -> _Entries:
     if np.ndim(matrix) != 2:
         raise ValueError(f"`matrix` must have two dimensions, not {np.ndim(matrix)}")
     if hasattr(matrix, "todense") and not scipy.sparse.issparse(matrix):  # a JAX sparse matrix
@@ -82,17 +89,56 @@ def _entries(matrix: Any) -> tuple[tuple[Any, Any], Any, tuple[int, ...]]:
         known = matrix[rows, columns]
     if len(known) == 0 or not np.isfinite(known).all():
         raise ValueError("`matrix` must have known entries, and they must be finite")
-    return (rows, columns), known, matrix.shape
+    return _Entries((rows, columns), known, matrix.shape)
 
 
-def _offsets(where: Any, known: Any, counted: Any, shape: tuple[int, ...]) -> Any:
+def _offsets(entries: _Entries, counted: Any) -> Any:
     """The mean, plus a shrunken offset for each row and each column."""
+    where, known, shape = entries
     mean, offsets = np.average(known, weights=counted), [np.zeros(n) for n in shape]
     for axis in (0, 1) * 10:
         rest = counted * (known - mean - offsets[1 - axis][where[1 - axis]])
         totals, counts = (np.bincount(where[axis], v, shape[axis]) for v in (rest, counted))
         offsets[axis] = totals / (counts + OFFSET_PRIOR)
     return mean + offsets[0][:, None] + offsets[1]
+
+
+def _fit(
+    entries: _Entries, counted: Any, weight: float, box: prox.Box | None, start: Any, solve: Any
+) -> tuple[jax.Array, jaspal.Solution]:
+    where, known, shape = entries
+    offsets = _offsets(entries, counted)
+    bounds = None if box is None else prox.Box(box.lower - offsets, box.upper - offsets)
+    problem = arguments(where, known - offsets[where], counted, weight, THETA * weight, bounds)
+    start = jnp.zeros(shape) if start is None else start
+    solution = jaspal.solve(objective, start, **problem, **{"tol": 1e-2, **solve})
+    return solution.x + offsets.astype(start.dtype), solution
+
+
+def _choose_weight(entries: _Entries, box: prox.Box, solve: Any) -> tuple[float, jax.Array]:
+    """Halve the weight while that predicts held-out entries better. Also its low-rank part.
+
+    Predictions settle long before a solve ends, so the trials only clip to the bounds, and
+    on a large matrix they are cut short.
+    """
+    where, known, shape = entries
+    held = np.random.default_rng(0).permutation(len(known)) < int(HELD_OUT * len(known))
+    rest = np.zeros(shape)
+    rest[where] = known - _offsets(entries, np.ones(len(known)))[where]
+    largest = np.linalg.norm(rest, 2) or 1.0  # above this weight the low-rank part is 0
+    budget = max(TRIAL_ITERATIONS, TRIAL_WORK // (rest.size * min(shape)))
+    solve = {"max_iterations": budget, **solve}
+
+    best, least = (float(largest), jnp.zeros(shape)), np.inf
+    for weight in (largest / 2 ** np.arange(1, WEIGHTS_TRIED + 1)).tolist():
+        filled, solution = _fit(entries, 1.0 - held, weight, None, best[1], solve)
+        error = float(np.linalg.norm((np.asarray(box.prox(filled))[where] - known)[held]))
+        if error < least:
+            best = weight, solution.x
+        if not error < 0.99 * least:
+            break
+        least = error
+    return best
 
 
 def complete_matrix(
@@ -108,31 +154,11 @@ def complete_matrix(
             as that predicts a held-out tenth of the entries better, at one solve each.
         **solve: passed to `jaspal.solve`, such as `progress` or `time_limit`.
     """
-    where, known, shape = _entries(matrix)
-    box = prox.Box(lower, upper)
-
-    def fit(counted: Any, weight: float, earlier: Completion | None) -> Completion:
-        offsets = _offsets(where, known, counted, shape)
-        bounded = lower is not None or upper is not None
-        bounds = prox.Box(box.lower - offsets, box.upper - offsets) if bounded else None
-        problem = arguments(where, known - offsets[where], counted, weight, THETA * weight, bounds)
-        start = jnp.zeros(shape) if earlier is None else earlier.solution.x
-        solution = jaspal.solve(objective, start, **problem, **{"tol": 1e-2, **solve})
-        return Completion(box.prox(solution.x + offsets.astype(start.dtype)), weight, solution)
-
-    everything, best, least = np.ones(len(known)), None, np.inf
+    entries, box, start = _entries(matrix), prox.Box(lower, upper), None
     if weight is None:
-        held = np.random.default_rng(0).permutation(len(known)) < int(HELD_OUT * len(known))
-        rest = np.zeros(shape)
-        rest[where] = known - _offsets(where, known, everything, shape)[where]
-        largest = np.linalg.norm(rest, 2) or 1.0  # above this weight the low-rank part is 0
-        for halvings in range(1, WEIGHTS_TRIED + 1):
-            trial = fit(1.0 - held, float(largest / 2**halvings), best)
-            error = float(np.linalg.norm((np.asarray(trial.matrix)[where] - known)[held]))
-            if best is not None and not error < 0.99 * least:
-                break
-            best, least, weight = trial, error, trial.weight
-    assert weight is not None
+        weight, start = _choose_weight(entries, box, solve)
     if not weight > 0:
         raise ValueError(f"`weight` must be positive, not {weight}")
-    return fit(everything, weight, best)
+    bounds = None if lower is None and upper is None else box
+    filled, solution = _fit(entries, np.ones(len(entries.known)), weight, bounds, start, solve)
+    return Completion(box.prox(filled), weight, solution)
