@@ -72,7 +72,7 @@ def multistart(
 
     # The derivative is attached anew to the best alone, so no failed member can spoil it.
     index, best = _best(lax.stop_gradient(solutions))
-    problem = arguments.build(f, best.x, *(keywords.get(k, v) for k, v in _PROBLEM.items()))
-    if _tree.is_traced(problem):
+    if _tree.is_traced(solutions):
+        problem = arguments.build(f, best.x, *(keywords.get(k, v) for k, v in _PROBLEM.items()))
         best = implicit.attach(problem, best)
     return MultistartSolution(**vars(best), index=index, solutions=solutions)

@@ -113,3 +113,9 @@ def test_projection_takes_optax_functions():
     np.testing.assert_array_equal(term.prox(jnp.array([-1.0, 2.0])), [0, 2])
     assert term(jnp.array([0.0, 2.0])) == 0
     assert term(jnp.array([-1.0, 2.0])) == np.inf
+
+
+def test_a_point_on_the_simplex_to_rounding_keeps_its_zeros():
+    x = np.r_[0.5, 0.5 - 2e-16, np.zeros(98)]
+    assert np.count_nonzero(prox.Simplex().prox(x)) == 2
+    assert np.count_nonzero(prox.Simplex().prox(0.999 * x)) == 100

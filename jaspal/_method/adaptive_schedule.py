@@ -17,6 +17,7 @@ FIRST_STEPSIZE = 4  # λ₁ times the curvature
 FIRST_PENALTY = 3  # c₁ over the curvature
 SLOW = 0.5  # a residual lags if an iteration leaves more of it than this
 CHEAP = 3  # a subproblem of this many trials cost less than the iteration around it
+RUSHED = 9  # after one of this many, c may rise tenfold
 
 
 class Memory(NamedTuple):
@@ -69,7 +70,7 @@ def update(steps: Steps, memory: Memory, report: Report) -> tuple[Steps, Memory]
     for_c = jnp.where(raise_c, 2.5, jnp.where(lower_c, 0.5, 1))
     for_lam = jnp.where(raise_lam, 3, jnp.where(lower_lam, 0.5, 1))
     # When only feasibility is missing and steps are cheap, c goes straight toward what it needs.
-    rush = infeasible & ~unstationary & (report.inner.trials <= 3 * CHEAP)
+    rush = infeasible & ~unstationary & (report.inner.trials <= RUSHED)
     for_c = jnp.where(rush, jnp.clip(report.candidate.feasibility_error, 2.5, 10), for_c)
     for_c = jnp.where(report.accepted, for_c, 1).astype(c.dtype)
     for_lam = jnp.where(report.accepted, for_lam, 0.25).astype(c.dtype)

@@ -42,10 +42,10 @@ def certify(
     noise = jnp.where(from_prox, _tree.eps(x) * _tree.norm(inner.point.x) * inner.L / lam, 0)
     smooth = optax.tree.add(gradient, penalty.gradient)
     nearest = h._subgradient(x, optax.tree.scale(-1, smooth), s)
-    if settings.options._constants is None:
-        s, noise = nearest, 0 * noise if h._polyhedral else noise
-    else:
+    if settings.is_paper:
         s = _tree.where(from_prox, s, nearest)
+    else:
+        s, noise = nearest, 0 * noise if h._polyhedral else noise
     w = optax.tree.add(smooth, s)
     # A sum that rounds to zero proves nothing below the rounding error of its terms.
     noise = jnp.maximum(noise, _tree.eps(x) / 2 * _tree.norm(penalty.gradient))

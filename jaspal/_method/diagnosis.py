@@ -107,7 +107,7 @@ def _step(model: Model, settings: Settings, state: State, search: Search) -> Sea
     )
     proof, minimal, real = violation.verdict(model, inner, search.base, stage == REFINE)
     final = (state.watch.fallback != Cause.RUNNING) | (stage == POLISH)
-    if state.anchor is None:  # the paper's method cannot take the search over
+    if settings.is_paper:  # the paper's method cannot take the search over
         final |= search.ray
     # A missed ray costs little: x goes on growing, and the next search starts nearer to it.
     budget = jnp.where(stage == RAY, SHORT, jnp.clip(outer.effort(state) // 2, SHORT, LONG))

@@ -40,13 +40,9 @@ from jaspal._problem.problem import Problem
 UNLIMITED = 2**31 - 1
 
 
-def is_paper(settings: Settings) -> bool:
-    return settings.options._constants is not None
-
-
 def _rules(settings: Settings) -> tuple[ModuleType, ModuleType]:
     """The inner solver and the schedule of λ and c."""
-    return (adap_fista, paper_schedule) if is_paper(settings) else (restarted, adaptive_schedule)
+    return (adap_fista, paper_schedule) if settings.is_paper else (restarted, adaptive_schedule)
 
 
 def start(
@@ -81,10 +77,10 @@ def start(
         pace=hybrid.first_pace(value, ~jnp.isnan(warm.lam)),
         schedule=memory,
         watch=watch.begin(x, value, gradient, steps.c),
-        anchor=None if is_paper(settings) else anchor.begin(z, value, h_value, steps),
+        anchor=None if settings.is_paper else anchor.begin(z, value, h_value, steps),
         last=blank,
         best=blank,
-        counts=Counts(zero, jnp.int32(1 if is_paper(settings) else 2), zero),
+        counts=Counts(zero, jnp.int32(1 if settings.is_paper else 2), zero),
         cause=watch.input_fault(model, x0, x, p, value, gradient),
         history=jnp.full((history, 6), jnp.nan, value.dtype),
     )
@@ -116,7 +112,7 @@ def work(model: Model, settings: Settings, state: State, limit: Array) -> State:
     It returns when `effort` reaches `limit`, and where that falls changes no iterate.
     """
     solver, plan = _rules(settings)[0], subproblems.plan(model)
-    negligible = 0.0 if is_paper(settings) else _negligible(model, state)
+    negligible = 0.0 if settings.is_paper else _negligible(model, state)
     sub = subproblems.subproblem(model, state, solver.SIGMA, negligible)
 
     budget = settings.max_iterations - state.counts.iterations
@@ -223,8 +219,8 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         new = new._replace(history=state.history.at[at].set(row))
 
     # Step 3, and every other reason to stop.
-    new = watch.review(state, new, report, halt, is_paper(settings), relative)
-    return new if is_paper(settings) else anchor.review(new, unstarted, halt)
+    new = watch.review(state, new, report, halt, settings.is_paper, relative)
+    return new if settings.is_paper else anchor.review(new, unstarted, halt)
 
 
 def advance(

@@ -16,6 +16,10 @@ class Settings(NamedTuple):
     tolerances: Tolerances
     max_iterations: Any
 
+    @property
+    def is_paper(self) -> bool:
+        return self.options._constants is not None
+
 
 class Steps(NamedTuple):
     """The step sizes, for the scaled problem."""

@@ -9,11 +9,13 @@ import numpy as np
 from jax import lax
 
 from jaspal import _tree
+from jaspal._closure import Closure
 from jaspal._method import diagnosis, outer, subproblems
 from jaspal._method.outer import UNLIMITED
 from jaspal._method.solution import Solution, assemble
 from jaspal._method.state import Origin, Settings, State
 from jaspal._method.status import Cause
+from jaspal._problem.arguments import is_nonlinear
 from jaspal._problem.problem import Problem
 
 FEW_VARIABLES = 24
@@ -49,6 +51,9 @@ def run(problem: Problem, settings: Settings, origin: Origin, history: int) -> S
 
 def _loop(problem: Problem, settings: Settings, origin: Origin, history: int) -> Solution:
     model, state = outer.start(problem, settings, origin, history)
+    if isinstance(problem.A, Closure):  # traced data escaped the check of the arguments
+        nonlinear = is_nonlinear(problem.A, origin.x)
+        state = state._replace(cause=jnp.where(nonlinear, np.int32(Cause.NOT_LINEAR), state.cause))
 
     def diagnose(state: State) -> State:
         search = diagnosis.begin(model, state)

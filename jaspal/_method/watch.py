@@ -7,11 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaspal import _tree
-from jaspal._closure import Closure
 from jaspal._method.inner.subproblem import SOLVED, UNSTARTED
 from jaspal._method.state import Candidate, Report, State
 from jaspal._method.status import Cause
-from jaspal._problem.arguments import is_nonlinear
 from jaspal._problem.lagrangian import Model
 from jaspal._tree import Tree
 
@@ -74,15 +72,12 @@ def input_fault(model: Model, x0: Tree, x: Tree, p: Tree, value: Array, gradient
     def broken(tree: Tree) -> Array:
         return _tree.sums(jax.tree.map(lambda leaf: leaf - leaf, tree))[0] != 0
 
-    problem = model.problem
-    invalid, empty = problem.faults(x)
-    nonlinear = isinstance(problem.A, Closure) and is_nonlinear(problem.A, x)
+    invalid, empty = model.problem.faults(x)
     return first(
         (broken((x0, p)), Cause.BAD_START),
         (invalid, Cause.BAD_TERM),
         (empty, Cause.EMPTY_SET),
         (broken(x), Cause.BAD_TERM),
-        (jnp.asarray(nonlinear), Cause.NOT_LINEAR),
         (broken(model.scaling.row_norms), Cause.BAD_ROWS),
         (broken(value), Cause.BAD_VALUE),
         (broken(gradient), Cause.BAD_GRADIENT),

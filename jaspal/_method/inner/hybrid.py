@@ -51,7 +51,9 @@ def next_pace(plan: Plan | None, pace: Pace) -> Pace:
         return pace
     wait = jnp.where(pace.decisive, 0, EARNED * plan.costs[0]).astype(jnp.int32)
     fresh = first_pace(pace.shift, pace.decisive)
-    return fresh._replace(wait=wait, patience=jnp.int32(plan.costs[0]), work=pace.work, shift=pace.shift)
+    return fresh._replace(
+        wait=wait, patience=jnp.int32(plan.costs[0]), work=pace.work, shift=pace.shift
+    )
 
 
 def attempt(

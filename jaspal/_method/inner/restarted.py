@@ -51,12 +51,16 @@ def begin(point: Point, L: Array) -> Iterate:
     return subproblem.begin(point, L, memory)
 
 
+def momentum(memory: Memory) -> Array:
+    return memory.run / (memory.run + 1.5)
+
+
 def step(sub: Subproblem, state: Iterate) -> Iterate:
     old, memory, L = state.point, state.memory, state.L
-    momentum = memory.run / (memory.run + 1.5)
+    beta = momentum(memory)
 
     def extrapolate(now: Tree, before: Tree) -> Tree:
-        return jax.tree.map(lambda now, before: now + momentum * (now - before), now, before)
+        return jax.tree.map(lambda now, before: now + beta * (now - before), now, before)
 
     xt, gradient_t = extrapolate(old.x, memory.x), extrapolate(old.gradient, memory.gradient)
     forward = optax.tree.add_scale(xt, -1 / L, gradient_t)
