@@ -5,10 +5,12 @@ import csv
 import numpy as np
 import pytest
 
+import jaspal
 from benchmarks import __main__ as command
-from benchmarks import baselines, statuses
+from benchmarks import baselines, paper_summary, statuses
 from benchmarks.judge import judge
 from benchmarks.problems import completion, published, quadratic, sparse_pca, textbook
+from jaspal import prox
 
 SMALL = {
     "simplex_qp": lambda: quadratic.simplex_qp(1, 10, 100, 1e-6, n=200),
@@ -65,6 +67,32 @@ def test_a_baseline_compiles_nothing_after_its_first_slice(method):
     programs = baselines.common._advance._cache_size()
     assert baselines.solve(method, instance, np.inf, 500).iterations >= 500
     assert baselines.common._advance._cache_size() == programs
+
+
+def test_a_baseline_takes_a_problem_of_ones_own():
+    A, target = np.eye(4)[:3] - np.eye(4)[1:], np.array([1.0, 2, 3, 6])
+    f = jaspal.Quadratic(np.eye(4), -target)
+    result = baselines.minimise("SPA1", f, np.zeros(4), A=A, b=0, curvature=(1, 1), tol=1e-8)
+    assert result.status == "SOLVED"
+    np.testing.assert_allclose(result.x, np.full(4, 3), atol=1e-6)
+    with pytest.raises(ValueError, match="only RQP"):
+        baselines.minimise("IPL", f, np.zeros(4), A=A, within=prox.Box(0, 1), curvature=(1, 1))
+
+
+def test_the_summary_gives_time_ratios_and_a_plot(tmp_path, capsys):
+    def record(row, method, status, iterations, seconds):
+        return {
+            "problem": "box_qp", "tolerance": 1e-5, "row": row, "method": method, "status": status,
+            "verified": status == "SOLVED", "iterations": iterations, "solve_seconds": seconds,
+            "published_iterations": "100", "published_objective": "",
+        }  # fmt: skip
+
+    records = [record(row, "ASL", "SOLVED", 100, 1.0) for row in (1, 2)]
+    records += [record(1, "RQP", "SOLVED", 100, 4.0), record(2, "RQP", "TIME_LIMIT", 10, 2.0)]
+    paper_summary.summarise(records, tmp_path / "ratios.png")
+    printed = capsys.readouterr().out
+    assert "ATR=0.25 " in printed and "ATR_with_projected_rows=0.15" in printed
+    assert (tmp_path / "ratios.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_rqp_takes_a_set():
@@ -125,3 +153,20 @@ def test_random_problems_get_their_status(kind):
         solution = statuses.solve(qp, "float64")
         assert solution.status is statuses.KINDS[kind]
         assert not statuses.is_false(qp, kind, solution)
+
+
+def test_float32_proves_narrow_gaps_and_is_not_fooled_far_along_a_ray():
+    for seed in range(1, 90, 3):
+        qp = statuses.problem(seed, "infeasible")
+        solution = statuses.solve(qp, "float32")
+        assert solution.status in (jaspal.Status.INFEASIBLE, jaspal.Status.SOLVED)
+        assert not statuses.is_false(qp, "infeasible", solution)
+    assert not statuses.solve(statuses.problem(11867, "unbounded"), "float32").success
+
+
+def test_a_warm_start_keeps_its_face():
+    instance = SMALL["simplex_qp"]()
+    moved = instance.with_b(instance.reference.lower + 1e-4 * np.cos(np.arange(20)))
+    cold, warm = moved.solver()(), moved.solver()(warm_start=instance.solver()())
+    assert judge(moved, warm.x, warm.multipliers).passed
+    assert warm.iterations < cold.iterations / 3

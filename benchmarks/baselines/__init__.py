@@ -4,8 +4,10 @@ They use jaspal's own problem and prox objects and are compiled in the same way,
 times compare fairly. They are not part of the library.
 """
 
-from benchmarks.baselines import ialm, ipl, rqp, sprox
-from benchmarks.baselines.common import Method, Result, drive, prepare
+from typing import Any
+
+from benchmarks.baselines import ialm, ipl, rqp, sprox, tasks
+from benchmarks.baselines.common import Method, Result, drive
 from benchmarks.problems.instance import Instance
 
 METHODS = {
@@ -25,4 +27,28 @@ def applies(method: str, problem: str) -> bool:
 
 
 def solve(method: str, instance: Instance, seconds: float, max_iterations: int = 2**30) -> Result:
-    return drive(METHODS[method], *prepare(instance), seconds, max_iterations)
+    return drive(METHODS[method], *tasks.of_instance(instance), seconds, max_iterations)
+
+
+def minimise(
+    method: str,
+    f: Any,
+    x0: Any,
+    *,
+    curvature: tuple[float, float],
+    tol: float = 1e-5,
+    seconds: float = 60,
+    **problem: Any,
+) -> Result:
+    """Run a baseline on a problem of your own, given as `h`, `A`, `b` or `within`, and `args`.
+
+    `curvature` is (m, M) with m > 0 and −m·I ⪯ ∇²f ⪯ M·I. As in the paper, `tol` is relative
+    to one plus each residual at the start.
+    """
+    if method not in METHODS:
+        raise ValueError(f"`method` must be one of {', '.join(METHODS)}, not {method!r}")
+    if problem.get("A") is None or not curvature[0] > 0:
+        raise ValueError("the baselines need `A`, and a `curvature` (m, M) with m > 0")
+    if problem.get("within") is not None and method != "RQP":
+        raise ValueError("of the baselines only RQP takes `within`")
+    return drive(METHODS[method], *tasks.of_problem(f, x0, curvature, tol, problem), seconds, 2**30)

@@ -12,14 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-import scipy.sparse
 from jax import Array, lax
 
-from benchmarks.problems.instance import Instance
 from jaspal import _tree
-from jaspal._problem import arguments
 from jaspal._problem.problem import Problem
 from jaspal._tree import Tree
 
@@ -66,20 +62,6 @@ class Result(NamedTuple):
     multipliers: Tree
     iterations: int
     status: str
-
-
-def prepare(instance: Instance) -> tuple[Task, Tree]:
-    given, extras, A = instance.arguments, instance.extras, instance.reference.A
-    x0 = arguments.variables(instance.x0)
-    parts = (given.get(name) for name in ("h", "A", "b", "within", "args"))
-    problem = arguments.build(instance.f, x0, *parts)
-    if "task" not in extras:  # the constants are given to these methods, so they are not timed
-        if "norm_A" not in extras:
-            gram = (A @ A.T).toarray() if scipy.sparse.issparse(A) else A @ A.T
-            extras.update(norm_A=np.linalg.norm(gram, 2) ** 0.5, squared_rows=np.trace(gram))
-        sizes = extras["norm_A"], extras.get("squared_rows", 0), extras.get("first_penalty", 1)
-        extras["task"] = [float(v) for v in (*instance.curvature, *sizes, *instance.limits())]
-    return jax.device_put((Task(problem, *extras["task"]), x0))
 
 
 def _strongly_typed(state: Any) -> Any:

@@ -22,6 +22,7 @@ class Reference:
     lower: Vector  # lower ≤ Ax ≤ upper
     upper: Vector
     x0: Vector
+    value: Callable[[Vector], float] | None = None  # of f alone, where that saves work
 
 
 @dataclass(frozen=True)

@@ -132,6 +132,9 @@ def qsdp(seed: int, m: float, L: float, tolerance: float, n: int = 100, rows: in
         error = M @ z - target
         return signs @ error**2 / 2, M.T @ (signs * error)
 
+    def value(z: Vector) -> float:
+        return float(signs @ (M @ z - target) ** 2 / 2)
+
     rows_in_jax = sparse.BCOO.from_scipy_sparse(A)
     return Instance(
         f=_qsdp_objective,
@@ -143,7 +146,7 @@ def qsdp(seed: int, m: float, L: float, tolerance: float, n: int = 100, rows: in
             "args": (sparse.BCOO.from_scipy_sparse(M), signs, target),
         },
         reference=Reference(
-            f, lambda z: 0.0, lambda v, _: numpy_prox.fantope(v, 1), A, b, b, Z0.ravel()
+            f, lambda z: 0.0, lambda v, _: numpy_prox.fantope(v, 1), A, b, b, Z0.ravel(), value
         ),
         tolerance=tolerance,
         paper=jaspal.Options.paper(stepsize=1 / (20 * m), penalty=1, lipschitz=100, grow_within=75),

@@ -20,11 +20,14 @@ def sparse_pca(seed: int, k: int, m: float, tolerance: float, n: int = 100) -> I
     sigma = np.cov(factors @ rng.standard_normal((n, SAMPLES)))
     start, b, half = np.diag(1.0 * (np.arange(n) < k)), 1 / m, n * n
 
-    def f(x: Vector) -> tuple[float, Vector]:
+    def value(x: Vector, inner: Vector | None = None) -> float:
         t = x[half:]
-        inner = np.clip(t, -b * WEIGHT, b * WEIGHT)
-        value = sigma.ravel() @ x[:half] + np.sum(inner * (inner / 2 - t)) / b
-        return float(value), np.r_[sigma.ravel(), -inner / b]
+        inner = np.clip(t, -b * WEIGHT, b * WEIGHT) if inner is None else inner
+        return float(sigma.ravel() @ x[:half] + inner @ (inner / 2 - t) / b)
+
+    def f(x: Vector) -> tuple[float, Vector]:
+        inner = np.clip(x[half:], -b * WEIGHT, b * WEIGHT)
+        return value(x, inner), np.concatenate([sigma.ravel(), -inner / b])
 
     def prox(v: Vector, step: float) -> Vector:
         copy = numpy_prox.soft_threshold(v[half:], step * WEIGHT)
@@ -43,6 +46,7 @@ def sparse_pca(seed: int, k: int, m: float, tolerance: float, n: int = 100) -> I
             zeros,
             zeros,
             np.r_[start.ravel(), zeros],
+            value,
         ),
         tolerance=tolerance,
         paper=jaspal.Options.paper(stepsize=1 / (2 * m), penalty=1, lipschitz=1, grow_within=4),

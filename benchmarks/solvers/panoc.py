@@ -34,7 +34,9 @@ class _Problem:
         return value / self.scale
 
     def eval_objective(self, x: Vector) -> float:
-        return self.eval_objective_and_gradient(x, np.empty_like(x))
+        if self.reference.value is None:
+            return self.eval_objective_and_gradient(x, np.empty_like(x))
+        return self.reference.value(x) / self.scale
 
     def eval_objective_gradient(self, x: Vector, out: Vector) -> None:
         self.eval_objective_and_gradient(x, out)
@@ -58,6 +60,13 @@ class _Problem:
         new[:] = self.reference.prox(x - step * gradient, step / self.scale)
         move[:] = new - x
         return self.reference.h(new) / self.scale
+
+    def eval_augmented_lagrangian(
+        self, x: Vector, y: Vector, penalties: Vector, multipliers: Vector
+    ) -> float:
+        shifted = self.reference.A @ x - self.reference.lower + y / penalties
+        multipliers[:] = penalties * shifted
+        return self.eval_objective(x) + float(shifted @ multipliers) / 2
 
     def eval_augmented_lagrangian_and_gradient(
         self, x: Vector, y: Vector, penalties: Vector, out: Vector, *_: Any

@@ -1,0 +1,55 @@
+"""The constants that the baselines must be given, for a benchmark instance or any problem."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from benchmarks.baselines.common import Task
+from benchmarks.problems.instance import Instance
+from jaspal import _tree
+from jaspal._problem import arguments, scaling
+from jaspal._problem.problem import Problem
+from jaspal._tree import Tree
+
+
+def _build(f: Any, x0: Tree, given: dict[str, Any]) -> tuple[Problem, Tree]:
+    x0 = arguments.variables(x0)
+    parts = {"h": None, "A": None, "b": None, "within": None, "args": ()} | given
+    return arguments.build(f, x0, **parts), x0
+
+
+def of_instance(instance: Instance) -> tuple[Task, Tree]:
+    extras, A = instance.extras, instance.reference.A
+    problem, x0 = _build(instance.f, instance.x0, instance.arguments)
+    if "task" not in extras:  # the constants are given to these methods, so they are not timed
+        if "norm_A" not in extras:
+            gram = (A @ A.T).toarray() if scipy.sparse.issparse(A) else A @ A.T
+            extras.update(norm_A=np.linalg.norm(gram, 2) ** 0.5, squared_rows=np.trace(gram))
+        sizes = extras["norm_A"], extras.get("squared_rows", 0), extras.get("first_penalty", 1)
+        extras["task"] = [float(v) for v in (*instance.curvature, *sizes, *instance.limits())]
+    return jax.device_put((Task(problem, *extras["task"]), x0))
+
+
+def _norm_of_A(problem: Problem, x: Tree) -> float:
+    Ax, adjoint = problem.rows_and_adjoint(x)
+    flat, unravel = _tree.ravel(Ax)
+    gram = jax.jit(lambda p: _tree.ravel(problem.rows(adjoint(unravel(p))))[0])
+    if len(flat) < 3:  # too few rows for Lanczos
+        return float(np.linalg.norm(jax.jacfwd(gram)(flat), 2) ** 0.5)
+    operator = scipy.sparse.linalg.LinearOperator(2 * flat.shape, lambda p: np.array(gram(p)))
+    return float(scipy.sparse.linalg.eigsh(operator, 1)[0][0] ** 0.5)
+
+
+def of_problem(
+    f: Any, x0: Tree, curvature: tuple[float, float], tol: float, given: dict[str, Any]
+) -> tuple[Task, Tree]:
+    problem, x0 = _build(f, x0, given)
+    problem, x0 = problem.prepared(), problem.h._project(x0)
+    norms = scaling.choose(problem, x0, rescale=False, keep_rows=False).row_norms
+    starts = problem.value_and_gradient(x0)[1], problem.violation(problem.rows(x0))
+    limits = (tol * (1 + _tree.norm(v)) for v in starts)
+    numbers = *curvature, _norm_of_A(problem, x0), _tree.dot(norms, norms), 1, *limits
+    return jax.device_put((Task(problem, *map(float, numbers)), x0))
