@@ -169,4 +169,4 @@ def test_a_warm_start_keeps_its_face():
     moved = instance.with_b(instance.reference.lower + 1e-4 * np.cos(np.arange(20)))
     cold, warm = moved.solver()(), moved.solver()(warm_start=instance.solver()())
     assert judge(moved, warm.x, warm.multipliers).passed
-    assert warm.iterations < cold.iterations / 3
+    assert 3 * warm.iterations < cold.iterations

@@ -39,7 +39,9 @@ def _norm_of_A(problem: Problem, x: Tree) -> float:
     gram = jax.jit(lambda p: _tree.ravel(problem.rows(adjoint(unravel(p))))[0])
     if len(flat) < 3:  # too few rows for Lanczos
         return float(np.linalg.norm(jax.jacfwd(gram)(flat), 2) ** 0.5)
-    operator = scipy.sparse.linalg.LinearOperator(2 * flat.shape, lambda p: np.array(gram(p)))
+    operator = scipy.sparse.linalg.LinearOperator(
+        2 * flat.shape, lambda p: np.array(gram(p)), dtype=flat.dtype
+    )
     return float(scipy.sparse.linalg.eigsh(operator, 1)[0][0] ** 0.5)
 
 
