@@ -173,3 +173,38 @@ def test_check_reports_residuals_in_the_users_units():
     result = jaspal.check(lambda x: x @ x, [1.0, -2.0], [0.5], h=prox.Box(-9, 9), A=[[3, 4]], b=0)
     np.testing.assert_allclose(result.residual, [3.5, -2])
     assert (result.value, result.feasibility, result.success) == (5, 5, False)
+
+
+def entropic(x, cost, temperature):
+    return jnp.sum(cost * x) + temperature * jnp.sum(x * jnp.log(x))
+
+
+@pytest.mark.parametrize(("dtype", "temperature"), [("float32", 0.05), ("float64", 0.02)])
+def test_entropy_resolves_entries_below_the_rounding_of_their_sum(dtype, temperature):
+    cost = np.linspace(0, 1, 30)
+    gibbs = np.exp(-cost / temperature) / np.exp(-cost / temperature).sum()
+    assert gibbs.min() < np.finfo(dtype).eps / 10
+    start, args = np.ones(30, dtype), (cost.astype(dtype), temperature)
+    solution = jaspal.solve(entropic, start, h=prox.Simplex(), args=args)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, gibbs, rtol=1e-2)
+
+
+def test_entropic_transport_agrees_with_sinkhorn_in_float32():
+    rng = np.random.default_rng(0)
+    a, b = rng.dirichlet(np.ones(6)), rng.dirichlet(np.ones(8))
+    cost = (np.linspace(0, 1, 6)[:, None] - np.linspace(0, 1, 8)) ** 2
+    plan = np.exp(-cost / 0.05)
+    for _ in range(2000):
+        plan *= (a / plan.sum(1))[:, None]
+        plan *= b / plan.sum(0)
+    solution = jaspal.solve(
+        entropic,
+        np.outer(a, b).astype("float32"),
+        h=prox.NonNegative(),
+        A=lambda x: (x.sum(1), x.sum(0)),
+        b=(a, b),
+        args=(cost.astype("float32"), 0.05),
+    )
+    assert solution.success
+    np.testing.assert_allclose(solution.x, plan, atol=2e-4)

@@ -207,7 +207,7 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         centre_value=centre_value,
         centre_h=h_value,
         inner=solver.begin(Point(y, centre_value, steps.lam * h_value, slope, slope), steps.L),
-        pace=hybrid.next_pace(subproblems.plan(model), state.pace),
+        pace=hybrid.next_pace(subproblems.plan(model), state.pace, inner),
         schedule=memory,
         last=_tree.where(judged | unstarted, candidate, state.last),
         counts=counts,

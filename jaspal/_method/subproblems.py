@@ -73,6 +73,7 @@ def faces(model: Model, state: State) -> Faces:
         tangent=lambda y, d: h._tangent(scaling.to_user(y), d),
         subgradient=subgradient,
         hessian=hessian,
+        nonsmooth=lambda y: lam * h._value(scaling.to_user(y)),
         separable=h._separable,
     )
 

@@ -39,9 +39,13 @@ def project_simplex(x: Array, total: Array, axis: int | None = None) -> Array:
     cut = lax.while_loop(lambda state: state[1] & (state[2] <= x.size), drop, start)[0]
     kept = (fixed_x > cut) | (fixed_x == top)
     y = x - threshold(x, total, kept)
-    # A point whose sum is short only by rounding keeps its zeros.
-    spread = (x == 0) & (shift == 0) & (y <= 64 * _tree.eps(x) * total / (x.size // top.size))
-    return jnp.where((y < 0) | (~kept & (y >= 0)) | spread, 0, y)
+    y = jnp.where((y < 0) | (~kept & (y >= 0)), 0, y)
+
+    # A threshold that is only rounding would fill the zeros, and wipe out tiny entries.
+    clipped = jnp.maximum(fixed_x, 0)
+    excess = jnp.sum(clipped, axis, keepdims=True) - fixed_total
+    sums_up = (shift == 0) & (jnp.abs(excess) <= 8 * _tree.eps(x) * fixed_total)
+    return jnp.where(sums_up, clipped + (y - lax.stop_gradient(y)), y)
 
 
 class Simplex(Set):
@@ -78,7 +82,9 @@ class Simplex(Set):
         return y > 0
 
     def _tangent(self, y: Array, d: Array) -> Array:
-        return jnp.where(y > 0, d - self._mean_on_support(y, d), 0)
+        # Along y and not along (1, …, 1), so that tiny entries and their curvature stay apart.
+        d, total = jnp.where(y > 0, d, 0), jnp.sum(y, self.axis, keepdims=True)
+        return d - y * jnp.sum(d, self.axis, keepdims=True) / jnp.where(total > 0, total, 1)
 
     def _along_domain(self, d: Array) -> Array:
         return d - jnp.mean(d, self.axis, keepdims=True)

@@ -113,7 +113,7 @@ class Term(_tree.Node):
         raise NotImplementedError
 
     def _tangent(self, y: Tree, d: Tree) -> Tree:
-        """The projection of a direction on that face."""
+        """A projection of a direction on that face; it need not be orthogonal."""
         return jax.tree.map(lambda free, d: jnp.where(free, d, 0), self._free(y), d)
 
     def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:

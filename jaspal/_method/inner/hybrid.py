@@ -4,6 +4,7 @@ Newton steps begin once first-order steps have cost as much as a few of them, so
 well-conditioned problem never pays for one. They follow each other until the face is solved,
 since a first-order step between them would only free what the last one fixed. For the same
 reason they open a subproblem if they ended the last. After a failure they wait ever longer.
+Near a wall, where ψ is undefined, first-order steps hardly move, and Newton steps lead.
 """
 
 from collections.abc import Sequence
@@ -15,8 +16,8 @@ import optax
 from jax import Array
 
 from jaspal import _tree
-from jaspal._method.inner import newton
-from jaspal._method.inner.subproblem import RUNNING, Iterate, Subproblem, value_noise
+from jaspal._method.inner import bent_path, newton
+from jaspal._method.inner.subproblem import RUNNING, SOLVED, Iterate, Subproblem, value_noise
 
 EARNED = 5  # the first Newton step waits for this many times its cost
 IDLE = 100  # steps that gain nothing measurable may still be changing the face, up to a point
@@ -37,20 +38,24 @@ class Pace(NamedTuple):
     lowest: Array  # the least ψ that an attempt has started from
     idle: Array  # Newton steps since one lowered that by more than rounding
     decisive: Array  # a Newton step ended the last subproblem
+    walled: Array  # ψ is undefined just beyond the iterates
 
 
 def first_pace(like: Array, warm: Array) -> Pace:
     """A warm start is likely to be on the right face already, so Newton steps come at once."""
     zero = jnp.int32(0)
-    return Pace(zero, zero, jnp.zeros_like(like), zero, jnp.full_like(like, jnp.inf), zero, warm)
+    inf, no = jnp.full_like(like, jnp.inf), jnp.array(False)
+    return Pace(zero, zero, jnp.zeros_like(like), zero, inf, zero, warm, no)
 
 
-def next_pace(plan: Plan | None, pace: Pace) -> Pace:
-    """The pace at the start of a subproblem."""
+def next_pace(plan: Plan | None, pace: Pace, ended: Iterate) -> Pace:
+    """The pace at the start of the subproblem after `ended`."""
     if plan is None:
         return pace
-    wait = jnp.where(pace.decisive, 0, EARNED * plan.costs[0]).astype(jnp.int32)
-    fresh = first_pace(pace.shift, pace.decisive)
+    walled = pace.walled | (ended.undefined & (ended.outcome != SOLVED))
+    decisive = pace.decisive | walled
+    wait = jnp.where(decisive, 0, EARNED * plan.costs[0]).astype(jnp.int32)
+    fresh = first_pace(pace.shift, decisive)._replace(walled=walled)
     return fresh._replace(
         wait=wait, patience=jnp.int32(plan.costs[0]), work=pace.work, shift=pace.shift
     )
@@ -71,7 +76,8 @@ def attempt(
 
     first_shift = jnp.maximum(pace.shift / 10, jnp.maximum(_tree.eps(state.L) * state.L, 0.1))
     along = newton.direction(faces, state.point, first_shift, plan.sizes, which)
-    new, full = newton.search(sub, faces, state, along, jnp.where(tried, budget, 0))
+    walled = pace.walled | (tried & state.undefined)
+    new, full = bent_path.search(sub, faces, state, along, walled, jnp.where(tried, budget, 0))
     old, x = jnp.minimum(pace.lowest, state.point.value), state.point.x
     fell = new.point.value < old - value_noise(old, old, state.L, _tree.dot(x, x))
     idle = jnp.where(fell, 0, pace.idle + 1)
@@ -86,5 +92,5 @@ def attempt(
     memory = new.memory._replace(run=jnp.where(new.steps > state.steps, 0, new.memory.run))
     decisive = (new.outcome != RUNNING) | (pace.decisive & moved)
     return new._replace(memory=memory), Pace(
-        wait, patience, shift, pace.work + cost, old, idle, decisive
+        wait, patience, shift, pace.work + cost, old, idle, decisive, walled
     )
