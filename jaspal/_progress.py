@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -37,7 +38,10 @@ def observer(
 ) -> Iterator[Observer | None]:
     """What the driver is to call after each outer iteration, if anything."""
     if progress:
-        from tqdm import auto  # late, since it looks for a notebook
+        with warnings.catch_warnings():
+            # In a notebook without widgets tqdm complains, and then draws a text bar.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            from tqdm import auto  # late, since it looks for a notebook
 
         with auto.tqdm(total=100, bar_format=_LAYOUT, miniters=0) as bar:
             yield _Bar(bar, callback)
