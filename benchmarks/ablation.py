@@ -4,7 +4,6 @@ Most are not options, so they are switched off by patching the method's private 
 """
 
 import argparse
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,13 +18,15 @@ from benchmarks import report
 from benchmarks.judge import judge
 from benchmarks.problems import completion, published, quadratic
 from benchmarks.problems.instance import Instance
+from benchmarks.problems.sparse_pca import sparse_pca
 from jaspal import prox
-from jaspal._method import adaptive_schedule, outer, subproblems
+from jaspal._method import adaptive_schedule, outer, python_driver, subproblems
 from jaspal._method.inner import newton, restarted
 from jaspal._problem import scaling
 
 FIRST_SEED = 70_000
 BUDGET = 30_000
+TURNS = 2
 patch = mock.patch.object
 _choose, _update, _step = scaling.choose, adaptive_schedule.update, restarted.step
 
@@ -66,22 +67,22 @@ def _unscaled(Q: Any, A: Any) -> jax.Array:
     return jnp.ones(Q.shape[0], Q.values.dtype)
 
 
-BOX, UNITS, QSDP, COMPLETION = CLASSES = ("box QP", "in mixed units", "QSDP", "completion")
-BOTH = (BOX, QSDP)
+BOX, FIRST_ORDER, UNITS = "box QP", "box QP without Newton steps", "box QP in mixed units"
+SIMPLEX, QSDP, PCA, COMPLETION = "simplex QP", "QSDP", "sparse PCA", "completion"
+GENERAL = (FIRST_ORDER, QSDP, PCA)
 # Each variant, with the classes on which the acceleration acts.
 VARIANTS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "default": (contextlib.nullcontext(), CLASSES),
-    "no Newton steps": (patch(subproblems, "allows_newton", lambda *_: False), (BOX, UNITS)),
-    "no shift on concave faces": (patch(newton, "SHIFTS", 1), (BOX, UNITS)),
-    "no scaling of variables": (patch(scaling, "_equilibrate", _unscaled), (BOX, UNITS)),
-    "no whitening": (patch(scaling, "choose", _unwhitened), BOTH),
-    "no balance of λ and c": (patch(adaptive_schedule, "update", _unbalanced), BOTH),
-    "no fast rise of c": (patch(adaptive_schedule, "RUSHED", -1), (BOX, COMPLETION)),
-    "L never falls": (patch(restarted, "FALL", 1.0), BOTH),
-    "no uphill restart": (patch(restarted, "UPHILL", -np.inf), BOTH),
-    "two gradients a trial": (patch(restarted, "step", _two_gradients), BOTH),
-    "σ = 0.1": (patch(restarted, "SIGMA", 0.1), BOTH),
-    "no early end of a solve": (patch(outer, "_negligible", lambda *_: 0.0), BOTH),
+    "no Newton steps": (patch(subproblems, "allows_newton", lambda *_: False), (BOX, SIMPLEX)),
+    "no shift on concave faces": (patch(newton, "SHIFTS", 1), (BOX, SIMPLEX)),
+    "no scaling of variables": (patch(scaling, "_equilibrate", _unscaled), (UNITS,)),
+    "no whitening": (patch(scaling, "choose", _unwhitened), (BOX, QSDP)),
+    "no balance of λ and c": (patch(adaptive_schedule, "update", _unbalanced), GENERAL),
+    "no fast rise of c": (patch(adaptive_schedule, "RUSHED", -1), (COMPLETION,)),
+    "L never falls": (patch(restarted, "FALL", 1.0), GENERAL),
+    "no uphill restart": (patch(restarted, "UPHILL", -np.inf), GENERAL),
+    "two gradients a trial": (patch(restarted, "step", _two_gradients), GENERAL),
+    "σ = 0.1": (patch(restarted, "SIGMA", 0.1), GENERAL),
+    "no early end of a solve": (patch(outer, "_negligible", lambda *_: 0.0), GENERAL),
 }
 
 
@@ -100,17 +101,26 @@ def _in_mixed_units(instance: Instance, seed: int) -> Case:
 
 
 def _cases() -> dict[str, list[Case]]:
-    def plain(instance: Instance) -> Case:
-        return Case(instance, instance.solver(max_iterations=BUDGET))
+    def plain(instance: Instance, **changes: Any) -> Case:
+        return Case(instance, instance.solver(max_iterations=BUDGET, **changes))
 
     boxes = [r.instance(seed=FIRST_SEED + r.number) for r in published.rows("box_qp")]
-    ratings = completion.generated_ratings(FIRST_SEED)
+    ratings = completion.generated_ratings(FIRST_SEED, (40, 400), density=0.03)
     return {
         BOX: [plain(instance) for instance in boxes],
+        FIRST_ORDER: [plain(box, options=jaspal.Options(newton=False)) for box in boxes],
         UNITS: [_in_mixed_units(instance, seed) for seed, instance in enumerate(boxes[::2])],
+        SIMPLEX: [
+            plain(r.instance(seed=FIRST_SEED + r.number))
+            for r in published.rows("simplex_qp")[14::3]
+        ],
         QSDP: [
             plain(quadratic.qsdp(FIRST_SEED + r.number, r.m_f, r.L_f, r.tolerance, n=30, rows=12))
             for r in published.rows("qsdp")[:20:2]
+        ],
+        PCA: [
+            plain(sparse_pca(FIRST_SEED + r.number, int(r.k) // 3, r.m_f / 3, r.tolerance, n=30))
+            for r in published.rows("sparse_pca")
         ],
         COMPLETION: [
             plain(completion.completion(ratings, r.theta, r.tau_m, r.tolerance))
@@ -119,25 +129,47 @@ def _cases() -> dict[str, list[Case]]:
     }
 
 
-def _measure(cases: list[Case]) -> dict[str, Any]:
-    cases[0].call()
-    runs = [report.warm(case.call) for case in cases]
-    passed = [
-        bool(s.success) and judge(case.instance, case.units * s.x, s.multipliers).passed
-        for case, (s, _) in zip(cases, runs, strict=True)
-    ]
+def _own_programs() -> dict[str, Any]:
+    """Programs that are traced afresh, so that a variant and the default can take turns."""
+    start, advance = python_driver._start, python_driver._advance
+    with mock.patch.multiple(
+        python_driver, _start=lambda *a: start(*a), _advance=lambda *a: advance(*a)
+    ):
+        general = python_driver._Compiled(None)
+        small = python_driver._Compiled(python_driver._SMALL_OPTIONS)
+    is_special = python_driver._SMALL is not python_driver._GENERAL
+    return {"_GENERAL": general, "_SMALL": small if is_special else general}
+
+
+def _measure(cases: list[Case], change: Any) -> dict[str, Any]:
+    """The variant over the default, from the fastest of a few turns of each."""
+    programs = _own_programs()
+
+    def varied(case: Case) -> jaspal.Solution:
+        with change, mock.patch.multiple(python_driver, **programs):
+            return case.call()
+
+    cases[0].call(), varied(cases[0])
+    solved, iterations, times = 0, [], []
+    for case in cases:
+        calls = case.call, functools.partial(varied, case)
+        turns = [[report.timed(call) for call in calls] for _ in range(TURNS)]
+        (default, _), (variant, _) = turns[0]
+        verdict = judge(case.instance, case.units * variant.x, variant.multipliers)
+        solved += bool(variant.success) and verdict.passed
+        iterations.append(int(variant.iterations) / int(default.iterations))
+        fastest = np.min([[seconds for _, seconds in turn] for turn in turns], axis=0)
+        times.append(fastest[1] / fastest[0])
     return {
-        "solved": f"{sum(passed)}/{len(runs)}",
-        "iterations": report.geometric_mean(int(s.iterations) for s, _ in runs),
-        "milliseconds": report.geometric_mean(1e3 * seconds for _, seconds in runs),
+        "solved": f"{solved}/{len(cases)}",
+        "iterations": report.geometric_mean(iterations),
+        "time": report.geometric_mean(times),
     }
 
 
 def run(options: argparse.Namespace) -> None:
     cases = _cases()
     for name in options.variant or VARIANTS:
-        jax.clear_caches()
         change, classes = VARIANTS[name]
         for problem in classes:
-            with change:
-                report.show({"variant": name, "problem": problem, **_measure(cases[problem])})
+            report.show({"variant": name, "problem": problem, **_measure(cases[problem], change)})

@@ -27,11 +27,13 @@ def read_ratings(path: Path) -> Any:
     return scipy.sparse.coo_array((table[:, 2], (users, films)))
 
 
-def generated_ratings(seed: int = 0, shape: tuple[int, int] = (30, 80)) -> Any:
+def generated_ratings(
+    seed: int = 0, shape: tuple[int, int] = (30, 80), density: float = 0.3
+) -> Any:
     rng = np.random.default_rng(seed)
     taste = 3 + rng.standard_normal((shape[0], 3)) @ rng.standard_normal((3, shape[1])) / 2
     ratings = np.clip(np.round(2 * taste) / 2, 0.5, 5)
-    return scipy.sparse.coo_array(ratings * (rng.random(shape) < 0.3))
+    return scipy.sparse.coo_array(ratings * (rng.random(shape) < density))
 
 
 def completion(ratings: Any, theta: float, tau: float, tolerance: float) -> Instance:
