@@ -15,7 +15,7 @@ import numpy as np
 
 import jaspal
 from benchmarks import report
-from benchmarks.judge import judge
+from benchmarks.judge import flat, judge
 from benchmarks.problems import completion, published, quadratic
 from benchmarks.problems.instance import Instance
 from benchmarks.problems.sparse_pca import sparse_pca
@@ -155,7 +155,7 @@ def _measure(cases: list[Case], change: Any) -> dict[str, Any]:
         calls = case.call, functools.partial(varied, case)
         turns = [[report.timed(call) for call in calls] for _ in range(TURNS)]
         (default, _), (variant, _) = turns[0]
-        verdict = judge(case.instance, case.units * variant.x, variant.multipliers)
+        verdict = judge(case.instance, case.units * flat(variant.x), variant.multipliers)
         solved += bool(variant.success) and verdict.passed
         iterations.append(int(variant.iterations) / int(default.iterations))
         fastest = np.min([[seconds for _, seconds in turn] for turn in turns], axis=0)

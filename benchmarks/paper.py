@@ -23,7 +23,7 @@ TIME_LIMITS = {
     ("qsdp", 1e-5): (120, 90, 20, 2),
     ("qsdp", 1e-6): (120, 300, 20, 2),
     ("sparse_pca", 1e-5): (60, 50, 25, 2),
-    ("matrix_completion", 1e-3): (900, 400, 400, 400),
+    ("matrix_completion", 1e-3): (900, 300, 300, 300),
 }
 # At 1e-6 RQP takes minutes a row, so only every fourth row gives it that long.
 SAMPLED_TOLERANCE, SAMPLED_EVERY, UNSAMPLED_SECONDS = 1e-6, 4, 5
