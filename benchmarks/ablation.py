@@ -68,7 +68,8 @@ def _unscaled(Q: Any, A: Any) -> jax.Array:
 
 
 BOX, FIRST_ORDER, UNITS = "box QP", "box QP without Newton steps", "box QP in mixed units"
-SIMPLEX, QSDP, PCA, COMPLETION = "simplex QP", "QSDP", "sparse PCA", "completion"
+SIMPLEX, QSDP, PCA, COMPLETION = "simplex QP", "QSDP", "sparse PCA", "tight completion"
+TIGHT = "box QP without Newton steps, default tolerance"
 GENERAL = (FIRST_ORDER, QSDP, PCA)
 # Each variant, with the classes on which the acceleration acts.
 VARIANTS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -79,7 +80,7 @@ VARIANTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "no balance of λ and c": (patch(adaptive_schedule, "update", _unbalanced), GENERAL),
     "no fast rise of c": (patch(adaptive_schedule, "RUSHED", -1), (COMPLETION,)),
     "L never falls": (patch(restarted, "FALL", 1.0), GENERAL),
-    "no uphill restart": (patch(restarted, "UPHILL", -np.inf), GENERAL),
+    "no uphill restart": (patch(restarted, "UPHILL", -np.inf), (*GENERAL, TIGHT)),
     "two gradients a trial": (patch(restarted, "step", _two_gradients), GENERAL),
     "σ = 0.1": (patch(restarted, "SIGMA", 0.1), GENERAL),
     "no early end of a solve": (patch(outer, "_negligible", lambda *_: 0.0), GENERAL),
@@ -105,10 +106,15 @@ def _cases() -> dict[str, list[Case]]:
         return Case(instance, instance.solver(max_iterations=BUDGET, **changes))
 
     boxes = [r.instance(seed=FIRST_SEED + r.number) for r in published.rows("box_qp")]
+    first_order = jaspal.Options(newton=False)
     ratings = completion.generated_ratings(FIRST_SEED, (40, 400), density=0.03)
     return {
         BOX: [plain(instance) for instance in boxes],
-        FIRST_ORDER: [plain(box, options=jaspal.Options(newton=False)) for box in boxes],
+        FIRST_ORDER: [plain(box, options=first_order) for box in boxes],
+        TIGHT: [
+            plain(box, options=first_order, stationarity_tol=None, feasibility_tol=None)
+            for box in boxes
+        ],
         UNITS: [_in_mixed_units(instance, seed) for seed, instance in enumerate(boxes[::2])],
         SIMPLEX: [
             plain(r.instance(seed=FIRST_SEED + r.number))
@@ -123,7 +129,9 @@ def _cases() -> dict[str, list[Case]]:
             for r in published.rows("sparse_pca")
         ],
         COMPLETION: [
-            plain(completion.completion(ratings, r.theta, r.tau_m, r.tolerance))
+            plain(
+                completion.completion(ratings, r.theta, r.tau_m, r.tolerance), feasibility_tol=1e-6
+            )
             for r in published.rows("matrix_completion")[::2]
         ],
     }
