@@ -24,6 +24,7 @@ from jaspal._tree import Tree, matmul
 
 SMALL_SYSTEM = 96
 HESSIAN_BATCH = 128  # columns at a time, which bounds the memory that a large f needs
+FEWEST_BATCHES = 6
 
 
 def subproblem(model: Model, state: State, sigma: float, negligible: Any) -> Subproblem:
@@ -84,20 +85,32 @@ def _hessian_of_f(problem: Problem, x: Tree, chosen: Array | None) -> Array:
         return Q if chosen is None else Q[chosen][:, chosen]
     flat, unravel = _tree.ravel(x)
     entries = jnp.arange(len(flat))
+    wanted = entries if chosen is None else chosen
 
     def gradient(v: Array) -> Array:
         return _tree.ravel(problem.value_and_gradient(unravel(v))[1])[0]
 
-    def column(i: Array) -> Array:
-        product: Array = jax.jvp(gradient, (flat,), ((entries == i).astype(flat.dtype),))[1]
+    times_hessian = jax.linearize(gradient, flat)[1]
+
+    @jax.vmap
+    def columns(i: Array) -> Array:
+        product: Array = times_hessian((entries == i).astype(flat.dtype))
         return product if chosen is None else product[chosen]
 
-    wanted = entries if chosen is None else chosen
-    if len(wanted) <= HESSIAN_BATCH:
-        return jax.vmap(column)(wanted)
-    padded = jnp.pad(wanted, (0, -len(wanted) % HESSIAN_BATCH)).reshape(-1, HESSIAN_BATCH)
-    columns: Array = lax.map(jax.vmap(column), padded)
-    return columns.reshape(-1, len(wanted))[: len(wanted)]
+    size = len(wanted)
+    if chosen is None and size <= HESSIAN_BATCH:
+        return columns(wanted)
+    # The chosen entries begin with the free ones, and only their columns are needed.
+    batch = min(HESSIAN_BATCH, -(-size // FEWEST_BATCHES))
+    needed = size if chosen is None else jnp.sum(_tree.ravel(problem.h._free(x))[0])
+    batches = jnp.pad(wanted, (0, -size % batch)).reshape(-1, batch)
+    H = lax.fori_loop(
+        0,
+        jnp.minimum(-(-needed // batch), len(batches)),
+        lambda k, H: H.at[k].set(columns(batches[k])),
+        jnp.zeros((*batches.shape, size), flat.dtype),
+    )
+    return H.reshape(-1, size)[:size]
 
 
 def allows_newton(problem: Problem, x: Tree) -> bool:
@@ -136,5 +149,9 @@ def plan(model: Model) -> Plan | None:
     plain = not isinstance(problem.f, Quadratic)
     gradient = product(problem.f._Q) if isinstance(problem.f, Quadratic) else 2 * product(problem.f)
     step = 60_000 + 40 * n + gradient + 2 * product(problem.A)
-    systems = [800_000 + k**3 / 10 + k * k * (30 + m / 3) + plain * k * gradient / 4 for k in sizes]
-    return Plan(sizes, [2 + int(system / step) for system in systems])
+
+    def system(k: int) -> float:
+        columns = k / FEWEST_BATCHES if k == SMALL_SYSTEM < n else k
+        return 800_000 + k**3 / 10 + k * k * (30 + m / 3) + plain * columns * gradient / 4
+
+    return Plan(sizes, [2 + int(system(k) / step) for k in sizes])
