@@ -56,6 +56,7 @@ def _line(method: str, runs: Runs, asl: Runs) -> dict[str, Any]:
     ]
     ratios = _time_ratios(asl, solved) if method != "ASL" else []
     projected = _time_ratios(asl, _projected(runs)) if method != "ASL" else []
+    tenfold = f"{sum(ratio <= 0.1 for ratio in ratios)}/{len(ratios)}"
     return {
         "method": method,
         "solved": f"{len(solved)}/{len(runs)}",
@@ -65,7 +66,7 @@ def _line(method: str, runs: Runs, asl: Runs) -> dict[str, Any]:
         ),
         "published_objective_on": f"{sum(same)}/{len(known)}" if known else "",
         "ATR": float(np.mean(ratios)) if ratios else "",
-        "ASL_ten_times_faster_on": f"{sum(r <= 0.1 for r in ratios)}/{len(ratios)}" * bool(ratios),
+        "ASL_ten_times_faster_on": tenfold if ratios and method != "default" else "",
         "ATR_with_projected_rows": float(np.mean(ratios + projected)) if projected else "",
     }
 
@@ -106,6 +107,8 @@ def _draw(tables: dict[tuple[str, float], dict[str, Runs]], path: Path) -> None:
     figure.legend(handles=handles, loc="outside right upper", frameon=False)
     axes.axhline(1, color="black", lw=0.8)
     axes.axhline(10, color="gray", lw=0.8, ls=":")
-    axes.set_xticks(range(len(keys)), [f"{name}\n{tol:g}" for name, tol in keys])
+    axes.set_xticks(
+        range(len(keys)), [f"{name.removeprefix('matrix_')}\n{tol:.0e}" for name, tol in keys]
+    )
     axes.set(yscale="log", ylabel="time over that of ASL, row by row")
     figure.savefig(path, dpi=110)
