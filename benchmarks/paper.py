@@ -15,7 +15,8 @@ from benchmarks.problems.published import Row
 METHODS = ("ASL", "default", *baselines.METHODS)
 
 # Seconds per run of jaspal, of RQP, of IPL and of the other baselines, by table. They keep
-# `--method all` under two hours on each of two cores, and favour RQP, to which the paper's ratios refer.
+# `--method all` under two hours on each of two cores, and favour RQP, to which the paper's
+# ratios refer.
 TIME_LIMITS = {
     ("box_qp", 1e-5): (120, 8, 8, 8),
     ("simplex_qp", 1e-4): (120, 25, 15, 2),
