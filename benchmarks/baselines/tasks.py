@@ -53,5 +53,5 @@ def of_problem(
     norms = scaling.choose(problem, x0, rescale=False, keep_rows=False).row_norms
     starts = problem.value_and_gradient(x0)[1], problem.violation(problem.rows(x0))
     limits = (tol * (1 + _tree.norm(v)) for v in starts)
-    numbers = *curvature, _norm_of_A(problem, x0), _tree.dot(norms, norms), 1, *limits
-    return jax.device_put((Task(problem, *map(float, numbers)), x0))
+    sizes: list[Any] = [_norm_of_A(problem, x0), _tree.dot(norms, norms), 1]
+    return jax.device_put((Task(problem, *map(float, (*curvature, *sizes, *limits))), x0))
