@@ -128,8 +128,9 @@ def review(
     stuck = (idle > jnp.where(best.acceptable, PATIENCE // 5, PATIENCE)) | overflows | lost
 
     undefined = report.inner.undefined | (watch.undefined & ~gained)
+    ran_off = lost | watch.ray | (last.stationarity > watch.ceiling) | (length > 1 / eps)
     stall = first(
-        (lost | (last.stationarity > watch.ceiling) | (length > 1 / eps), Cause.DIVERGED),
+        (ran_off, Cause.DIVERGED),
         (undefined, Cause.NO_FINITE_STEP),
         (True, Cause.STALLED),
     )
