@@ -200,6 +200,8 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         state.counts.gradients + solver.GRADIENTS_PER_TRIAL * inner.trials + 1 + probes,
         state.counts.outer + accepted.astype(jnp.int32),
     )
+    # After a ray, first-order steps have already failed to find a feasible point.
+    pace = state.pace._replace(decisive=state.pace.decisive | state.watch.ray)
     new = state._replace(
         z=y,
         p=p,
@@ -207,7 +209,7 @@ def conclude(model: Model, settings: Settings, state: State, halt: Array) -> Sta
         centre_value=centre_value,
         centre_h=h_value,
         inner=solver.begin(Point(y, centre_value, steps.lam * h_value, slope, slope), steps.L),
-        pace=hybrid.next_pace(subproblems.plan(model), state.pace, inner),
+        pace=hybrid.next_pace(subproblems.plan(model), pace, inner),
         schedule=memory,
         last=_tree.where(judged | unstarted, candidate, state.last),
         counts=counts,
