@@ -1,8 +1,7 @@
 """What the baselines share: the problem with its constants, and the loop that runs them.
 
 A method is a state with `count` and `outcome`, a step that makes one counted iteration, and the
-outer work that follows an inner solve. As in jaspal, the steps have a loop of their own: a branch
-inside it would cost a small problem more than the step.
+outer work that follows an inner solve. As in jaspal, the steps have a loop of their own.
 """
 
 import functools
