@@ -12,6 +12,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaspal._method.inner import newton, restarted
 
 import jaspal
 from benchmarks import report
@@ -21,7 +22,6 @@ from benchmarks.problems.instance import Instance
 from benchmarks.problems.sparse_pca import sparse_pca
 from jaspal import prox
 from jaspal._method import adaptive_schedule, outer, python_driver, subproblems
-from jaspal._method.inner import newton, restarted
 from jaspal._problem import scaling
 
 FIRST_SEED = 70_000

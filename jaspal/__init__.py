@@ -1,18 +1,20 @@
 """jaspal: min f(x) + h(x) subject to Ax = b or Ax ∈ S, on JAX. Start with `solve`."""
 
-from jaspal import prox
+from jaspal import _moved, prox
 from jaspal._check import Check, check
+from jaspal._drivers.python import Interrupted
+from jaspal._drivers.solution import History, Solution
 from jaspal._method.options import Options
-from jaspal._method.python_driver import Interrupted
-from jaspal._method.solution import History, Solution
-from jaspal._method.status import Status
 from jaspal._multistart import MultistartSolution, multistart
 from jaspal._plot import plot
 from jaspal._problem.quadratic import Quadratic
 from jaspal._scipy import scipy_method
 from jaspal._solve import solve
+from jaspal._verdict.status import Status
 
 from jaspal import models  # isort: skip  (it is built on the names above)
+
+_moved.register()
 
 __version__ = "0.1.0"
 

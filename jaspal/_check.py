@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
-from jaspal import _tree
+from jaspal._base import xp
+from jaspal._base.tree import Tree
 from jaspal._derivatives import conditions
-from jaspal._method import stopping
 from jaspal._problem import arguments, scaling
 from jaspal._problem.problem import Problem
-from jaspal._tree import Tree
+from jaspal._verdict import tolerances
+from jaspal._verdict.tolerances import Tolerances
 
 
 class Check(NamedTuple):
@@ -49,38 +49,34 @@ def check(
     """
     x = arguments.variables(x, "x")
     problem = arguments.build(f, x, h, A, b, within, args)
-    rows = arguments.row_shapes(problem.A, x)
+    rows = problem.rows
     if multipliers is None:
-        multipliers = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), rows)
-    p = arguments.conform(multipliers, rows, "multipliers", "A(x)")
-    tolerances = stopping.tolerances(tol, stationarity_tol, feasibility_tol, x)
-    result: Check = _score(problem, tolerances, x, p)
-    return result
+        multipliers = rows.zeros()
+    p = arguments.conform(multipliers, rows.abstract(), "multipliers", "A(x)")
+    return _score(
+        problem, tolerances.given(tol, stationarity_tol, feasibility_tol, rows.dtype), x, p
+    )
 
 
 @jax.jit
-def _score(problem: Problem, tolerances: stopping.Tolerances, x: Tree, p: Tree) -> Check:
+def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
-    frame = conditions.frame(problem, x)
-    at = conditions.step(problem, frame, x, p)
+    x, p = problem.variables.flatten(x), problem.rows.flatten(p)
+    at = conditions.step(problem, conditions.frame(problem, x), x, p)
 
     # The gradient mapping, as the gradient plus the subgradient that the prox yields.
-    y = problem.h._prox_value(at.forward, at.size)[0]
-    w = jax.tree.map(
-        lambda x, y, v, g, step: jnp.where(v == y, g, (x - y) / step),
-        *(x, y, at.forward, at.gradient, frame.steps()[0]),
-    )
-    value, gradient = problem.value_and_gradient(x)
-    s = optax.tree.sub(w, at.gradient)
-    limit = stopping.stationarity_limits(tolerances, problem, x, gradient, s, w).passing
+    y = problem.h.prox(at.forward, at.size)[0]
+    w = jnp.where(at.forward == y, at.gradient, (x - y) / at.size)
+    value, gradient = problem.f.value_and_gradient(x)
+    limit = tolerances.stationarity_limits(tol, problem, x, gradient, w - at.gradient, w).passing
 
-    r = optax.tree.sub(at.Ax, problem.S._project(at.shifted))
+    # The domain of h counts as further rows, those of the identity.
+    r = jnp.concatenate([at.Ax - problem.S.project(at.shifted), x - problem.h.project(x)])
     norms = scaling.choose(problem, x, rescale=False, keep_rows=False).row_norms
-    outside = optax.tree.sub(x, problem.h._project(x))
-    error = stopping.feasibility_error(
-        tolerances, (norms, optax.tree.ones_like(x)), x, (at.Ax, x), (r, outside)
-    )
-    value += problem.h._value(x)
-    stationarity, (invalid, empty) = _tree.norm(w), problem.faults(x)
+    norms, rows = jnp.concatenate([norms, jnp.ones_like(x)]), jnp.concatenate([at.Ax, x])
+    error = tolerances.feasibility_error(tol, norms, xp.norm(x), rows, r)
+    value += problem.h.value(x)
+    stationarity, (invalid, empty) = xp.norm(w), problem.faults()
     success = (stationarity <= limit) & (error <= 1) & jnp.isfinite(value + limit)
-    return Check(success & ~invalid & ~empty, value, stationarity, _tree.norm((r, outside)), w)
+    residual = problem.variables.unflatten(w)
+    return Check(success & ~invalid & ~empty, value, stationarity, xp.norm(r), residual)

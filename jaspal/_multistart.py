@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaspal import _tree
+from jaspal._base import tree
+from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
-from jaspal._method.solution import Solution
+from jaspal._drivers.solution import Solution
 from jaspal._problem import arguments
 from jaspal._solve import solve
-from jaspal._tree import Tree
 
 _PROBLEM = {"h": None, "A": None, "b": None, "within": None, "args": ()}
 
@@ -72,7 +72,7 @@ def multistart(
 
     # The derivative is attached anew to the best alone, so no failed member can spoil it.
     index, best = _best(lax.stop_gradient(solutions))
-    if _tree.is_traced(solutions):
+    if tree.is_traced(solutions):
         problem = arguments.build(f, best.x, *(keywords.get(k, v) for k, v in _PROBLEM.items()))
         best = implicit.attach(problem, best)
     return MultistartSolution(**vars(best), index=index, solutions=solutions)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaspal._method.solution import Solution
+from jaspal._drivers.solution import Solution
 
 
 def plot(solution: Solution) -> Any:

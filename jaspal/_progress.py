@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaspal._method.python_driver import Observer
-from jaspal._method.solution import Solution
+from jaspal._drivers.python import Observer
+from jaspal._drivers.solution import Solution
 
 _LAYOUT = "jaspal {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 

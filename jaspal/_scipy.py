@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 
 from jaspal import prox
-from jaspal._method.solution import Solution
-from jaspal._method.status import Status
+from jaspal._drivers.solution import Solution
 from jaspal._problem.arguments import variables
 from jaspal._solve import solve
+from jaspal._verdict.status import Status
 
 _PASSED_ON = ("stationarity_tol", "feasibility_tol", "time_limit", "warm_start", "options")
 

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
-from jaspal import _tree
-from jaspal._method.solution import Solution
-from jaspal._tree import Tree
+from jaspal._base import tree
+from jaspal._base.tree import Tree
+from jaspal._drivers.solution import Solution
 
 
 def _is_array(leaf: Any) -> bool:
@@ -22,7 +22,7 @@ def _is_array(leaf: Any) -> bool:
 
 def automatically(solve: Callable[..., Solution], x: Tree, *others: Any) -> Solution:
     """`solve(x, *others)`. On an explicit mesh its point is sharded like x, the rest replicated."""
-    leaves, structure = _tree.flatten((x, *others))
+    leaves, structure = tree.flatten((x, *others))
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in filter(_is_array, leaves))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:

@@ -8,19 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import get_opaque_trace_state
+from jax import Array, lax
 
-from jaspal import _progress, _sharding, _tree
+from jaspal import _progress, _sharding
+from jaspal._base import flow, tree, xp
+from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
-from jaspal._method import outer, python_driver, stopping, traced_driver
+from jaspal._drivers import python, traced
+from jaspal._drivers.rounds import UNLIMITED, Request
+from jaspal._drivers.solution import Solution
 from jaspal._method.options import Options, number
-from jaspal._method.solution import Solution
-from jaspal._method.state import Origin, Settings, Steps
-from jaspal._method.status import Status
+from jaspal._method.state import Steps
 from jaspal._problem import arguments
 from jaspal._problem.problem import Problem
-from jaspal._tree import Tree
+from jaspal._verdict import tolerances
 
 HISTORY = 1000
 
@@ -84,14 +85,16 @@ def solve(
     length = _history_length(history)
 
     def run(x: Tree, problem: Problem, warm_start: Solution | None) -> Solution:
-        tolerances = stopping.tolerances(tol, stationarity_tol, feasibility_tol, x)
-        settings = Settings(_options(options), tolerances, _budget(max_iterations))
-        inputs = problem, settings, _origin(problem, x, warm_start)
-        if _is_tracing():
-            _refuse(time_limit=time_limit is not None, progress=progress, callback=bool(callback))
-            return implicit.attach(problem, traced_driver.run(*lax.stop_gradient(inputs), length))
-        with _progress.observer(progress, callback) as observer:
-            return python_driver.run(*inputs, length, began + seconds, observer)
+        limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.variables.dtype)
+        origin = _origin(problem, x, warm_start)
+        request = Request(problem, _options(options), limits, _budget(max_iterations), *origin)
+        if not flow.is_tracing():
+            with _progress.observer(progress, callback) as observer:
+                return python.run(request, length, began + seconds, observer)
+        _refuse(time_limit=time_limit is not None, progress=progress, callback=bool(callback))
+        # A traced solve may read an array late, after the user has refilled it.
+        request = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, request)
+        return implicit.attach(request.problem, traced.run(lax.stop_gradient(request), length))
 
     def build_and_run(x: Tree, f: Any, parts: Any, warm_start: Solution | None) -> Solution:
         # Only now do the arrays that the functions close over come to light.
@@ -101,25 +104,16 @@ def solve(
     return _sharding.automatically(build_and_run, x, f, (h, A, b, within, args), warm_start)
 
 
-def _is_tracing() -> bool:
-    """Whether a transformation is active; `jit` stages operations even on constants."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != get_opaque_trace_state()
-
-
 def _options(options: Options | None) -> Options:
     if not isinstance(options, Options | None):
         raise TypeError(f"`options` must be a jaspal.Options, not {type(options).__name__}")
     return options or Options()
 
 
-def _budget(max_iterations: Any) -> Any:
-    most = outer.UNLIMITED // 2
+def _budget(max_iterations: Any) -> Array:
+    most = int(UNLIMITED) - 1
     count = most if max_iterations is None else number(max_iterations, "max_iterations", 0, True)
-    if _tree.is_traced(count):
-        return jnp.minimum(count, most).astype(jnp.int32)
-    return np.int32(min(count, most))
+    return xp.count(jnp.minimum(count, most) if tree.is_traced(count) else min(count, most))
 
 
 def _history_length(history: bool | int) -> int:
@@ -128,31 +122,21 @@ def _history_length(history: bool | int) -> int:
     return HISTORY if history is True else int(history)
 
 
-def _origin(problem: Problem, x: Tree, warm_start: Solution | None) -> Origin:
-    dtype, rows = _tree.dtype(x), arguments.row_shapes(problem.A, x)
+def _origin(
+    problem: Problem, x: Tree, warm_start: Solution | None
+) -> tuple[Tree, Tree, Steps, Array]:
+    dtype = problem.variables.dtype
     if warm_start is None:
-        p = jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), rows)
-        return Origin(x, p, Steps(*[_tree.cast(np.nan, dtype)] * 3))
+        return x, problem.rows.zeros(), Steps(*[xp.cast(np.nan, dtype)] * 3), xp.ZERO
     if not isinstance(warm_start, Solution):
         raise TypeError(
             f"`warm_start` must be a Solution, not {type(warm_start).__name__}; "
             "a bare point goes in `x0`"
         )
     x = arguments.conform(warm_start.x, x, "warm_start.x", "`x0`")
+    rows = problem.rows.abstract()
     p = arguments.conform(warm_start.multipliers, rows, "warm_start.multipliers", "A(x0)")
-    steps = jax.tree.map(lambda leaf: _tree.cast(leaf, dtype), warm_start._steps)
-    return Origin(x, *_usable(p, steps, warm_start._cause))
-
-
-@jax.jit
-def _usable(p: Tree, steps: Steps, cause: jax.Array) -> tuple[Tree, Steps]:
-    """After a failure the multipliers and steps have run wild, and are chosen afresh."""
-    resumable = [Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED]
-    sane = jnp.any(cause // 10 == np.array(resumable, np.int32))
-    return (
-        jax.tree.map(lambda p: jnp.where(sane, p, 0), p),
-        jax.tree.map(lambda step: jnp.where(sane, step, jnp.nan), steps),
-    )
+    return x, p, Steps(*(xp.cast(step, dtype) for step in warm_start._steps)), warm_start._cause
 
 
 def _refuse(**given: bool) -> None:

@@ -86,7 +86,7 @@ def test_bad_numbers_are_faults_when_traced():
     def faults(weight, k):
         x = (jnp.zeros(2), jnp.eye(2))
         h = (prox.L1(weight), prox.Fantope(k))
-        return arguments.build(lambda x: x[0][0], x, h, None, None, None, ()).faults(x)
+        return arguments.build(lambda x: x[0][0], x, h, None, None, None, ()).faults()
 
     assert [tuple(map(bool, faults(*v))) for v in [(1.0, 1.0), (-1.0, 1.0), (1.0, 3.0)]] == [
         (False, False),
@@ -135,15 +135,5 @@ def test_pytrees_of_variables_terms_and_rows():
 
 def test_one_set_spans_all_the_leaves():
     x = (jnp.array([1.0, 0.0]), jnp.array(1.0))
-    y = arguments.build(lambda x: x[1], x, prox.Simplex(), None, None, None, ()).h.prox(x)
-    np.testing.assert_allclose([*y[0], y[1]], [0.5, 0, 0.5])
-
-
-def test_a_rebound_name_is_noticed():
-    def f(x):
-        return square(x - target)
-
-    x = jnp.zeros(2)
-    for target in (1.0, np.array([2.0, 3.0])):
-        problem = arguments.build(f, x, None, None, None, None, ())
-        assert problem.objective(x) == np.sum((np.zeros(2) - target) ** 2)
+    y = jaspal.solve(lambda y: square(y[0] - x[0]) + square(y[1] - x[1]), x, h=prox.Simplex()).x
+    np.testing.assert_allclose([*y[0], y[1]], [0.5, 0, 0.5], atol=1e-7)

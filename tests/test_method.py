@@ -9,32 +9,28 @@ import pytest
 
 import jaspal
 from benchmarks.problems import quadratic
-from jaspal import _solve
-from jaspal._method import outer, stopping
-from jaspal._method.inner import adap_fista, restarted, subproblem
-from jaspal._method.state import Settings
-from jaspal._method.status import Cause
-from jaspal._problem import arguments
-
-start = jax.jit(outer.start, static_argnums=3)
-work, conclude = jax.jit(outer.work), jax.jit(outer.conclude)
+from jaspal._drivers import engines, rounds
+from jaspal._inner import adap_fista, restarted, subproblem
 
 
-def accepted_steps(instance, options):
-    """The state before and after each accepted outer iteration."""
-    given, x0 = instance.arguments, instance.x0
-    problem = arguments.build(instance.f, x0, given["h"], given["A"], given["b"], None, ())
-    settings = Settings(options, stopping.tolerances(None, *instance.limits(), x0), np.int32(10**5))
-    model, state = start(problem, settings, _solve._origin(problem, x0, None), 0)
-    steps = []
-    while state.cause == Cause.RUNNING:
-        while state.inner.outcome == subproblem.RUNNING:
-            state = work(model, settings, state, 10**6)
-        before, state = state, conclude(model, settings, state, np.int32(Cause.RUNNING))
-        if state.counts.outer > before.counts.outer:
-            steps.append(jax.tree.map(np.asarray, (before, state)))
-    assert state.cause == Cause.SOLVED
-    return model.scaling, steps
+@pytest.fixture
+def accepted_steps(monkeypatch):
+    """Solves, and gives the state before and after each accepted outer iteration."""
+    steps, scalings = [], []
+
+    def conclude(task, run, halt):
+        after = rounds.conclude(task, run, halt)
+        if after.state.counts.outer > run.state.counts.outer:
+            steps.append((run.state, after.state))
+            scalings.append(task.model.scaling)
+        return after
+
+    def solve(instance, options):
+        assert instance.solver(options=options)().success
+        return scalings[0], steps
+
+    monkeypatch.setattr(engines, "HOST", engines.HOST._replace(conclude=conclude))
+    return solve
 
 
 def assert_valid_steps(instance, scaling, steps, sigma):
@@ -43,15 +39,15 @@ def assert_valid_steps(instance, scaling, steps, sigma):
     W = np.eye(len(b)) if scaling.whitener is None else np.asarray(scaling.whitener)
     d = 1.0 if scaling.scale is None else np.asarray(scaling.scale)
     for before, after in steps:
-        (lam, c, _), z, y, u = before.steps, before.z, after.z, before.inner.point.u
+        (lam, c, _), z, y, u = before.steps, before.centre.z, after.centre.z, before.inner.point.u
 
-        def lagrangian(y, p=before.p, c=c):
+        def lagrangian(y, p=before.centre.p, c=c):
             r = A @ (d * y) - b
             return reference.f(d * y)[0] + p @ r + c / 2 * r @ W @ r
 
         x, w, move = d * y, (u + z - y) / lam / d, np.linalg.norm(y - z)
-        np.testing.assert_allclose(after.p, before.p + c * W @ (A @ x - b), atol=1e-8)
-        s = w - reference.f(x)[1] - A.T @ after.p
+        np.testing.assert_allclose(after.centre.p, before.centre.p + c * W @ (A @ x - b), atol=1e-8)
+        s = w - reference.f(x)[1] - A.T @ after.centre.p
         np.testing.assert_allclose(reference.prox(x + s, 1), x, atol=1e-7)  # the inclusion
         stationary = sigma > adap_fista.SIGMA and np.linalg.norm(w) <= rho
         assert np.linalg.norm(u) <= sigma * move * (1 + 1e-9) or stationary
@@ -60,7 +56,7 @@ def assert_valid_steps(instance, scaling, steps, sigma):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_invariants_of_the_papers_method(seed):
+def test_invariants_of_the_papers_method(seed, accepted_steps):
     instance = quadratic.box_qp(seed, 2, 10, 100, 1e-5, n=40)
     scaling, steps = accepted_steps(instance, instance.paper)
     assert_valid_steps(instance, scaling, steps, adap_fista.SIGMA)
@@ -73,7 +69,7 @@ def test_invariants_of_the_papers_method(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_default_steps_pass_the_same_tests(seed):
+def test_default_steps_pass_the_same_tests(seed, accepted_steps):
     instance = quadratic.box_qp(seed, 2, 10, 100, 1e-5, n=40)
     assert_valid_steps(instance, *accepted_steps(instance, jaspal.Options()), restarted.SIGMA)
 
@@ -84,13 +80,12 @@ def fista(curvatures, linear):
         return jnp.sum(x * (curvatures * x / 2 + linear)), curvatures * x + linear
 
     z, zero = jnp.zeros_like(linear), jnp.zeros(())
-    sub = subproblem.Subproblem(smooth, lambda v, _: (jnp.clip(v, -50, 50), zero), z, 0.1)
-    first = adap_fista.begin(subproblem.Point(z, zero, zero, linear, linear), zero + 1)
-    return jax.lax.while_loop(
-        lambda s: (s.outcome == subproblem.RUNNING) & (s.trials < 10**5),
-        lambda s: adap_fista.step(sub, s),
-        first,
-    )
+
+    def prox(v, step, carry):
+        return jnp.clip(v, -50, 50), zero, carry
+
+    first = adap_fista.SOLVER.begin(subproblem.Point(z, zero, zero, linear, linear), zero + 1)
+    return adap_fista.SOLVER.run(subproblem.Subproblem(smooth, prox, z, 0.1), first, 10**5)
 
 
 def test_adap_fista_fails_only_without_strong_convexity():

@@ -10,7 +10,17 @@ from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_tree", "_closure", "prox", "_problem", "_method.inner", "_method", "_derivatives"]
+LAYERS = [
+    "_base",
+    "prox",
+    "_problem",
+    "_linear",
+    "_inner",
+    "_method",
+    "_verdict",
+    "_drivers",
+    "_derivatives",
+]
 
 
 def snippets(page):

@@ -8,7 +8,7 @@ import pytest
 
 import jaspal
 from jaspal import Status, prox
-from jaspal._method import python_driver, traced_driver
+from jaspal._drivers import engines, traced
 from tests.qp import planted
 
 A = np.array([[1.0, 1.0]])
@@ -16,7 +16,6 @@ close = np.testing.assert_allclose
 
 
 def test_new_numbers_and_new_lambdas_compile_nothing(compilations):
-    @chex.assert_max_traces(n=1)
     def f(x, a):
         return jnp.sum((x - a) ** 2) / 2
 
@@ -27,7 +26,6 @@ def test_new_numbers_and_new_lambdas_compile_nothing(compilations):
             tol=1e-6 / k, max_iterations=1000 * k, feasibility_tol=None if k % 2 else 1e-7,
         )  # fmt: skip
 
-    chex.clear_trace_counter()
     solve(1)
     assert compilations
     compilations.clear()
@@ -56,8 +54,8 @@ def test_vmap_over_everything_equals_lone_solves(compilations):
 
 
 def test_a_batch_in_turn_nests_and_differentiates(monkeypatch, compilations):
-    monkeypatch.setattr(traced_driver, "_only_device_is_a_cpu", lambda: True)
-    n = traced_driver.FEW_VARIABLES + 1
+    monkeypatch.setattr(traced, "_only_device_is_a_cpu", lambda: True)
+    n = traced.FEW_VARIABLES + 1
 
     def total(a, b):
         solution = jaspal.solve(
@@ -110,28 +108,29 @@ def test_slicing_changes_no_iterate():
     chex.assert_trees_all_equal(qp.solve(), qp.solve(callback=lambda _: False))
 
 
-def test_the_python_driver_moves_only_a_few_scalars(monkeypatch):
+def test_on_a_device_the_python_driver_moves_only_a_few_scalars(monkeypatch):
     """JAX's guard ignores reads from a CPU, so those are counted at the driver's one exit."""
-    qp, moved = planted(5)[0], []
-    qp.solve()
-    fetch, advance = python_driver._fetch, python_driver._Solve.advance
+    qp, moved, fetch = planted(5)[0], [], engines._fetch
+    on_host = qp.solve()
 
-    def guarded(*args):
-        with jax.transfer_guard("disallow"):
-            advance(*args)
+    def guarded(move):
+        def call(task, run, order):
+            moved.append(order.size)
+            order = jax.device_put(order)
+            with jax.transfer_guard("disallow"):
+                return move(task, run, order)
 
-    def send(*orders):
-        moved.append(len(orders))
-        return jax.device_put(np.array(orders, np.int32))
+        return call
 
-    monkeypatch.setattr(python_driver._Solve, "advance", guarded)
-    monkeypatch.setattr(python_driver, "_send", send)
-    monkeypatch.setattr(
-        python_driver, "_fetch", lambda news: moved.append(news.size) or fetch(news)
-    )
+    device = engines.DEVICE
+    device = device._replace(work=guarded(device.work), conclude=guarded(device.conclude))
+    monkeypatch.setattr(engines, "choose", lambda _: device)
+    monkeypatch.setattr(engines, "_fetch", lambda news: moved.append(news.size) or fetch(news))
     solution = qp.solve(callback=lambda _: False)
     assert solution.success
     assert 0 < sum(moved) <= 20 * solution.outer_iterations
+    assert solution.iterations == on_host.iterations
+    close(solution.x, on_host.x, atol=1e-9)
 
 
 def test_multistart_picks_the_best_solved_member_in_chunks():

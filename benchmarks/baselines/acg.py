@@ -12,8 +12,8 @@ import optax
 from jax import Array
 
 from benchmarks.baselines.common import Task
-from jaspal import _tree
-from jaspal._tree import Tree
+from jaspal._base import flow, xp
+from jaspal._base.tree import Tree
 
 SLACK = 1e-6
 
@@ -34,7 +34,7 @@ class Call(NamedTuple):
     def smooth(self, x: Tree) -> tuple[Array, Tree]:
         value, gradient = self.task.smooth(x, self.p, self.c)
         move = optax.tree.sub(x, self.z)
-        value = self.lam * value + _tree.dot(move, move) / 2
+        value = self.lam * value + xp.matmul(move, move) / 2
         return value, optax.tree.add_scale(move, self.lam, gradient)
 
 
@@ -70,7 +70,7 @@ def trial(call: Call, state: State) -> tuple[State, Array, Array]:
     )
     e, dx = optax.tree.sub(next_x, new), optax.tree.sub(next_x, x)
     next_u = optax.tree.scale(1 / (T + a), optax.tree.sub(call.z, next_x))
-    slope, dd, ee, de, udx, dxdx, ue = _tree.dots(
+    slope, dd, ee, de, udx, dxdx, ue = xp.dots(
         (gradient, d), (d, d), (e, e), (d, e), (u, dx), (dx, dx), (next_u, e)
     )
     accepted = value <= value_t + slope + L / 2 * dd + SLACK
@@ -81,7 +81,7 @@ def trial(call: Call, state: State) -> tuple[State, Array, Array]:
 
     highest = call.lam * call.curvature + 1
     rejected = state._replace(L=jnp.minimum(highest, 1.25 * L))
-    return _tree.where(accepted, taken, rejected), accepted, ~accepted & (highest <= L)
+    return flow.choose(accepted, taken, rejected), accepted, ~accepted & (highest <= L)
 
 
 def residual(call: Call, state: State) -> Tree:
@@ -98,5 +98,5 @@ def refine(call: Call, state: State, curvature: Array) -> tuple[Tree, Array, Arr
     value, at_point = task.smooth(point, call.p, call.c)
     back, move = optax.tree.sub(y, point), optax.tree.sub(point, call.z)
     w = jax.tree.map(lambda v, b, g, old: (v + K * b) / lam + g - old, v, back, at_point, at_y)
-    value = lam * (value + h) + _tree.dot(move, move) / 2
-    return point, _tree.norm(w), state.value - value - _tree.dot(state.u, back)
+    value = lam * (value + h) + xp.matmul(move, move) / 2
+    return point, xp.norm(w), state.value - value - xp.matmul(state.u, back)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaspal import _tree
+from jaspal._base import xp
+from jaspal._base.tree import Tree
 from jaspal._problem.problem import Problem
-from jaspal._tree import Tree
 
 RUNNING, SOLVED, FAILED, INNER_ENDED = range(4)
 
@@ -34,19 +34,18 @@ class Task(NamedTuple):
     eta: Any
 
     def violation(self, x: Tree) -> Tree:
-        return self.problem.violation(self.problem.rows(x))
+        return self.problem.violation(self.problem.A(x))
 
     def smooth(self, x: Tree, p: Tree, c: Any) -> tuple[Array, Tree]:
         """F = f + ⟨p, r⟩ + (c/2)‖r‖² and its gradient, with r the violation."""
-        value, gradient = self.problem.value_and_gradient(x)
-        Ax, adjoint = self.problem.rows_and_adjoint(x)
-        r = self.problem.violation(Ax)
-        value += _tree.dot(optax.tree.add_scale(p, c / 2, r), r)
+        value, gradient = self.problem.f.value_and_gradient(x)
+        r, adjoint = self.violation(x), self.problem.A.adjoint
+        value += xp.matmul(optax.tree.add_scale(p, c / 2, r), r)
         return value, optax.tree.add(gradient, adjoint(optax.tree.add_scale(p, c, r)))
 
     def prox(self, x: Tree, direction: Tree, step: Any) -> tuple[Tree, Array]:
         """prox(x − step·direction), and h there."""
-        return self.problem.h._prox_value(optax.tree.add_scale(x, -step, direction), step)
+        return self.problem.h.prox(x - step * direction, xp.like(step, x))[:2]
 
 
 class Method(NamedTuple):
@@ -87,7 +86,9 @@ def _advance(method: Method, task: Task, state: Any, limit: int) -> tuple[Any, t
         return lax.cond(state.outcome == INNER_ENDED, conclude, lambda state: state, state)
 
     state = lax.while_loop(going, round_, state)
-    return _strongly_typed(state), method.answer(task, state)
+    x, p = method.answer(task, state)
+    answer = task.problem.variables.unflatten(x), task.problem.rows.unflatten(p)
+    return _strongly_typed(state), answer
 
 
 def drive(method: Method, task: Task, x0: Tree, seconds: float, max_iterations: int) -> Result:

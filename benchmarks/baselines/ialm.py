@@ -13,8 +13,8 @@ import optax
 from jax import lax
 
 from benchmarks.baselines.common import INNER_ENDED, RUNNING, SOLVED, Task
-from jaspal import _tree
-from jaspal._tree import Tree
+from jaspal._base import flow, xp
+from jaspal._base.tree import Tree
 
 
 class State(NamedTuple):
@@ -37,7 +37,7 @@ def begin(task: Task, x0: Tree) -> State:
 
 def conclude(task: Task, state: State) -> State:
     e, k = task.violation(state.x), state.k
-    size = _tree.norm(e)
+    size = xp.norm(e)
     first = jnp.where(k == 0, size, state.first_violation)
     gamma = jnp.log(2.0) ** 2 * first * jnp.log(k + 2) ** 2 / (k + 1)
     updated = state._replace(
@@ -59,14 +59,14 @@ def step(task: Task, state: State) -> State:
     x = task.prox(state.ahead, gradient, 1 / L)[0]
 
     d, moved = optax.tree.sub(x, state.ahead), optax.tree.sub(x, state.centre)
-    length, distance = map(jnp.sqrt, _tree.dots((d, d), (moved, moved)))
+    length, distance = map(jnp.sqrt, xp.dots((d, d), (moved, moved)))
     settled = ~state.fresh & (2 * L * length <= task.rho / 4)
     momentum = jnp.where(state.fresh | settled, 0, theta)
     stationary = settled & (2 * m * distance <= task.rho / 2)
     return state._replace(
         x=x,
         ahead=jax.tree.map(lambda x, old: x + momentum * (x - old), x, state.x),
-        centre=_tree.where(settled, x, state.centre),
+        centre=flow.choose(settled, x, state.centre),
         fresh=settled,
         count=state.count + 1,
         outcome=jnp.where(stationary, INNER_ENDED, RUNNING),

@@ -9,8 +9,8 @@ from jax import lax
 
 from benchmarks.baselines import acg
 from benchmarks.baselines.common import FAILED, INNER_ENDED, RUNNING, SOLVED, Task
-from jaspal import _tree
-from jaspal._tree import Tree
+from jaspal._base import xp
+from jaspal._base.tree import Tree
 
 SIGMA = 0.3
 MU = 0.5
@@ -40,13 +40,13 @@ def conclude(task: Task, state: State) -> State:
     call = _call(task, state)
     y, c, lam = state.inner.y, state.c, call.lam
     point, w, _ = acg.refine(call, state.inner, call.curvature)
-    solved = (w <= task.rho) & (_tree.norm(task.violation(point)) <= task.eta)
+    solved = (w <= task.rho) & (xp.norm(task.violation(point)) <= task.eta)
 
     p = optax.tree.add_scale(state.p, c, task.violation(y))
-    value = task.smooth(y, p, c)[0] + task.problem.h._value(y)
+    value = task.smooth(y, p, c)[0] + task.problem.h.value(y)
     nu = jnp.sqrt(SIGMA * (lam * task.M + 1))
     zeta = task.rho**2 * lam * (1 - SIGMA**2) / (2 * (1 + 2 * nu) ** 2)
-    ends = (state.j > 0) & (state.first_value - value - _tree.dot(p, p) / (2 * c) <= zeta * state.j)
+    ends = (state.j > 0) & (state.first_value - value - xp.matmul(p, p) / (2 * c) <= zeta * state.j)
     onward = State(
         y,
         p,
@@ -63,7 +63,7 @@ def step(task: Task, state: State) -> State:
     call = _call(task, state)
     inner, accepted, failed = acg.trial(call, state.inner)
     v = acg.residual(call, inner)
-    uu, vv = _tree.dots((inner.u, inner.u), (v, v))
+    uu, vv = xp.dots((inner.u, inner.u), (v, v))
     exits = accepted & (uu + 2 * inner.error <= SIGMA**2 * vv + acg.SLACK)
     outcome = jnp.where(failed, FAILED, jnp.where(exits, INNER_ENDED, RUNNING))
     return state._replace(inner=inner, count=state.count + 1, outcome=outcome)

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from benchmarks.baselines import acg
 from benchmarks.baselines.common import FAILED, INNER_ENDED, RUNNING, SOLVED, Task
-from jaspal import _tree
-from jaspal._tree import Tree
+from jaspal._base import flow, xp
+from jaspal._base.tree import Tree
 
 MU = 1.0
 
@@ -38,7 +38,7 @@ def _first_L(call: acg.Call) -> Array:
 
 def _stage(task: Task, z: Tree, c: Any) -> State:
     call = _call(task, z, c, 1 / task.m)
-    merit, L = task.smooth(z, call.p, c)[0] + task.problem.h._value(z), _first_L(call)
+    merit, L = task.smooth(z, call.p, c)[0] + task.problem.h.value(z), _first_L(call)
     return State(z, merit, acg.begin(z, MU, L), c, call.lam, 10 * L)
 
 
@@ -53,7 +53,7 @@ def _exceeds(a: Array, b: Array) -> Array:
 def conclude(task: Task, state: State) -> State:
     call, inner, lam = _call(task, state.z, state.c, state.lam), state.inner, state.lam
     v, move = acg.residual(call, inner), optax.tree.sub(inner.y, state.z)
-    vv, moved = _tree.dots((v, v), (move, move))
+    vv, moved = xp.dots((v, v), (move, move))
     bound = jnp.maximum(task.m, call.curvature)
     point, w, delta = acg.refine(call, inner, bound)
 
@@ -62,7 +62,7 @@ def conclude(task: Task, state: State) -> State:
     rejected = 2 * delta * (lam * call.curvature + 1) > tau * vv
     grown = jnp.where(state.grow, jnp.minimum(2 * lam, jnp.maximum(100 / task.m, 10 * bound)), lam)
     new_lam, fresh = jnp.where(rejected, lam / 2, grown), state.fresh & rejected
-    z, merit = _tree.where(
+    z, merit = flow.choose(
         rejected, (state.z, state.merit), (inner.y, (inner.value - moved / 2) / lam)
     )
     L = jnp.where(fresh, _first_L(call), new_lam * (inner.L - 1) / lam + 1)
@@ -71,7 +71,7 @@ def conclude(task: Task, state: State) -> State:
     )
 
     def end_stage() -> State:
-        solved = _tree.norm(task.violation(point)) <= task.eta
+        solved = xp.norm(task.violation(point)) <= task.eta
         stage = _stage(task, point, jnp.where(solved, state.c, 2 * state.c))
         return stage._replace(outcome=jnp.where(solved, SOLVED, RUNNING))
 
@@ -84,7 +84,7 @@ def step(task: Task, state: State) -> State:
     inner, accepted, failed = acg.trial(call, state.inner)
     v, move = acg.residual(call, inner), optax.tree.sub(inner.y, state.z)
     far = optax.tree.add_scale(move, inner.T, inner.u)
-    vv, moved, um, ff = _tree.dots((v, v), (move, move), (inner.u, move), (far, far))
+    vv, moved, um, ff = xp.dots((v, v), (move, move), (inner.u, move), (far, far))
 
     at_centre, bound = state.lam * state.merit, jnp.maximum(task.m, call.curvature)
     accurate = vv <= 4 * (at_centre - inner.value + moved / 2)

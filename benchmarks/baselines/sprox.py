@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import optax
 
 from benchmarks.baselines.common import RUNNING, SOLVED, Task
-from jaspal import _tree
-from jaspal._tree import Tree
+from jaspal._base import xp
+from jaspal._base.tree import Tree
 
 
 class State(NamedTuple):
@@ -29,7 +29,7 @@ class State(NamedTuple):
 def begin_with(gamma: float) -> Callable[[Task, Tree], State]:
     def begin(task: Task, x0: Tree) -> State:
         y = optax.tree.zeros_like(task.violation(x0))
-        return State(x0, task.problem.value_and_gradient(x0)[1], x0, y, gamma)
+        return State(x0, task.problem.f.value_and_gradient(x0)[1], x0, y, gamma)
 
     return begin
 
@@ -38,19 +38,19 @@ def step(task: Task, state: State) -> State:
     x, s, gamma = state.x, state.s, state.gamma
     kappa = jnp.maximum(task.m, task.M)
     t = 1 / (2 * (2 * kappa + gamma * task.norm_A**2))
-    r, adjoint = task.violation(x), task.problem.rows_and_adjoint(x)[1]
+    r, adjoint = task.violation(x), task.problem.A.adjoint
     y = optax.tree.add_scale(state.y, gamma / 4, r)
 
     pull = optax.tree.add_scale(adjoint(optax.tree.scale(gamma, r)), kappa, optax.tree.sub(x, s))
     g = optax.tree.add(optax.tree.add(state.gradient, adjoint(y)), pull)
     new = task.prox(x, g, t)[0]
-    gradient = task.problem.value_and_gradient(new)[1]
+    gradient = task.problem.f.value_and_gradient(new)[1]
 
     w = jax.tree.map(
         lambda g, old, x, new, pull: g - old + (x - new) / t - pull,
         *(gradient, state.gradient, x, new, pull),
     )
-    solved = (_tree.norm(w) <= task.rho) & (_tree.norm(task.violation(new)) <= task.eta)
+    solved = (xp.norm(w) <= task.rho) & (xp.norm(task.violation(new)) <= task.eta)
     s = jax.tree.map(lambda s, new: (s + new) / 2, s, new)
     return State(new, gradient, s, y, gamma, state.count + 1, jnp.where(solved, SOLVED, RUNNING))
 

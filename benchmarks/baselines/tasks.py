@@ -9,16 +9,17 @@ import scipy.sparse.linalg
 
 from benchmarks.baselines.common import Task
 from benchmarks.problems.instance import Instance
-from jaspal import _tree
+from jaspal._base import xp
+from jaspal._base.tree import Tree
 from jaspal._problem import arguments, scaling
 from jaspal._problem.problem import Problem
-from jaspal._tree import Tree
 
 
 def _build(f: Any, x0: Tree, given: dict[str, Any]) -> tuple[Problem, Tree]:
     x0 = arguments.variables(x0)
     parts = {"h": None, "A": None, "b": None, "within": None, "args": ()} | given
-    return arguments.build(f, x0, **parts), x0
+    problem = arguments.build(f, x0, **parts)
+    return problem, problem.variables.flatten(x0)
 
 
 def of_instance(instance: Instance) -> tuple[Task, Tree]:
@@ -33,15 +34,12 @@ def of_instance(instance: Instance) -> tuple[Task, Tree]:
     return jax.device_put((Task(problem, *extras["task"]), x0))
 
 
-def _norm_of_A(problem: Problem, x: Tree) -> float:
-    Ax, adjoint = problem.rows_and_adjoint(x)
-    flat, unravel = _tree.ravel(Ax)
-    gram = jax.jit(lambda p: _tree.ravel(problem.rows(adjoint(unravel(p))))[0])
-    if len(flat) < 3:  # too few rows for Lanczos
-        return float(np.linalg.norm(jax.jacfwd(gram)(flat), 2) ** 0.5)
-    operator = scipy.sparse.linalg.LinearOperator(
-        2 * flat.shape, lambda p: np.array(gram(p)), dtype=flat.dtype
-    )
+def _norm_of_A(problem: Problem) -> float:
+    A, m, dtype = problem.A, problem.rows.size, problem.rows.dtype
+    gram = jax.jit(lambda p: A(A.adjoint(p)))
+    if m < 3:  # too few rows for Lanczos
+        return float(np.linalg.norm(jax.jacfwd(gram)(np.zeros(m, dtype)), 2) ** 0.5)
+    operator = scipy.sparse.linalg.LinearOperator((m, m), lambda p: np.array(gram(p)), dtype=dtype)
     return float(scipy.sparse.linalg.eigsh(operator, 1)[0][0] ** 0.5)
 
 
@@ -49,9 +47,9 @@ def of_problem(
     f: Any, x0: Tree, curvature: tuple[float, float], tol: float, given: dict[str, Any]
 ) -> tuple[Task, Tree]:
     problem, x0 = _build(f, x0, given)
-    problem, x0 = problem.prepared(), problem.h._project(x0)
+    problem, x0 = problem.prepared(), problem.h.project(x0)
     norms = scaling.choose(problem, x0, rescale=False, keep_rows=False).row_norms
-    starts = problem.value_and_gradient(x0)[1], problem.violation(problem.rows(x0))
-    limits = (tol * (1 + _tree.norm(v)) for v in starts)
-    sizes: list[Any] = [_norm_of_A(problem, x0), _tree.dot(norms, norms), 1]
+    starts = problem.f.value_and_gradient(x0)[1], problem.violation(problem.A(x0))
+    limits = (tol * (1 + xp.norm(v)) for v in starts)
+    sizes: list[Any] = [_norm_of_A(problem), xp.matmul(norms, norms), 1]
     return jax.device_put((Task(problem, *map(float, (*curvature, *sizes, *limits))), x0))

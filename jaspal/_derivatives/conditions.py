@@ -9,115 +9,95 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
-from jaspal import _tree
+from jaspal._base import xp
 from jaspal._problem import scaling
 from jaspal._problem.problem import Problem
-from jaspal._tree import Tree
 
-Pair: TypeAlias = tuple[Tree, Tree]
+Pair: TypeAlias = tuple[Array, Array]
 
 GAMMA = 0.4  # I − γG′ must be invertible, and ‖G′‖ < 1.7 in the units of a Frame
 POWER_ITERATIONS = 6
 
 
 class Frame(NamedTuple):
-    """Units for x and p in which the Hessian of f and the rows of A have norm about 1."""
+    """Units for x and p in which the Hessian of f and the rows of A have norm about 1.
 
-    x: Tree
-    p: Tree
+    A vector in these units holds x and then p.
+    """
+
+    x: Array
+    p: Array
     f: Array
 
-    def to_user(self, pair: Pair) -> Pair:
-        return optax.tree.mul(self.x, pair[0]), optax.tree.mul(self.p, pair[1])
+    def to_user(self, v: Array) -> Pair:
+        return self.x * v[: len(self.x)], self.p * v[len(self.x) :]
 
     def steps(self) -> Pair:
         """γ in the user's units."""
-        return jax.tree.map(lambda unit: GAMMA * unit * (unit / self.f), (self.x, self.p))
+        return GAMMA * self.x * (self.x / self.f), GAMMA * self.p * (self.p / self.f)
 
 
-def _norm_of(apply: Callable[[Tree], Tree], like: Tree) -> Array:
-    def multiply(_: Array, state: tuple[Tree, Array]) -> tuple[Tree, Array]:
+def _norm_of(apply: Callable[[Array], Array], x: Array) -> Array:
+    def multiply(_: Array, state: Pair) -> Pair:
         v = apply(state[0])
-        length = _tree.norm(v)
-        return optax.tree.scale(1 / jnp.where(length > 0, length, 1), v), length
+        return v / xp.positive_or_one(xp.norm(v)), xp.norm(v)
 
-    start = _tree.scatter(like), jnp.zeros((), _tree.dtype(like))
-    length: Array = lax.fori_loop(0, POWER_ITERATIONS, multiply, start)[1]
-    return jnp.where(jnp.isfinite(length), length, 0)
+    start = xp.scatter(x), xp.like(0, x)
+    return xp.finite_part(lax.fori_loop(0, POWER_ITERATIONS, multiply, start)[1])
 
 
-def frame(problem: Problem, x: Tree) -> Frame:
+def frame(problem: Problem, x: Array) -> Frame:
     """The units are constants: any choice gives the same derivatives."""
     problem, x = lax.stop_gradient((problem, x))
     chosen = scaling.choose(problem, x, rescale=True, keep_rows=False)
-    scale = chosen.to_user
+    scale, A = chosen.to_user, problem.A
 
-    gradient, hessian = jax.linearize(lambda x: problem.value_and_gradient(x)[1], x)
+    gradient, hessian = jax.linearize(lambda x: problem.f.value_and_gradient(x)[1], x)
     curvature = _norm_of(lambda v: scale(hessian(scale(v))), x)
-    slope = _tree.norm(scale(gradient)) / jnp.maximum(_tree.norm(chosen.from_user(x)), 1)
-    unit = jnp.maximum(curvature, slope / 10)
-    unit = jnp.where(unit > 0, unit, 1)
-
-    adjoint = problem.rows_and_adjoint(x)[1]
-    gram = _norm_of(
-        lambda v: scale(adjoint(optax.tree.mul(chosen.weights, problem.rows(scale(v))))), x
-    )
-    gram = jnp.where(gram > 0, gram, 1)
-    ones = jax.tree.map(lambda _: jnp.ones_like(unit), x)
-    return Frame(
-        scale(ones), jax.tree.map(lambda w: unit * jnp.sqrt(w / gram), chosen.weights), unit
-    )
+    slope = xp.norm(scale(gradient)) / jnp.maximum(xp.norm(chosen.from_user(x)), 1)
+    unit = xp.positive_or_one(jnp.maximum(curvature, slope / 10))
+    gram = xp.positive_or_one(_norm_of(lambda v: scale(A.adjoint(chosen.weights * A(scale(v)))), x))
+    return Frame(scale(jnp.ones_like(x)), unit * jnp.sqrt(chosen.weights / gram), unit)
 
 
-def field(problem: Problem, x: Tree, p: Tree) -> Pair:
+def field(problem: Problem, x: Array, p: Array) -> Pair:
     """∇f(x) + Aᵀp, and Ax."""
-    Ax, adjoint = problem.rows_and_adjoint(x)
-    return optax.tree.add(problem.value_and_gradient(x)[1], adjoint(p)), Ax
+    return problem.f.value_and_gradient(x)[1] + problem.A.adjoint(p), problem.A(x)
 
 
 class Step(NamedTuple):
-    gradient: Tree  # ∇f(x) + Aᵀp
-    Ax: Tree
-    forward: Tree  # the input of the prox of h
-    size: Tree  # and its step
-    shifted: Tree  # the input of the projection on S
+    gradient: Array  # ∇f(x) + Aᵀp
+    Ax: Array
+    forward: Array  # the input of the prox of h
+    size: Array  # and its step
+    shifted: Array  # the input of the projection on S
 
 
-def step(problem: Problem, frame: Frame, x: Tree, p: Tree) -> Step:
-    gradient, Ax = field(problem, x, p)
-    primal, dual = frame.steps()
-    return Step(
-        gradient,
-        Ax,
-        jax.tree.map(lambda x, step, g: x - step * g, x, primal, gradient),
-        primal if problem.h._separable else jax.tree.leaves(primal)[0],
-        jax.tree.map(lambda a, p, step: a + p / step, Ax, p, dual),
-    )
+def step(problem: Problem, frame: Frame, x: Array, p: Array) -> Step:
+    (gradient, Ax), (primal, dual) = field(problem, x, p), frame.steps()
+    size = primal if problem.h.separable else primal[0]
+    return Step(gradient, Ax, x - primal * gradient, size, Ax + p / dual)
 
 
-def residual(problem: Problem, frame: Frame, x: Tree, p: Tree) -> Pair:
+def residual(problem: Problem, frame: Frame, x: Array, p: Array) -> Array:
     """(x, p) minus its step, in the units of the frame. The part for p is Moreau's identity."""
     at = step(problem, frame, x, p)
-    in_x = optax.tree.sub(x, problem.h._prox_value(at.forward, at.size)[0])
-    in_p = optax.tree.sub(problem.S._project(at.shifted), at.Ax)
-    return (
-        optax.tree.div(in_x, frame.x),
-        jax.tree.map(lambda r, unit: GAMMA * (unit / frame.f) * r, in_p, frame.p),
-    )
+    in_x = x - problem.h.prox(at.forward, at.size)[0]
+    in_p = problem.S.project(at.shifted) - at.Ax
+    return jnp.concatenate([in_x / frame.x, GAMMA * (frame.p / frame.f) * in_p])
 
 
-def symmetriser(problem: Problem, frame: Frame, x: Tree, p: Tree) -> Callable[[Pair], Pair]:
+def symmetriser(problem: Problem, frame: Frame, x: Array, p: Array) -> Callable[[Array], Array]:
     """The symmetric map ΣM, with M = I − γG′ and Σ = diag(I, −I).
 
     The Jacobian of the residual is I − P′M, so ΣM times it is ΣM − MᵀΣP′M: symmetric too.
     """
     linear = jax.linearize(lambda pair: field(problem, *pair), (x, p))[1]
 
-    def apply(v: Pair) -> Pair:
-        bent = optax.tree.scale(-GAMMA / frame.f, frame.to_user(linear(frame.to_user(v))))
-        return optax.tree.add(bent[0], v[0]), optax.tree.sub(bent[1], v[1])
+    def apply(v: Array) -> Array:
+        bent = frame.to_user(-GAMMA / frame.f * jnp.concatenate(linear(frame.to_user(v))))
+        return jnp.concatenate([bent[0] + v[: len(x)], bent[1] - v[len(x) :]])
 
     return apply

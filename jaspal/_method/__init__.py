@@ -1,1 +1,1 @@
-"""AS-PAL: drivers, which call outer rules, which call inner solvers."""
+"""AS-PAL: its state, its outer iteration, and the two ways to choose its steps."""

@@ -4,15 +4,19 @@ import math
 from typing import Any, NamedTuple, Self
 
 import jax
+from jax.typing import ArrayLike, DTypeLike
 
-from jaspal import _tree
+from jaspal._base import tree, xp
+from jaspal._method.adaptive import Adaptive
+from jaspal._method.paper import Paper
+from jaspal._method.state import Method, Steps
 
 
 class Constants(NamedTuple):
-    stepsize: Any
-    penalty: Any
-    lipschitz: Any
-    grow_within: Any
+    stepsize: ArrayLike
+    penalty: ArrayLike
+    lipschitz: ArrayLike
+    grow_within: ArrayLike
 
 
 def number(value: Any, name: str, above: float = 0, inclusive: bool = False) -> Any:
@@ -31,7 +35,7 @@ def number(value: Any, name: str, above: float = 0, inclusive: bool = False) -> 
     return value
 
 
-class Options(_tree.Node):
+class Options(tree.Node):
     """How to solve. `Options()` needs no constant of the problem.
 
     Args:
@@ -68,6 +72,12 @@ class Options(_tree.Node):
             number(grow_within, "grow_within", inclusive=True),
         )
         return options
+
+    def _method(self, dtype: DTypeLike) -> Method:
+        if self._constants is None:
+            return Adaptive()
+        *steps, grow_within = (xp.cast(value, dtype) for value in self._constants)
+        return Paper(Steps(*steps), grow_within)
 
     def __repr__(self) -> str:
         if self._constants is None:

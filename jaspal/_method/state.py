@@ -1,24 +1,12 @@
-"""What the outer rules read and write."""
+"""What the outer iteration reads and writes, and the protocol of the rules that steer it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 from jax import Array
 
-from jaspal._method.inner.hybrid import Pace
-from jaspal._method.inner.subproblem import Iterate
-from jaspal._method.options import Options
-from jaspal._method.stopping import Tolerances
-from jaspal._tree import Tree
-
-
-class Settings(NamedTuple):
-    options: Options
-    tolerances: Tolerances
-    max_iterations: Any
-
-    @property
-    def is_paper(self) -> bool:
-        return self.options._constants is not None
+from jaspal._inner.newton import Pace
+from jaspal._inner.subproblem import Iterate, Solver
+from jaspal._problem.lagrangian import Model
 
 
 class Steps(NamedTuple):
@@ -29,39 +17,15 @@ class Steps(NamedTuple):
     L: Array  # the first curvature estimate of the next inner solve
 
 
-class Origin(NamedTuple):
-    """Where a solve starts. Steps that are NaN are still to be chosen."""
+class Centre(NamedTuple):
+    """What defines a subproblem, besides the steps."""
 
-    x: Tree
-    p: Tree
-    steps: Steps
-
-
-class Candidate(NamedTuple):
-    """A point with its certificate, in the user's units."""
-
-    x: Tree
-    multipliers: Tree
-    residual: Tree
-    value: Array
-    stationarity: Array
-    feasibility: Array
-    stationarity_error: Array  # each error is a residual over its limit
-    feasibility_error: Array
-    limit: Array  # on the stationarity
-    acceptable: Array  # solved, if the solver can get no further
-
-
-class Report(NamedTuple):
-    """What a schedule learns of a subproblem that has ended."""
-
-    accepted: Array
-    inner: Iterate
-    candidate: Candidate
-    dual: Array  # ‖w‖, scaled
-    primal: Array  # ‖r‖, in the metric of the rows
-    lagrangian_before: Array  # L_c(z_k, p_{k−1})
-    lagrangian_after: Array  # L_c(z_k, p_k)
+    z: Array  # the prox centre, scaled
+    p: Array
+    weight: Array  # of f: 1, or 0 when only a feasible point is wanted
+    negligible: Array  # a residual that need not be reduced
+    value: Array  # ψ(z)
+    h: Array  # h(z)
 
 
 class Counts(NamedTuple):
@@ -71,18 +35,72 @@ class Counts(NamedTuple):
 
 
 class State(NamedTuple):
-    z: Tree  # the prox centre, scaled
-    p: Tree
+    centre: Centre
     steps: Steps
-    centre_value: Array  # ψ(z)
-    centre_h: Array  # h(z)
     inner: Iterate
     pace: Pace
-    schedule: Any
-    watch: Any
-    anchor: Any
-    last: Candidate
-    best: Candidate
+    schedule: tuple[Array, ...]  # the memory of the rules for λ and c
     counts: Counts  # without the inner solve under way
-    cause: Array
-    history: Array  # a row for each outer iteration, if any are recorded
+
+
+class Proposal(NamedTuple):
+    """The point that an inner solve led to, with w ∈ ∇f(x) + ∂h(x) + Aᵀp, in the user's units."""
+
+    accepted: Array  # it passed step 2
+    moved: Array  # it is not the old centre
+    x: Array
+    next_p: Array  # p + c·r
+    p: Array  # the same, unless the point needs no multipliers
+    w: Array
+    r: Array  # the violation
+    noise: Array  # the rounding error of w
+    f: Array
+    h: Array
+    gradient: Array  # of f
+    s: Array  # the subgradient of h within w
+    Ax: Array
+    primal: Array  # ‖r‖, in the metric of the rows
+
+
+class Goal(NamedTuple):
+    """What is still wanted of the iterates."""
+
+    unstationary: Array
+    infeasible: Array
+    limit: Array  # on ‖w‖
+
+
+class Method(Protocol):
+    """The paper's method or the default. It is a pytree, and no other code asks which."""
+
+    @property
+    def inner(self) -> Solver: ...
+
+    @property
+    def sharpens(self) -> bool:
+        """Whether w takes the subgradient that cancels the most, in place of the prox's."""
+
+    @property
+    def patient(self) -> bool:
+        """Whether a long run of slow steps is its nature, and no sign of a stall."""
+
+    @property
+    def retries(self) -> int:
+        """How often it may start again, if it ends above a feasible start."""
+
+    @property
+    def first_gradients(self) -> int:
+        """How many the start takes."""
+
+    def first_steps(
+        self, model: Model, x: Array, gradient: Array
+    ) -> tuple[Steps, tuple[Array, ...]]:
+        """λ, c and L, with the memory of the schedule, given ∇f at the start."""
+
+    def next_steps(
+        self, model: Model, state: State, new: Proposal, goal: Goal
+    ) -> tuple[Steps, tuple[Array, ...]]:
+        """The same after an inner solve has ended, whether it was accepted or not."""
+
+    def negligible(self, model: Model, lam: Array, goal: Goal) -> Array:
+        """A residual u that ends an inner solve, whatever the relative-error test says."""

@@ -1,157 +1,146 @@
-"""The prox subproblem of an outer iteration, as the inner solvers see it.
+"""The prox subproblem of an outer iteration, and its solution by the inner solvers.
 
 ψ_s = λ(L_c(·, p) − h) + ½‖· − z‖² and ψ_n = λh, in the scaled variables.
 """
 
-from typing import Any
+import functools
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 
-from jaspal import _tree
-from jaspal._method.inner.hybrid import Plan
-from jaspal._method.inner.newton import Faces
-from jaspal._method.inner.subproblem import Subproblem
-from jaspal._method.state import State
+from jaspal._base import flow, xp
+from jaspal._base.compiled import compiled
+from jaspal._inner import newton
+from jaspal._inner.bent_path import Faces
+from jaspal._inner.newton import Pace, Plan
+from jaspal._inner.subproblem import RUNNING, Carries, Iterate, Point, Subproblem
+from jaspal._linear import dense
+from jaspal._linear.system import System
+from jaspal._method.state import Centre, Method, State, Steps
 from jaspal._problem.lagrangian import Model
-from jaspal._problem.matrices import Dense, Matrix
+from jaspal._problem.matrices import Dense
+from jaspal._problem.objectives import Form
 from jaspal._problem.problem import Problem
-from jaspal._problem.quadratic import Quadratic
 from jaspal._problem.scaling import DENSE_VARIABLES
-from jaspal._tree import Tree, matmul
 
-SMALL_SYSTEM = 96
-HESSIAN_BATCH = 128  # columns at a time, which bounds the memory that a large f needs
-FEWEST_BATCHES = 6
+STEP_OVERHEAD = 60_000  # of a first-order step, in the time of one entry of a dense product
 
 
-def subproblem(model: Model, state: State, sigma: float, negligible: Any) -> Subproblem:
-    problem, scaling = model
-    lam, c, _ = state.steps
+def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> Subproblem:
+    (f, h, A, *_), scaling, (lam, c, _) = model.problem, model.scaling, steps
 
-    def smooth(y: Tree) -> tuple[Array, Tree]:
-        x, move = scaling.to_user(y), optax.tree.sub(y, state.z)
-        value, gradient = problem.value_and_gradient(x)
-        penalty = model.penalty(x, state.p, c)
-        gradient = scaling.to_user(optax.tree.add(gradient, penalty.gradient))
-        value = lam * (value + penalty.value) + _tree.dot(move, move) / 2
-        return value, optax.tree.add_scale(move, lam, gradient)
+    def smooth(y: Array) -> tuple[Array, Array]:
+        x, move = scaling.to_user(y), y - centre.z
+        value, gradient = f.value_and_gradient(x)
+        added = model.augmentation(A(x), centre.p, c)
+        value = lam * (centre.weight * value + added.value) + xp.matmul(move, move) / 2
+        gradient = centre.weight * gradient + A.adjoint(added.multipliers)
+        return value, move + lam * scaling.to_user(gradient)
 
-    def prox(v: Tree, step: Array) -> tuple[Tree, Array]:
-        y, value = model.prox(v, lam * step)
-        return y, lam * value
+    def prox(v: Array, step: Array, carry: Carries) -> tuple[Array, Array, Carries]:
+        steps = scaling.to_user(scaling.to_user(lam * step))
+        x, value, carry = h.prox(scaling.to_user(v), steps, carry)
+        return scaling.from_user(x), lam * value, carry
 
-    return Subproblem(smooth, prox, state.z, sigma, negligible)
+    return Subproblem(smooth, prox, centre.z, method.inner.sigma, centre.negligible)
 
 
-def faces(model: Model, state: State) -> Faces:
-    problem, scaling = model
-    h, (lam, c, _) = problem.h, state.steps
+def _faces(model: Model, lam: Array) -> Faces:
+    h, scaling = model.problem.h, model.scaling
 
-    def subgradient(y: Tree, target: Tree) -> Tree:
-        target = optax.tree.scale(1 / lam, scaling.from_user(target))
-        s = h._subgradient(scaling.to_user(y), target, target)
-        return optax.tree.scale(lam, scaling.to_user(s))
-
-    def hessian(y: Tree, chosen: Array | None) -> Array:
-        x, columns = scaling.to_user(y), scaling.columns
-        assert columns is not None
-        H = _hessian_of_f(problem, x, chosen)
-        pick = slice(None) if chosen is None else chosen
-        if scaling.scale is not None:
-            d = _tree.ravel(scaling.scale)[0][pick]
-            H = d[:, None] * H * d[None, :]
-        columns = binding = columns[pick]
-        if not problem.is_equality:
-            slack = problem.S._free(model.nearest(problem.rows(x), state.p, c)[1])
-            binding = jnp.where(_tree.ravel(slack)[0][None, :], 0, columns)
-        return lam * (H + c * matmul(binding, columns.T)) + jnp.eye(len(H), dtype=H.dtype)
+    def subgradient(y: Array, target: Array) -> Array:
+        target = scaling.from_user(target) * (1 / lam)
+        return lam * scaling.to_user(h.subgradient(scaling.to_user(y), target, target))
 
     return Faces(
-        free=lambda y: h._free(scaling.to_user(y)),
-        tangent=lambda y, d: h._tangent(scaling.to_user(y), d),
-        subgradient=subgradient,
-        hessian=hessian,
-        nonsmooth=lambda y: lam * h._value(scaling.to_user(y)),
-        separable=h._separable,
+        lambda y: h.free(scaling.to_user(y)),
+        subgradient,
+        lambda y: lam * h.value(scaling.to_user(y)),
     )
 
 
-def _hessian_of_f(problem: Problem, x: Tree, chosen: Array | None) -> Array:
-    if isinstance(problem.f, Quadratic):
-        Q = problem.f._Q.dense()
-        return Q if chosen is None else Q[chosen][:, chosen]
-    flat, unravel = _tree.ravel(x)
-    entries = jnp.arange(len(flat))
-    wanted = entries if chosen is None else chosen
+def _system(model: Model, centre: Centre, steps: Steps, at: Point, free: Array) -> System:
+    """The Newton system of ψ_s, whose Hessian is λ(∇²f + c·AᵀWA over the binding rows) + I."""
+    (f, h, A, S, *_), scaling, (lam, c, _) = model.problem, model.scaling, steps
+    x = scaling.to_user(at.x)
 
-    def gradient(v: Array) -> Array:
-        return _tree.ravel(problem.value_and_gradient(unravel(v))[1])[0]
+    def block(chosen: Array | None, needed: Array) -> Array:
+        assert scaling.columns is not None
+        H, pick = f.hessian(x, chosen, needed), slice(None) if chosen is None else chosen
+        if scaling.scale is not None:
+            H = scaling.scale[pick][:, None] * H * scaling.scale[pick][None, :]
+        columns = binding = scaling.columns[pick]
+        if not S.is_point:
+            slack = S.free(model.augmentation(A(x), centre.p, c).v)
+            binding = xp.where(slack[None, :], 0, columns)
+        return lam * (centre.weight * H + c * xp.matmul(binding, columns.T)) + xp.eye(len(H), x)
 
-    times_hessian = jax.linearize(gradient, flat)[1]
-
-    @jax.vmap
-    def columns(i: Array) -> Array:
-        product: Array = times_hessian((entries == i).astype(flat.dtype))
-        return product if chosen is None else product[chosen]
-
-    size = len(wanted)
-    if chosen is None and size <= HESSIAN_BATCH:
-        return columns(wanted)
-    # The chosen entries begin with the free ones, and only their columns are needed.
-    batch = min(HESSIAN_BATCH, -(-size // FEWEST_BATCHES))
-    needed = size if chosen is None else jnp.sum(_tree.ravel(problem.h._free(x))[0])
-    batches = jnp.pad(wanted, (0, -size % batch)).reshape(-1, batch)
-    H = lax.fori_loop(
-        0,
-        jnp.minimum(-(-needed // batch), len(batches)),
-        lambda k, H: H.at[k].set(columns(batches[k])),
-        jnp.zeros((*batches.shape, size), flat.dtype),
+    return System(
+        free, None if h.separable else functools.partial(h.tangent, x), block, -at.u, at.x
     )
-    return H.reshape(-1, size)[:size]
 
 
-def allows_newton(problem: Problem, x: Tree) -> bool:
+def allows_newton(problem: Problem) -> bool:
     """Whether the structure allows Newton steps. They also need dense rows."""
-    if not (problem.h._polyhedral and problem.S._separable):
+    f, n = problem.f, problem.variables.size
+    if not (problem.h.polyhedral and problem.S.separable):
         return False
-    if isinstance(problem.f, Quadratic):
-        return _tree.size(x) <= DENSE_VARIABLES or isinstance(problem.f._Q, Dense)
-    if _tree.size(x) > DENSE_VARIABLES:
-        return False
-    try:
-        jax.eval_shape(lambda x: _hessian_of_f(problem, x, jnp.zeros(1, int)), x)
-    except (TypeError, ValueError, NotImplementedError):  # f has no second derivative
-        return False
-    return True
+    fits = n <= DENSE_VARIABLES or (isinstance(f, Form) and isinstance(f.Q, Dense))
+    return fits and f.has_hessian(jax.ShapeDtypeStruct((n,), problem.variables.dtype))
 
 
-def plan(model: Model) -> Plan | None:
-    """The sizes of the Newton systems and a rough model of their cost, or None."""
-    problem, scaling = model
-    if scaling.columns is None:
+def newton_plan(model: Model) -> Plan | None:
+    """The linear solver of the Newton steps and a rough model of their cost, if there are any."""
+    if model.scaling.columns is None:
         return None
-    n, m = scaling.columns.shape
-    sizes = [n]
-    if n > 2 * SMALL_SYSTEM:
-        sizes = [SMALL_SYSTEM] + [n // 2] * (n > 4 * SMALL_SYSTEM) + [n]
-    if n > DENSE_VARIABLES:
-        sizes = [SMALL_SYSTEM, 8 * SMALL_SYSTEM]
+    (m, n), (gradient, column) = model.problem.A.shape, model.problem.f.costs()
+    step = STEP_OVERHEAD + 40 * n + gradient + 2 * model.problem.A.cost()
+    return Plan(dense.Cholesky(n, m, column), step, n)
 
-    def product(matrix: Any) -> float:
-        if isinstance(matrix, Matrix):
-            return float(matrix.values.size * (1 if isinstance(matrix, Dense) else 20))
-        return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(matrix))
 
-    # In units of the time that a dense product spends on one entry.
-    plain = not isinstance(problem.f, Quadratic)
-    gradient = product(problem.f._Q) if isinstance(problem.f, Quadratic) else 2 * product(problem.f)
-    step = 60_000 + 40 * n + gradient + 2 * product(problem.A)
+@compiled
+def _descend(
+    model: Model, method: Method, centre: Centre, steps: Steps, inner: Iterate, last: Array
+) -> Iterate:
+    return method.inner.run(_subproblem(model, method, centre, steps), inner, last)
 
-    def system(k: int) -> float:
-        columns = k / FEWEST_BATCHES if k == SMALL_SYSTEM < n else k
-        return 800_000 + k**3 / 10 + k * k * (30 + m / 3) + plain * columns * gradient / 4
 
-    return Plan(sizes, [2 + int(system(k) / step) for k in sizes])
+def solve(model: Model, method: Method, state: State, budget: Array, pause: Array) -> State:
+    """Go on with the inner solve, until it ends or has made `budget` trials.
+
+    It also returns after `pause` more first-order steps, or Newton steps that cost as much.
+    Where that falls changes no iterate.
+    """
+    centre, steps, plan = state.centre, state.steps, newton_plan(model)
+    descend = functools.partial(_descend, model.resident or model, method, centre, steps)
+    end = state.inner.trials + state.pace.work + pause
+
+    def going(pair: tuple[Iterate, Pace]) -> Array:
+        inner, pace = pair
+        return (inner.outcome == RUNNING) & (inner.trials < xp.minimum(budget, end - pace.work))
+
+    def stretch(pair: tuple[Iterate, Pace]) -> tuple[Iterate, Pace]:
+        """First-order steps until a Newton step is due, and then that."""
+        assert plan is not None
+        old, pace = pair
+        last = xp.minimum(xp.minimum(budget, end - pace.work), old.trials + pace.wait)
+        inner = old if flow.surely(last <= old.trials) else descend(old, last)
+        wait, running = pace.wait - (inner.trials - old.trials), inner.outcome == RUNNING
+        pace = pace._replace(wait=wait, decisive=pace.decisive & running)
+        # Under `vmap` the members that have ended come here too, and must not hold up the rest.
+        due = going(pair) & running & (wait <= 0) & (inner.trials < budget)
+        return flow.when(due, attempt, (inner, pace))
+
+    def attempt(pair: tuple[Iterate, Pace]) -> tuple[Iterate, Pace]:
+        assert plan is not None
+        sub, faces = _subproblem(model, method, centre, steps), _faces(model, steps.lam)
+        system = functools.partial(_system, model, centre, steps)
+        return newton.attempt(sub, faces, system, plan, *pair, budget)
+
+    pair = state.inner, state.pace
+    if flow.surely(~going(pair)):
+        return state
+    if plan is None:
+        return state._replace(inner=descend(state.inner, xp.minimum(budget, end - state.pace.work)))
+    inner, pace = flow.loop(going, stretch, pair)
+    return state._replace(inner=inner, pace=pace)

@@ -6,53 +6,34 @@ the paper's form for Ax ∈ S, without the two large terms in ‖p‖²/2c that 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
 from jax import Array
 
-from jaspal import _tree
+from jaspal._base import xp
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import Scaling
-from jaspal._tree import Tree
 
 
-class Penalty(NamedTuple):
+class Augmentation(NamedTuple):
     value: Array  # ⟨p, r⟩ + (c/2)·rᵀWr
-    gradient: Tree  # Aᵀ·multipliers
-    multipliers: Tree  # p + cWr, which is normal to S at v
-    Ax: Tree
-    r: Tree
+    multipliers: Array  # p + cWr, which is normal to S at v
+    r: Array
+    v: Array
 
 
 class Model(NamedTuple):
-    """A problem with its scaling."""
+    """A problem with its scaling. If that is in NumPy, `resident` is its copy on the device."""
 
     problem: Problem
     scaling: Scaling
+    resident: "Model | None" = None
 
-    def nearest(self, Ax: Tree, p: Tree, c: Array) -> tuple[Tree, Tree]:
-        """The shifted rows Ax + (cW)⁻¹p, and their projection v."""
-        shifted = jax.tree.map(lambda a, p, w: a + p / (c * w), Ax, p, self.scaling.weights)
-        return shifted, self.problem.S._project(shifted)
-
-    def penalty(self, x: Tree, p: Tree, c: Array) -> Penalty:
-        """The part of the augmented Lagrangian that the constraints add, at the user's x."""
-        Ax, adjoint = self.problem.rows_and_adjoint(x)
-        shifted, v = self.nearest(Ax, p, c)
-        r = optax.tree.sub(Ax, v)
-        new = optax.tree.add_scale(p, c, self.scaling.weigh(r))
-        if not self.problem.is_equality and self.problem.S._polyhedral:
-            # Rounding must not leave a multiplier on a slack row, or one of the wrong sign.
-            new = self.problem.S._subgradient(v, new, new)
-        elif not self.problem.is_equality:
-            new = jax.tree.map(lambda p, t, v: jnp.where(t == v, 0, p), new, shifted, v)
-        return Penalty(_tree.dot(optax.tree.add(p, new), r) / 2, adjoint(new), new, Ax, r)
-
-    def prox(self, v: Tree, step: Array) -> tuple[Tree, Array]:
-        """The prox of step·h in the scaled variables, and the value of h there."""
-        scaling = self.scaling
-        if scaling.scale is not None:
-            step = jax.tree.map(lambda d: step * d * d, scaling.scale)
-        y, value = self.problem.h._prox_value(scaling.to_user(v), step)
-        return scaling.from_user(y), value
+    def augmentation(self, Ax: Array, p: Array, c: Array) -> Augmentation:
+        """What the constraints add to f + h. Its gradient is Aᵀ·`multipliers`."""
+        S = self.problem.S
+        shifted = Ax if S.is_point else Ax + p / (c * self.scaling.weights)
+        v = S.project(shifted)
+        r = Ax - v
+        new = p + c * self.scaling.weigh(r)
+        # Rounding must not leave a multiplier on a slack row, or one of the wrong sign.
+        new = S.subgradient(v, new, new) if S.polyhedral else xp.where(shifted == v, 0, new)
+        return Augmentation(xp.matmul(p + new, r) / 2, new, r, v)

@@ -1,4 +1,4 @@
-"""Dense and sparse matrices behind one interface. They act on x as one flat vector."""
+"""Dense and sparse matrices behind one interface."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -10,15 +10,14 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from jaspal import _tree
-from jaspal._tree import Tree
+from jaspal._base import tree, xp
 
 
-class Matrix(_tree.Node):
-    values: Any
+class Matrix(tree.Node):
+    values: Array
     shape: tuple[int, ...]
 
-    def __call__(self, x: Tree) -> Array:
+    def __call__(self, x: Array) -> Array:
         raise NotImplementedError
 
     def peaks(self, v: Array) -> Array:
@@ -28,10 +27,18 @@ class Matrix(_tree.Node):
     def transposed(self) -> Self:
         raise NotImplementedError
 
-    def dense(self) -> Array:
+    def block(self, chosen: Array | None) -> Array:
+        """The chosen rows and columns, or all, as a dense array."""
         raise NotImplementedError
 
-    def map(self, function: Callable[[Any], Any]) -> Self:
+    def cost(self) -> float:
+        """The time of a product, in that of one entry of a dense matrix."""
+        raise NotImplementedError
+
+    def adjoint(self, p: Array) -> Array:
+        return self.transposed()(p)
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
         """The matrix with `function` applied to its stored entries."""
         return self._replace(values=function(self.values))
 
@@ -39,24 +46,30 @@ class Matrix(_tree.Node):
 class Dense(Matrix):
     _data = ("values",)
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Array) -> None:
         self.values = values
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return tuple(self.values.shape)
+        return self.values.shape
 
-    def __call__(self, x: Tree) -> Array:
-        return _tree.matmul(self.values, _tree.ravel(x)[0])
+    def __call__(self, x: Array) -> Array:
+        return xp.matmul(self.values, x)
+
+    def adjoint(self, p: Array) -> Array:
+        return xp.matmul(p, self.values)
 
     def peaks(self, v: Array) -> Array:
-        return jnp.max(self.values * v[None, :], axis=1, initial=0)
+        return (self.values * v[None, :]).max(1, initial=0)
 
     def transposed(self) -> Self:
         return self._replace(values=self.values.T)
 
-    def dense(self) -> Array:
-        return jnp.asarray(self.values)
+    def block(self, chosen: Array | None) -> Array:
+        return self.values if chosen is None else self.values[chosen][:, chosen]
+
+    def cost(self) -> float:
+        return self.values.size
 
 
 class Sparse(Matrix):
@@ -68,8 +81,10 @@ class Sparse(Matrix):
     def __init__(self, values: Any, rows: Any, columns: Any, shape: tuple[int, ...]) -> None:
         self.values, self.rows, self.columns, self.shape = values, rows, columns, shape
 
-    def __call__(self, x: Tree) -> Array:
-        x = jnp.asarray(_tree.ravel(x)[0])
+    def __call__(self, x: Array) -> Array:
+        if not isinstance(x, Array):
+            products = self.values * x[self.columns]
+            return np.bincount(self.rows, products, self.shape[0]).astype(x.dtype)
         out = jnp.zeros(self.shape[0], x.dtype)
         if 0 in self.shape:
             return out
@@ -77,14 +92,25 @@ class Sparse(Matrix):
         return out.at[self.rows].add(self.values * x.at[self.columns].get(**trusted), **trusted)
 
     def peaks(self, v: Array) -> Array:
+        if not isinstance(v, Array):
+            out = np.zeros(self.shape[0], v.dtype)
+            np.maximum.at(out, self.rows, self.values * v[self.columns])
+            return out
         out = jnp.zeros(self.shape[0], v.dtype)
         return out if 0 in self.shape else out.at[self.rows].max(self.values * v[self.columns])
 
     def transposed(self) -> Self:
         return self._replace(rows=self.columns, columns=self.rows, shape=self.shape[::-1])
 
-    def dense(self) -> Array:
-        return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)
+    def block(self, chosen: Array | None) -> Array:
+        if isinstance(self.values, Array):
+            whole = jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns]
+            return Dense(whole.add(self.values)).block(chosen)
+        matrix = scipy.sparse.csr_array((self.values, (self.rows, self.columns)), self.shape)
+        return (matrix if chosen is None else matrix[chosen][:, chosen]).toarray()
+
+    def cost(self) -> float:
+        return 20 * self.values.size
 
 
 def is_sparse(matrix: Any) -> bool:

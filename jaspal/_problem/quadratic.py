@@ -1,6 +1,6 @@
 """The quadratic objective, whose structure the solver can see."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaspal import _tree
-from jaspal._problem.matrices import Dense, Sparse, as_matrix, real_array
-from jaspal._tree import Tree
+from jaspal._base import tree, xp
+from jaspal._base.tree import Layout, Tree
+from jaspal._problem.matrices import Sparse, as_matrix, real_array
+from jaspal._problem.objectives import Form
 
 
-class Quadratic(_tree.Node):
+class Quadratic(tree.Node):
     """The function ½xᵀQx + cᵀx.
 
     Q is dense, or a SciPy or JAX sparse matrix, and need be neither symmetric nor definite.
@@ -42,30 +43,12 @@ class Quadratic(_tree.Node):
             raise ValueError(f"Quadratic: `c` must have shape {(n,)}, not {self._c.shape}")
 
     def __call__(self, x: Tree) -> Array:
-        x = _tree.ravel(jax.tree.map(jnp.asarray, x))[0]
-        x = x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
-        f = self._bind(x)
-        return jnp.sum(x * (f._Q(x) / 2 + f._c))
+        x = jax.tree.map(jnp.asarray, x)
+        flat = Layout.of(x).flatten(x)
+        flat = flat if jnp.issubdtype(flat.dtype, jnp.floating) else flat.astype(float)
+        return self._bind(Layout.of(flat))(flat)
 
-    def _bind(self, x: Tree) -> Self:
-        """This function for variables shaped like x."""
-        if self._Q.shape != (_tree.size(x),) * 2:
-            raise ValueError(
-                f"`f` has Q of shape {self._Q.shape}, but `x0` has {_tree.size(x)} entries"
-            )
-        dtype = _tree.dtype(x)
-        return self._replace(
-            _Q=self._Q.map(lambda values: _tree.cast(values, dtype)), _c=_tree.cast(self._c, dtype)
-        )
-
-    def _symmetrised(self) -> Self:
-        """A sparse Q is symmetric since construction; a dense one is made so here."""
-        if isinstance(self._Q, Dense):
-            return self._replace(_Q=self._Q.map(lambda Q: (Q + Q.T) / 2))
-        return self
-
-    def _value_and_gradient(self, x: Tree) -> tuple[Array, Tree]:
-        """From one product. Q must be symmetric."""
-        flat, unravel = _tree.ravel(x)
-        gradient = self._Q(flat) + self._c
-        return _tree.dot(flat, gradient + self._c) / 2, unravel(gradient)
+    def _bind(self, x: Layout) -> Form:
+        if self._Q.shape != (x.size, x.size):
+            raise ValueError(f"`f` has Q of shape {self._Q.shape}, but `x0` has {x.size} entries")
+        return Form(self._Q.map(lambda Q: xp.cast(Q, x.dtype)), xp.cast(self._c, x.dtype))

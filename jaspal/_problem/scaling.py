@@ -6,16 +6,17 @@ and residuals stay in the user's units.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import Array, lax
 
-from jaspal import _tree
+from jaspal._base import flow, xp
+from jaspal._base.compiled import compiled
 from jaspal._problem.matrices import Dense, Matrix
-from jaspal._problem.problem import NoRows, Problem
-from jaspal._problem.quadratic import Quadratic
-from jaspal._tree import Tree, matmul
+from jaspal._problem.objectives import Form
+from jaspal._problem.operators import Mapped, Operator
+from jaspal._problem.problem import Problem
+from jaspal.prox._compose import Stack
 
 DENSE_VARIABLES = 3000  # sparse or matrix-free data are copied densely only up to this size
 DENSE_ENTRIES = 10**7
@@ -26,122 +27,110 @@ EQUILIBRATION_PASSES = 10
 
 
 class Scaling(NamedTuple):
-    row_norms: Tree  # of the user's A
-    scale: Tree | None  # powers of two, so that bounds still hold exactly
-    weights: Tree  # the diagonal W that gives the scaled rows unit norm
+    row_norms: Array  # of the user's A
+    scale: Array | None  # powers of two, so that bounds still hold exactly
+    weights: Array  # the diagonal W that gives the scaled rows unit norm
     whitener: Array | None  # a full W, used in its place: the inverse of the rows' Gram matrix
     columns: Array | None  # (W^½·A·scale)ᵀ, when a dense copy is wanted and affordable
 
-    def to_user(self, x: Tree) -> Tree:
+    def to_user(self, x: Array) -> Array:
         """Variables into the user's units, or a gradient out of them."""
-        return x if self.scale is None else optax.tree.mul(x, self.scale)
+        return x if self.scale is None else x * self.scale
 
-    def from_user(self, x: Tree) -> Tree:
+    def from_user(self, x: Array) -> Array:
         """Variables out of the user's units, or a gradient into them."""
-        return x if self.scale is None else optax.tree.div(x, self.scale)
+        return x if self.scale is None else x / self.scale
 
-    def weigh(self, r: Tree) -> Tree:
-        if self.whitener is None:
-            return optax.tree.mul(self.weights, r)
-        flat, unravel = _tree.ravel(r)
-        return unravel(matmul(self.whitener, flat))
+    def weigh(self, r: Array) -> Array:
+        return self.weights * r if self.whitener is None else xp.matmul(self.whitener, r)
 
 
-def choose(problem: Problem, x: Tree, rescale: bool, keep_rows: bool) -> Scaling:
+def choose(problem: Problem, x: Array, rescale: bool, keep_rows: bool) -> Scaling:
     """Scaling for the problem; with `rescale` false, the identity."""
-    Ax, adjoint = problem.rows_and_adjoint(x)
-    unravel_x, unravel_rows = _tree.ravel(x)[1], _tree.ravel(Ax)[1]
-    m, n, dtype = _tree.size(Ax), _tree.size(x), _tree.dtype(x)
-    whiten = rescale and problem.is_equality and m > 1
+    A, (m, n), d = problem.A, problem.A.shape, None
+    if not isinstance(A, Dense) and n <= DENSE_VARIABLES and m * n <= DENSE_ENTRIES:
+        A = Dense(A.jacobian(x) if isinstance(A, Mapped) else A.block(None))
 
-    A = problem.A if isinstance(problem.A, Matrix) else None
-    if isinstance(problem.A, NoRows):
-        A = Dense(jnp.zeros((0, n), dtype))
-    elif not isinstance(A, Dense) and n <= DENSE_VARIABLES and m * n <= DENSE_ENTRIES:
-        jacobian = jax.jacrev if m < n else jax.jacfwd
-        flat = jacobian(lambda v: _tree.ravel(problem.rows(unravel_x(v)))[0])
-        A = Dense(flat(_tree.ravel(x)[0]) if A is None else A.dense())
-
-    def row(i: Array) -> Tree:
-        return adjoint(unravel_rows((jnp.arange(m) == i).astype(dtype)))
-
-    d = None
-    if A is not None:
-        squares = A.map(jnp.square)
-        norms = scaled_norms = jnp.sqrt(squares(jnp.ones(n, dtype)))
-        if rescale and isinstance(problem.f, Quadratic) and problem.h._separable:
-            d = _equilibrate(problem.f._Q.map(jnp.abs), A.map(jnp.abs))
-            scaled_norms = jnp.sqrt(squares(d * d))
-    elif m <= SWEPT_ROWS:
-        norms = scaled_norms = lax.map(lambda i: _tree.norm(row(i)), jnp.arange(m))
+    if isinstance(A, Mapped):
+        norms = scaled_norms = _swept_norms(A, x) if m <= SWEPT_ROWS else _probed_norms(A, x)
     else:
-        norms = scaled_norms = _probed_norms(problem, x)
+        squares = A.map(lambda values: values * values)
+        norms = scaled_norms = xp.sqrt(squares(xp.full_like(x, 1)))
+        if rescale and isinstance(problem.f, Form) and problem.h.separable:
+            d = _equilibrate(problem.f.Q.map(abs), A.map(abs), x)
+            scaled_norms = xp.sqrt(squares(d * d))
 
-    unit = 1 / jnp.where(scaled_norms > 0, scaled_norms, 1) if rescale else jnp.ones(m, dtype)
-    if not problem.S._separable and rescale:  # a curved set allows only one weight for all
-        unit = jnp.full(m, 1 / jnp.max(jnp.where(norms > 0, scaled_norms, 0), initial=1e-30))
-    scale = None if d is None else unravel_x(d)
-    scaling = Scaling(unravel_rows(norms), scale, unravel_rows(unit * unit), None, None)
-
-    def along_domain(v: Tree) -> Array:
-        return _tree.ravel(problem.h._along_domain(v))[0]
+    unit = 1 / xp.positive_or_one(scaled_norms) if rescale else xp.full_like(norms, 1)
+    if rescale and not problem.S.separable:  # a curved set allows only one weight for all
+        unit = xp.full_like(norms, 1 / xp.positive_or_one(xp.largest(scaled_norms)))
+    scaling = Scaling(norms, d, unit * unit, None, None)
+    rows = None
+    if isinstance(A, Dense):
+        rows = unit[:, None] * (A.values if d is None else A.values * d[None, :])
 
     # The Gram matrix is taken along the domain of h: on a simplex, for instance, the part
     # that all the rows share with (1, …, 1) cannot move and must not set their scale.
-    rows, gram = None, None
-    if isinstance(A, Dense):
-        rows = unit[:, None] * A.values * (1 if d is None else d[None, :])
-        if whiten and m <= WHITENED_DENSE_ROWS:
-            moving = jax.vmap(lambda v: along_domain(unravel_x(v)))(rows)
-            gram = matmul(moving, moving.T)
-    elif whiten and m <= SWEPT_ROWS:
-
-        def column(i: Array) -> Array:
-            v = unravel_x(along_domain(scaling.to_user(row(i))))
-            return unit[i] * unit * _tree.ravel(problem.rows(scaling.to_user(v)))[0]
-
-        gram = lax.map(column, jnp.arange(m))
-
-    if gram is not None:
+    most = SWEPT_ROWS if rows is None else WHITENED_DENSE_ROWS
+    if rescale and problem.S.is_point and 1 < m <= most:
+        if rows is None:
+            gram = _swept_gram(A, problem.h, scaling, unit)
+        else:
+            moving = problem.h.along_domain(rows)
+            gram = xp.matmul(moving, moving.T)
         # The shift bounds the weight of dependent rows, whose violation is only rounding.
-        eye = jnp.eye(m, dtype=dtype)
-        factor = lax.linalg.cholesky(gram + _tree.eps(x) ** 0.4 * eye, symmetrize_input=False)
-        root = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
-        rows = None if rows is None else matmul(root, rows)
+        eye = xp.eye(m, x)
+        root = xp.solve_lower(xp.cholesky(gram + xp.eps(x) ** 0.4 * eye), eye)
+        rows = xp.matmul(root, rows) if keep_rows and rows is not None else None
         root = root * unit[None, :]
-        scaling = scaling._replace(whitener=matmul(root.T, root))
+        scaling = scaling._replace(whitener=xp.matmul(root.T, root))
     return scaling._replace(columns=rows.T if keep_rows and rows is not None else None)
 
 
-def _equilibrate(Q: Matrix, A: Matrix) -> Array:
+def _equilibrate(Q: Matrix, A: Matrix, x: Array) -> Array:
     """Scales that even out the columns of [Q; A], given the magnitudes of their entries.
 
     This is Ruiz's iteration. Q and the rows of A are normalised in each pass, so the result
     does not depend on the scale of f or of a row.
     """
 
-    def sweep(_: Array, d: Array) -> Array:
-        rows, curvature = A.peaks(d), d * Q.peaks(d)
-        in_rows = d * A.transposed().peaks(1 / jnp.where(rows > 0, rows, 1))
-        column = jnp.maximum(curvature / jnp.maximum(jnp.max(curvature), 1e-30), in_rows)
-        return jnp.where(column > 0, d / jnp.sqrt(column), d)
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        d = state[0]
+        curvature = d * Q.peaks(d)
+        in_rows = d * A.transposed().peaks(1 / xp.positive_or_one(A.peaks(d)))
+        column = xp.maximum(curvature / xp.positive_or_one(curvature.max()), in_rows)
+        return d / xp.sqrt(xp.positive_or_one(column)), state[1] + 1
 
-    d = lax.fori_loop(0, EQUILIBRATION_PASSES, sweep, jnp.ones(Q.shape[0], Q.values.dtype))
-    octaves = jnp.log2(d)
-    exponent = jnp.clip(jnp.round(octaves - jnp.mean(octaves)), -20, 20).astype(jnp.int32)
+    start = xp.full_like(x, 1), xp.ZERO
+    octaves = xp.log2(flow.loop(lambda s: s[1] < EQUILIBRATION_PASSES, sweep, start)[0])
+    exponent = xp.clip((octaves - octaves.mean()).round(), -20, 20).astype(np.int32)
     # 2^exponent from its bits, since `exp2` is not exact.
-    return lax.bitcast_convert_type((exponent + 127) << 23, jnp.float32).astype(d.dtype)
+    return ((exponent + 127) << 23).view(np.float32).astype(x.dtype)
 
 
-def _probed_norms(problem: Problem, x: Tree) -> Array:
+def _row(A: Operator, i: Array, x: Array) -> Array:
+    return A.adjoint((jnp.arange(A.shape[0]) == i).astype(x.dtype))
+
+
+@compiled
+def _swept_norms(A: Mapped, x: Array) -> Array:
+    return lax.map(lambda i: xp.norm(_row(A, i, x)), jnp.arange(A.shape[0]))
+
+
+@compiled
+def _swept_gram(A: Operator, h: Stack, scaling: Scaling, unit: Array) -> Array:
+    def column(i: Array) -> Array:
+        moving = h.along_domain(scaling.to_user(_row(A, i, unit)))
+        return unit[i] * unit * A(scaling.to_user(moving))
+
+    return lax.map(column, jnp.arange(len(unit)))
+
+
+@compiled
+def _probed_norms(A: Mapped, x: Array) -> Array:
     """Row norms from random products. Rows that agree within the noise get one value."""
-
-    def add(k: Array, total: Array) -> Array:
-        return total + _tree.ravel(problem.rows(_tree.scatter(x, k)))[0] ** 2
-
-    zeros = jnp.zeros_like(_tree.ravel(problem.rows(x))[0])
-    norms = jnp.sqrt(lax.fori_loop(0, PROBES, add, zeros) * (3 / PROBES))
+    zeros = jnp.zeros(A.shape[0], x.dtype)
+    squares = lax.fori_loop(0, PROBES, lambda k, total: total + A(xp.scatter(x, k)) ** 2, zeros)
+    norms = jnp.sqrt(squares * (3 / PROBES))
     count = jnp.maximum(jnp.sum(norms > 0, dtype=norms.dtype), 1)
-    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(norms > 0, norms, 1))) / count)
-    alike = (norms > typical / 8) & (norms < 4 * typical)
-    return jnp.where(alike, typical, norms)
+    typical = jnp.exp(jnp.sum(jnp.log(xp.positive_or_one(norms))) / count)
+    return jnp.where((norms > typical / 8) & (norms < 4 * typical), typical, norms)

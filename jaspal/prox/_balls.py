@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal._tree import Tree
+from jaspal._base.tree import Tree
+from jaspal._base.xp import like
 from jaspal.prox._simplex import project_simplex
-from jaspal.prox._term import Rule, Set, like
+from jaspal.prox._term import Rule, Set
 
 
 def safe_norm(x: Array, axis: int | None = None) -> Array:

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaspal._tree import Tree
-from jaspal.prox._term import Rule, Set, floating, like
+from jaspal._base import xp
+from jaspal._base.tree import Tree
+from jaspal._base.xp import like
+from jaspal.prox._term import Rule, Set, floating
 
 
 class Box(Set):
@@ -39,10 +41,10 @@ class Box(Set):
     def _project(self, x: Array) -> Array:
         # Not `clip`, whose derivative on a bound is one half.
         lower, upper = like(self.lower, x), like(self.upper, x)
-        return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+        return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x))
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
-        return jnp.where(jnp.where(target < 0, y <= self.lower, y >= self.upper), target, 0)
+        return xp.where(xp.where(target < 0, y <= self.lower, y >= self.upper), target, 0)
 
     def _free(self, y: Array) -> Array:
         return (y > self.lower) & (y < self.upper)
@@ -59,7 +61,7 @@ class NonNegative(Box):
         pass
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
-        return jnp.where((target < 0) & (y <= 0), target, 0)
+        return xp.where((target < 0) & (y <= 0), target, 0)
 
     def _free(self, y: Array) -> Array:
         return y > 0
@@ -74,14 +76,14 @@ class Everything(Set):
         return x
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
-        return jnp.zeros_like(y)
+        return xp.full_like(y, 0)
 
     def _free(self, y: Array) -> Array:
-        return jnp.ones_like(y, bool)
+        return xp.full_like(y, True, bool)
 
 
 class Point(Set):
-    """{b}, which makes Ax = b a case of Ax ∈ S."""
+    """{b}, which makes Ax = b a case of Ax ∈ S. b has the shape of Ax."""
 
     _data = ("b",)
     _separable = _polyhedral = True
@@ -93,13 +95,13 @@ class Point(Set):
     def _rules(self, x: Tree = None) -> list[Rule]:
         if x is None:  # like NaN, an infinite b is a numerical outcome and not an error
             return []
-        return [Rule(jnp.isinf(self.b), "`b` must be finite", empties=False)]
+        return [Rule(abs(self.b) == np.inf, "`b` must be finite", empties=False)]
 
     def _project(self, x: Array) -> Array:
-        return jnp.broadcast_to(like(self.b, x), x.shape)
+        return like(self.b, x)
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
         return target
 
     def _free(self, y: Array) -> Array:
-        return jnp.zeros_like(y, bool)
+        return xp.full_like(y, False, bool)

@@ -1,116 +1,118 @@
-"""One term for a whole pytree of variables."""
+"""One term for a whole flat vector, from terms on the parts of a pytree."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+import operator
+from collections.abc import Callable, Iterator
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaspal import _tree
-from jaspal._tree import Tree
-from jaspal.prox._boxes import Everything
+from jaspal._base import tree, xp
+from jaspal._base.compiled import compiled
+from jaspal._base.tree import Layout, Tree
+from jaspal.prox._boxes import Everything, Point
 from jaspal.prox._custom import Custom, Projection
-from jaspal.prox._term import Rule, Term
+from jaspal.prox._term import Carry, Rule, Term
 
 
-class Sum(Term):
-    """A sum of terms, each over its own part of x. `structure` is a prefix of that of x."""
+class Stack(tree.Node):
+    """A sum of terms, each over its own stretch of a vector. `Term` explains the methods.
+
+    Polyhedral terms run in NumPy on host vectors, and the others are compiled.
+    """
 
     _data = ("terms",)
-    _static = ("structure", "_is_set", "_separable", "_polyhedral")
+    _static = ("layouts", "is_set", "is_point", "separable", "polyhedral")
 
-    def __init__(self, terms: list[Term], structure: Any) -> None:
-        self.terms, self.structure = terms, structure
-        for trait in self._static[1:]:
-            setattr(self, trait, all(getattr(term, trait) for term in terms))
+    def __init__(self, terms: list[Term], layouts: list[Layout]) -> None:
+        self.terms, self.layouts = terms, tuple(layouts)
+        self.is_set = all(term._is_set for term in terms)
+        self.is_point = all(isinstance(term, Point) for term in terms)
+        self.separable = all(term._separable for term in terms)
+        self.polyhedral = all(term._polyhedral for term in terms)
 
-    def _each(self, call: Callable[..., Any], *trees: Tree) -> list[Any]:
-        parts = map(self.structure.flatten_up_to, trees)
-        return [call(*row) for row in zip(self.terms, *parts, strict=True)]
+    def _parts(self, *vectors: Array) -> Iterator[tuple[Tree, ...]]:
+        """Each term, with its part of each vector in its own shape. A scalar serves all."""
 
-    def _map(self, method: str, *trees: Tree) -> Tree:
-        parts = self._each(lambda term, *rest: getattr(term, method)(*rest), *trees)
-        return self.structure.unflatten(parts)
+        def cut(v: Array) -> list[Tree]:
+            if v.ndim == 0:
+                return [v] * len(self.terms)
+            pieces = tree.split(v, [layout.size for layout in self.layouts])
+            return list(map(Layout.unflatten, self.layouts, pieces))
 
-    def __call__(self, x: Tree) -> Array:
-        return jnp.stack(self._each(lambda term, x: term(x), x)).sum()
+        return zip(self.terms, *map(cut, vectors), strict=True)
 
-    def prox(self, x: Tree, step: Any = 1.0) -> Tree:
-        return self._map("prox", x, self._steps(step))
+    def _join(self, parts: list[Tree]) -> Array:
+        return xp.concatenate(list(map(Layout.flatten, self.layouts, parts)))
 
-    def _steps(self, step: Any) -> Tree:
-        """One step for each part, from one for all or from one for each entry."""
-        if isinstance(step, float | jax.Array):
-            return self.structure.unflatten([step] * len(self.terms))
-        return step
+    def _map(self, method: str, *vectors: Array) -> Array:
+        if len(self.terms) == 1 and self.layouts[0].is_vector:
+            return getattr(self.terms[0], method)(*vectors)
+        return self._join([getattr(term, method)(*rest) for term, *rest in self._parts(*vectors)])
 
-    def _prox_value(self, x: Tree, step: Any) -> tuple[Tree, Array]:
-        pairs = self._each(lambda term, *rest: term._prox_value(*rest), x, self._steps(step))
-        parts, values = zip(*pairs, strict=True)
-        return self.structure.unflatten(parts), jnp.stack(values).sum()
+    def _sum(self, method: str, *vectors: Array) -> Array:
+        values = (getattr(term, method)(*rest) for term, *rest in self._parts(*vectors))
+        return functools.reduce(operator.add, values)
 
-    def _value(self, y: Tree) -> Array:
-        return jnp.stack(self._each(lambda term, y: term._value(y), y)).sum()
+    def value(self, y: Array) -> Array:
+        on_host = self.polyhedral or self.is_set
+        return self._sum("_value", y) if on_host else _compiled_value(self, y)
 
-    def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:
-        parts = self._each(lambda term, *rest: term._envelope(*rest), y, s, v, self._steps(step))
-        return jnp.stack(parts).sum()
+    def project(self, x: Array) -> Array:
+        return self._map("_project", x) if self.polyhedral else _compiled_projection(self, x)
 
-    def _rules(self, x: Tree = None) -> list[Rule]:
-        return [rule for rules in self._each(lambda term, x: term._rules(x), x) for rule in rules]
+    def first_carry(self) -> tuple[Carry, ...]:
+        pairs = zip(self.terms, self.layouts, strict=True)
+        return tuple(term._first_carry(layout.abstract()) for term, layout in pairs)
 
-    def _project(self, x: Tree) -> Tree:
-        return self._map("_project", x)
+    def prox(
+        self, x: Array, step: Array, carry: tuple[Carry, ...] | None = None
+    ) -> tuple[Array, Array, tuple[Carry, ...]]:
+        """The prox, the value there, and the carry for the next call."""
+        rows = zip(self._parts(x, step), carry or self.first_carry(), strict=True)
+        results = [term._prox_from(x, step, carry) for (term, x, step), carry in rows]
+        parts, values, carry = zip(*results, strict=True)
+        return self._join(list(parts)), functools.reduce(operator.add, values), carry
 
-    def _along_domain(self, d: Tree) -> Tree:
+    def envelope(self, y: Array, s: Array, v: Array, step: Array) -> Array:
+        return self._sum("_envelope", y, s, v, step)
+
+    def rules(self) -> list[Rule]:
+        pairs = zip(self.terms, self.layouts, strict=True)
+        return [rule for term, layout in pairs for rule in term._rules(layout.abstract())]
+
+    def along_domain(self, d: Array) -> Array:
         return self._map("_along_domain", d)
 
-    def _knows_subgradient(self) -> bool:
-        return all(term._knows_subgradient() for term in self.terms)
+    def knows_subgradient(self) -> bool:
+        """Whether `subgradient` is right with `known` = 0, so without a prox."""
+        return all(term._is_set or term._polyhedral for term in self.terms)
 
-    def _subgradient(self, y: Tree, target: Tree, known: Tree) -> Tree:
+    def subgradient(self, y: Array, target: Array, known: Array) -> Array:
         return self._map("_subgradient", y, target, known)
 
-    def _free(self, y: Tree) -> Tree:
+    def free(self, y: Array) -> Array:
         return self._map("_free", y)
 
-    def _tangent(self, y: Tree, d: Tree) -> Tree:
+    def tangent(self, y: Array, d: Array) -> Array:
         return self._map("_tangent", y, d)
 
 
-class Joint(Term):
-    """A term on vectors, applied to all the leaves of x as one vector."""
-
-    _data = ("term",)
-    _static = ("_is_set",)
-
-    def __init__(self, term: Term) -> None:
-        self.term, self._is_set = term, term._is_set
-
-    def __call__(self, x: Tree) -> Array:
-        return self.term(_tree.ravel(x)[0])
-
-    def prox(self, x: Tree, step: Any = 1.0) -> Tree:
-        flat, unravel = _tree.ravel(x)
-        return unravel(self.term.prox(flat, step))
-
-    def _value(self, y: Tree) -> Array:
-        return self.term._value(_tree.ravel(y)[0])
-
-    def _rules(self, x: Tree = None) -> list[Rule]:
-        return self.term._rules(_tree.ravel(x)[0])
-
-    def _project(self, x: Tree) -> Tree:
-        flat, unravel = _tree.ravel(x)
-        return unravel(self.term._project(flat))
+@compiled
+def _compiled_value(h: Stack, y: Array) -> Array:
+    return h._sum("_value", y)
 
 
-def _is_term(h: Any) -> bool:
+@compiled
+def _compiled_projection(h: Stack, x: Array) -> Array:
+    return h._map("_project", x)
+
+
+def _is_term(h: object) -> bool:
     return h is None or (callable(h) and hasattr(h, "prox"))
 
 
-def _bind_one(h: Any, x: Tree) -> Term:
+def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layout]]:
     if isinstance(h, type):
         raise TypeError(f"got the class {h.__name__}; call it, as in {h.__name__}(...)")
     if not _is_term(h):
@@ -118,18 +120,19 @@ def _bind_one(h: Any, x: Tree) -> Term:
             f"expected a term from jaspal.prox, not {type(h).__name__}; "
             "wrap functions of your own in prox.Custom or prox.Projection"
         )
-    term: Term = Everything() if h is None else h if isinstance(h, Term) else Custom(h, h.prox)
-    leaves, structure = _tree.flatten(x)
-    if isinstance(term, Custom | Projection) or jax.tree_util.treedef_is_leaf(structure):
-        return term._bind(x)
-    if term._separable or len(leaves) == 1:
-        return Sum([term._bind(leaf) for leaf in leaves], structure)
-    return Joint(term._bind(jax.ShapeDtypeStruct((_tree.size(x),), _tree.dtype(x))))
+    foreign: Tree = h
+    term = Everything() if h is None else h if isinstance(h, Term) else Custom(h, foreign.prox)
+    parts = jax.tree.leaves(x)
+    if parts and isinstance(term, Custom | Projection):
+        parts = [x]
+    elif len(parts) > 1 and not term._separable:  # it takes all the leaves as one vector
+        parts = [jax.ShapeDtypeStruct((tree.size(x),), tree.dtype(x))]
+    return [(term._bind(part), Layout.of(part)) for part in parts]
 
 
-def bind(h: Any, x: Tree, name: str, target: str) -> Term:
+def bind(h: Tree, x: Tree, name: str, target: str) -> Stack:
     """The argument `name`, a term or a pytree of terms, as one term on `target`, which is x."""
-    terms, structure = _tree.flatten(h, is_leaf=_is_term)
+    terms, structure = tree.flatten(h, is_leaf=_is_term)
     try:
         parts = structure.flatten_up_to(x)
     except ValueError:
@@ -138,8 +141,8 @@ def bind(h: Any, x: Tree, name: str, target: str) -> Term:
             f"which does not match that of {target}, {jax.tree.structure(x)}"
         ) from None
     try:
-        bound = [_bind_one(term, part) for term, part in zip(terms, parts, strict=True)]
+        bound = [pair for pairs in map(_bind_one, terms, parts) for pair in pairs]
     except (ValueError, TypeError) as error:
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(f"`{name}` does not fit {target}: {error}") from error
-    return bound[0] if jax.tree_util.treedef_is_leaf(structure) else Sum(bound, structure)
+    return Stack([term for term, _ in bound], [layout for _, layout in bound])

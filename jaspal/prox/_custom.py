@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaspal import _closure, _tree
-from jaspal._tree import Tree
+from jaspal._base import closure, tree
+from jaspal._base.tree import Tree
 from jaspal.prox._term import Set, Term
 
 
@@ -19,7 +19,7 @@ def _as_pytree(function: Any, name: str) -> Any:
     return _Static(function) if is_leaf else function
 
 
-class _Static(_tree.Node):
+class _Static(tree.Node):
     _static = ("function",)
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -32,8 +32,8 @@ class _Static(_tree.Node):
         return repr(self.function)
 
 
-def _trace(function: Any, inputs: tuple[Tree, ...], result: Tree, name: str) -> _closure.Closure:
-    traced = _closure.convert(
+def _trace(function: Any, inputs: tuple[Tree, ...], result: Tree, name: str) -> closure.Closure:
+    traced = closure.convert(
         function.function if isinstance(function, _Static) else function, inputs
     )
     got, wanted = (jax.tree.map(lambda leaf: leaf.shape, t) for t in (traced.output, result))
@@ -66,7 +66,7 @@ class Custom(Term):
         return _as_dtype_of(x, self._prox_function(x, _as_dtype_of(x, step)))
 
     def _bind(self, x: Tree) -> Self:
-        scalar = jax.ShapeDtypeStruct((), _tree.dtype(x))
+        scalar = jax.ShapeDtypeStruct((), tree.dtype(x))
         return self._replace(
             _value_function=_trace(self._value_function, (x,), scalar, "Custom: `value`"),
             _prox_function=_trace(self._prox_function, (x, scalar), x, "Custom: `prox`"),
@@ -79,7 +79,7 @@ class Custom(Term):
 
     def _project(self, x: Tree) -> Tree:
         # The prox tends to the projection on the domain as the step vanishes.
-        return self.prox(x, _tree.eps(x) ** 2)
+        return self.prox(x, float(jnp.finfo(tree.dtype(x)).eps) ** 2)
 
 
 class Projection(Set):
@@ -91,8 +91,10 @@ class Projection(Set):
         self._function = _as_pytree(project, "Projection: `project`")
 
     def __call__(self, x: Tree) -> Array:
-        flat, unravel = _tree.ravel(_as_dtype_of(x, x))
-        return Set.__call__(Projection(lambda v: _tree.ravel(self._project(unravel(v)))[0]), flat)
+        x = _as_dtype_of(x, x)
+        layout = tree.Layout.of(x)
+        flat = Projection(lambda v: layout.flatten(self._project(layout.unflatten(v))))
+        return Set.__call__(flat, layout.flatten(x))
 
     def prox(self, x: Tree, step: Any = 1.0) -> Tree:
         return self._project(_as_dtype_of(x, x))

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal._tree import matmul
+from jaspal._base.xp import matmul
 
 
 def symmetric(X: Array) -> Array:
-    return (X + X.T) / 2
+    return (X + X.mT) / 2
 
 
 def eigh(X: Array) -> tuple[Array, Array]:

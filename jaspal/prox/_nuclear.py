@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal import _tree
-from jaspal._tree import Tree, matmul
+from jaspal._base import flow, xp
+from jaspal._base.tree import Tree
+from jaspal._base.xp import like, matmul
 from jaspal.prox._matrix_functions import assemble, eigh, positive_projector, square_root
-from jaspal.prox._term import Penalty, floating, like
+from jaspal.prox._term import Penalty, floating
 
 
 def _shrink_by_svd(X: Array, cut: Array) -> tuple[Array, Array]:
@@ -28,8 +29,8 @@ def _shrink_by_gram(X: Array, cut: Array) -> tuple[Array, Array]:
     sigma = jnp.sqrt(jnp.maximum(squares, 0))
     kept = jnp.maximum(sigma - cut, 0)
     shrunk = matmul(assemble(kept / jnp.where(sigma > 0, sigma, 1), U), X), jnp.sum(kept)
-    accurate = jnp.maximum(cut, sigma[0]) >= _tree.eps(X) ** 0.25 * sigma[-1]
-    return _tree.when(~accurate, lambda _: _shrink_by_svd(X, cut), shrunk)
+    accurate = jnp.maximum(cut, sigma[0]) >= xp.eps(X) ** 0.25 * sigma[-1]
+    return flow.when(~accurate, lambda _: _shrink_by_svd(X, cut), shrunk)
 
 
 @jax.custom_jvp
@@ -43,7 +44,7 @@ def _shrink_twin(X: Array, cut: Array) -> tuple[Array, Array]:
     # P, G is replaced by a multiple of I so that its root can be inverted.
     G, eye = matmul(X, X.T), jnp.eye(len(X), dtype=X.dtype)
     scale = lax.stop_gradient(jnp.trace(G))
-    level = lax.stop_gradient(cut**2 + 8 * _tree.eps(X) * scale)
+    level = lax.stop_gradient(cut**2 + 8 * xp.eps(X) * scale)
     P = positive_projector(G - level * eye)
     root = square_root(matmul(matmul(P, G), P) + jnp.where(scale > 0, scale, 1) * (eye - P))
     kept = jnp.where(cut > 0, matmul(P, X), X)

@@ -5,10 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaspal._tree import Tree
+from jaspal._base import xp
+from jaspal._base.tree import Tree
+from jaspal._base.xp import like
 from jaspal.prox._balls import safe_norm
 from jaspal.prox._simplex import reduced_shape
-from jaspal.prox._term import Penalty, floating, like
+from jaspal.prox._term import Penalty, floating
 
 
 class L1(Penalty):
@@ -21,18 +23,23 @@ class L1(Penalty):
         self._store(weight=weight)
 
     def __call__(self, x: Tree) -> Array:
-        x = floating(x)
-        return jnp.sum(like(self.weight, x) * jnp.sign(x) * x)
+        return self._value(floating(x))
 
     def prox(self, x: Tree, step: Any = 1.0) -> Array:
         """sign(x)·max(|x| − step·weight, 0)."""
-        x = floating(x)
+        return self._prox_value(floating(x), step)[0]
+
+    def _value(self, y: Array) -> Array:
+        return (like(self.weight, y) * xp.sign(y) * y).sum()
+
+    def _prox_value(self, x: Array, step: Any) -> tuple[Array, Array]:
         cut = like(step, x) * like(self.weight, x)
-        return jnp.where((jnp.abs(x) <= cut) & (cut > 0), 0, x - jnp.sign(x) * cut)
+        y = xp.where((abs(x) <= cut) & (cut > 0), 0, x - xp.sign(x) * cut)
+        return y, self._value(y)
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
-        inner = jnp.clip(target, -self.weight, self.weight)
-        return jnp.where(y == 0, inner, jnp.sign(y) * self.weight)
+        inner = xp.clip(target, -self.weight, self.weight)
+        return xp.where(y == 0, inner, xp.sign(y) * self.weight)
 
     def _free(self, y: Array) -> Array:
         return (y != 0) | (self.weight == 0)

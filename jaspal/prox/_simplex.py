@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaspal import _tree
-from jaspal._tree import Tree
-from jaspal.prox._term import Rule, Set, like
+from jaspal._base import flow, xp
+from jaspal._base.tree import Tree
+from jaspal._base.xp import like
+from jaspal.prox._term import Rule, Set
 
 
 def project_simplex(x: Array, total: Array, axis: int | None = None) -> Array:
@@ -18,34 +18,36 @@ def project_simplex(x: Array, total: Array, axis: int | None = None) -> Array:
     in practice a handful.
     """
     if axis is not None and total.ndim:
-        total = jnp.expand_dims(total, axis % x.ndim - x.ndim)
+        shape = list(total.shape)
+        shape.insert(max(total.ndim + 1 + axis % x.ndim - x.ndim, 0), 1)
+        total = total.reshape(shape)
     # Large entries would swallow `total` in a sum, and small ones lose digits to a shift.
-    top = lax.stop_gradient(jnp.max(x, axis, keepdims=True))
-    shift = jnp.where(jnp.abs(top) > 2 * total, top, 0)
+    top = xp.stop_gradient(x.max(axis, keepdims=True))
+    shift = xp.where(abs(top) > 2 * total, top, 0)
     x, top = x - shift, top - shift
 
     def threshold(x: Array, total: Array, kept: Array) -> Array:
-        count = jnp.sum(kept, axis, x.dtype, keepdims=True)
-        return (jnp.sum(jnp.where(kept, x, 0), axis, keepdims=True) - total) / count
+        count = kept.sum(axis, x.dtype, keepdims=True)
+        return (xp.where(kept, x, 0).sum(axis, keepdims=True) - total) / count
 
-    fixed_x, fixed_total = lax.stop_gradient((x, total))
+    fixed_x, fixed_total = xp.stop_gradient(x), xp.stop_gradient(total)
 
     def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, _, passes = state
-        new = jnp.clip(threshold(fixed_x, fixed_total, fixed_x >= cut), cut, top)
-        return new, jnp.any(new > cut), passes + 1
+        new = xp.clip(threshold(fixed_x, fixed_total, fixed_x >= cut), cut, top)
+        return new, (new > cut).any(), passes + 1
 
-    start = (top - fixed_total, jnp.array(True), jnp.int32(0))
-    cut = lax.while_loop(lambda state: state[1] & (state[2] <= x.size), drop, start)[0]
+    start = (top - fixed_total, xp.YES, xp.ZERO)
+    cut = flow.loop(lambda state: state[1] & (state[2] <= x.size), drop, start)[0]
     kept = (fixed_x > cut) | (fixed_x == top)
     y = x - threshold(x, total, kept)
-    y = jnp.where((y < 0) | (~kept & (y >= 0)), 0, y)
+    y = xp.where((y < 0) | (~kept & (y >= 0)), 0, y)
 
     # A threshold that is only rounding would fill the zeros, and wipe out tiny entries.
-    clipped = jnp.maximum(fixed_x, 0)
-    excess = jnp.sum(clipped, axis, keepdims=True) - fixed_total
-    sums_up = (shift == 0) & (jnp.abs(excess) <= 8 * _tree.eps(x) * fixed_total)
-    return jnp.where(sums_up, clipped + (y - lax.stop_gradient(y)), y)
+    clipped = xp.maximum(fixed_x, 0)
+    excess = clipped.sum(axis, keepdims=True) - fixed_total
+    sums_up = (shift == 0) & (abs(excess) <= 8 * xp.eps(x) * fixed_total)
+    return xp.where(sums_up, clipped + (y - xp.stop_gradient(y)), y)
 
 
 class Simplex(Set):
@@ -69,25 +71,38 @@ class Simplex(Set):
     def _project(self, x: Array) -> Array:
         return project_simplex(x, like(self.total, x), self.axis)
 
-    def _mean_on_support(self, y: Array, v: Array) -> Array:
-        count = jnp.sum(y > 0, self.axis, y.dtype, keepdims=True)
-        mean = jnp.sum(jnp.where(y > 0, v, 0), self.axis, keepdims=True) / jnp.maximum(count, 1)
-        return jnp.where(count > 0, mean, jnp.inf)
+    def _bind(self, x: Array) -> "Simplex":
+        """The axes are counted from the end, so that directions may come in batches."""
+        bound, axes = super()._bind(x), range(x.ndim) if self.axis is None else [self.axis]
+        return _BoundSimplex(bound.total, self.axis, tuple(a % x.ndim - x.ndim for a in axes))
+
+
+class _BoundSimplex(Simplex):
+    """A simplex for variables of a known rank, whose faces the solver can ask for."""
+
+    _static = ("axis", "_axes")  # type: ignore[assignment]
+
+    def __init__(self, total: Array, axis: int | None, axes: tuple[int, ...]) -> None:
+        self.total, self.axis, self._axes = total, axis, axes
+
+    def _sum(self, v: Array) -> Array:
+        return v.sum(self._axes, keepdims=True)
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
-        level = self._mean_on_support(y, target)
-        return jnp.where(y > 0, level, jnp.minimum(target, level))
+        count = self._sum(like(y > 0, y))
+        mean = self._sum(xp.where(y > 0, target, 0)) / xp.maximum(count, 1)
+        return xp.where(y > 0, mean, xp.where(count > 0, xp.minimum(target, mean), target))
 
     def _free(self, y: Array) -> Array:
         return y > 0
 
     def _tangent(self, y: Array, d: Array) -> Array:
         # Along y and not along (1, …, 1), so that tiny entries and their curvature stay apart.
-        d, total = jnp.where(y > 0, d, 0), jnp.sum(y, self.axis, keepdims=True)
-        return d - y * jnp.sum(d, self.axis, keepdims=True) / jnp.where(total > 0, total, 1)
+        d = xp.where(y > 0, d, 0)
+        return d - y / xp.positive_or_one(self._sum(y)) * self._sum(d)
 
     def _along_domain(self, d: Array) -> Array:
-        return d - jnp.mean(d, self.axis, keepdims=True)
+        return d - d.mean(self._axes, keepdims=True)
 
 
 def reduced_shape(x: Array, axis: int | None, term: str) -> tuple[int, ...]:

@@ -6,10 +6,12 @@ Each projection symmetrises its input, and then maps its eigenvalues λ to clip(
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaspal import _tree
-from jaspal._tree import Tree, matmul
+from jaspal._base import xp
+from jaspal._base.tree import Tree
+from jaspal._base.xp import like, matmul
 from jaspal.prox._matrix_functions import (
     assemble,
     differentiated_as,
@@ -17,7 +19,7 @@ from jaspal.prox._matrix_functions import (
     positive_projector,
     symmetric,
 )
-from jaspal.prox._term import Rule, Set, like
+from jaspal.prox._term import Rule, Set
 
 
 def _threshold(values: Array, total: Array, top: Array) -> tuple[Array, Array]:
@@ -48,7 +50,7 @@ def _above(X: Array, cut: Any, side: int = 1) -> Array:
 
     With `side` = −1 they count as above. Either way a cluster is not split by noise.
     """
-    margin = _tree.eps(X) ** (2 / 3) * jnp.max(jnp.abs(X)) * side
+    margin = xp.eps(X) ** (2 / 3) * jnp.max(jnp.abs(X)) * side
     return positive_projector(X - lax.stop_gradient(cut + margin) * jnp.eye(len(X), dtype=X.dtype))
 
 
@@ -107,7 +109,9 @@ class _Symmetric(Set):
 
 class _FixedTrace(_Symmetric):
     def _along_domain(self, d: Array) -> Array:
-        return symmetric(d) - jnp.trace(d) / len(d) * jnp.eye(len(d), dtype=d.dtype)
+        diagonal = np.eye(d.shape[-1], dtype=bool)
+        mean = d.trace(axis1=-2, axis2=-1)[..., None, None] / d.shape[-1]
+        return symmetric(d) - xp.where(diagonal, mean, 0)
 
 
 class PSDCone(_Symmetric):

@@ -1,6 +1,6 @@
 """What every term offers to users, and what the solver asks of it besides."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal import _tree
-from jaspal._tree import Tree
+from jaspal._base import tree, xp
+from jaspal._base.tree import Tree
+
+Carry: TypeAlias = tuple[Array, ...]  # what a prox keeps from one call to the next
 
 
 class Rule(NamedTuple):
@@ -25,16 +27,12 @@ def floating(x: ArrayLike) -> Array:
     return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
 
 
-def like(value: Any, x: Array) -> Array:
-    return jnp.asarray(value, x.dtype)
-
-
-class Term(_tree.Node):
+class Term(tree.Node):
     """A closed convex function h."""
 
     _is_set = False  # h is an indicator function
     _separable = False  # h is a sum over entries, so each entry may have its own step
-    _polyhedral = False  # `_subgradient`, `_free` and `_tangent` are exact
+    _polyhedral = False  # its faces are known, and its private methods are written against `xp`
 
     def __call__(self, x: Tree) -> Array:
         raise NotImplementedError
@@ -58,7 +56,7 @@ class Term(_tree.Node):
         self._enforce()
 
     def _enforce(self, *x: Array) -> None:
-        if not _tree.is_traced(self):
+        if not tree.is_traced(self):
             with jax.ensure_compile_time_eval():
                 for rule in self._rules(*x):
                     if rule.broken.any():
@@ -77,7 +75,7 @@ class Term(_tree.Node):
                     f"{type(self).__name__}: `{name}` has shape {actual}, "
                     f"which does not broadcast to {shape}"
                 )
-        bound: Self = jax.tree.map(lambda leaf: _tree.cast(leaf, x.dtype), self)
+        bound: Self = jax.tree.map(lambda leaf: xp.cast(leaf, x.dtype), self)
         return bound
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
@@ -92,17 +90,20 @@ class Term(_tree.Node):
         y = self.prox(x, step)
         return y, self._value(y)
 
+    def _first_carry(self, x: Tree) -> Carry:
+        return ()
+
+    def _prox_from(self, x: Tree, step: Any, carry: Carry) -> tuple[Tree, Array, Carry]:
+        """`_prox_value` in a run of calls at nearby points, where a term may reuse its work."""
+        return *self._prox_value(x, step), carry
+
     def _project(self, x: Tree) -> Tree:
         """The nearest point of the domain of h."""
         return x
 
     def _along_domain(self, d: Tree) -> Tree:
-        """The part of a direction that lies in the affine hull of the domain, if known."""
+        """The part of a direction in the affine hull of the domain, if known; d may be a batch."""
         return d
-
-    def _knows_subgradient(self) -> bool:
-        """Whether `_subgradient` is right with `known` = 0, so without a prox."""
-        return self._is_set or self._polyhedral
 
     def _subgradient(self, y: Tree, target: Tree, known: Tree) -> Tree:
         """A subgradient at y, near `target` if h is polyhedral and otherwise `known`."""
@@ -113,8 +114,8 @@ class Term(_tree.Node):
         raise NotImplementedError
 
     def _tangent(self, y: Tree, d: Tree) -> Tree:
-        """A projection of a direction on that face; it need not be orthogonal."""
-        return jax.tree.map(lambda free, d: jnp.where(free, d, 0), self._free(y), d)
+        """A projection of a direction, or a batch, on that face. It need not be orthogonal."""
+        return xp.where(self._free(y), d, 0)
 
     def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:
         """A function of the term's numbers with the derivative of min h(x) − ⟨s, x⟩.
@@ -133,17 +134,20 @@ class Set(Term):
 
     def __call__(self, x: Tree) -> Array:
         x, term = jax.lax.stop_gradient((floating(x), self))
-        gap = _tree.largest(x - term._project(x))
-        size = sum((_tree.largest(like(v, x)) for v in jax.tree.leaves(term)), _tree.norm(x))
-        inside = gap <= 4 * _tree.eps(x) ** (2 / 3) * size
-        return jnp.where(inside, 0, jnp.inf).astype(_tree.dtype(x))
+        gap = xp.largest(x - term._project(x))
+        size = sum((xp.largest(xp.like(v, x)) for v in jax.tree.leaves(term)), xp.norm(x.ravel()))
+        inside = gap <= 4 * xp.eps(x) ** (2 / 3) * size
+        return jnp.where(inside, 0, jnp.inf).astype(x.dtype)
 
     def prox(self, x: Tree, step: Any = 1.0) -> Tree:
         """The projection of x on the set, whatever the step."""
         return self._project(floating(x))
 
     def _value(self, y: Tree) -> Array:
-        return jnp.zeros((), _tree.dtype(y))
+        return xp.cast(0, tree.dtype(y))
+
+    def _prox_value(self, x: Tree, step: Any) -> tuple[Tree, Array]:
+        return self._project(x), self._value(x)
 
 
 class Penalty(Term):

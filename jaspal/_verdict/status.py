@@ -41,6 +41,15 @@ class Cause(enum.IntEnum):
     RUNNING = 72
 
 
+class Finding(enum.IntEnum):
+    """What the verdict may report in place of a `Cause`, for a driver to act on."""
+
+    MAY_BE_UNBOUNDED = 80
+    MAY_BE_INFEASIBLE = 81
+    RAY = 82  # of descent, but no feasible point is known yet
+    ABOVE_THE_START = 83  # solved, at a higher value than that of a feasible start
+
+
 _RESUME = "Pass this solution as `warm_start` to go on."
 
 MESSAGES = {

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaspal import _tree
-from jaspal._method.state import Candidate, State, Steps
-from jaspal._method.status import MESSAGES, Cause, Status
-from jaspal._tree import Tree
+from jaspal._base import tree
+from jaspal._base.tree import Tree
+from jaspal._method.state import Steps
+from jaspal._verdict.status import MESSAGES, Cause, Status
 
 
 class History(NamedTuple):
@@ -53,14 +53,14 @@ class Solution:
     @property
     def status(self) -> Status | Array:
         """A `Status`, or an integer array of them if the solution is traced or batched."""
-        if _tree.is_traced(self._cause) or np.ndim(self._cause):
+        if tree.is_traced(self._cause) or np.ndim(self._cause):
             return self._cause // 10
         return Status(int(self._cause) // 10)
 
     @property
     def message(self) -> str:
         """What happened and what to do next; for a batch, a line for each outcome."""
-        if _tree.is_traced(self._cause):
+        if tree.is_traced(self._cause):
             raise TypeError("`message` exists only on the host: use `status` under jit or vmap")
         if not np.ndim(self._cause):
             return MESSAGES[Cause(int(self._cause))]
@@ -75,12 +75,12 @@ class Solution:
         if self._history is None:
             return None
         rows = self._history
-        if not _tree.is_traced(rows) and rows.ndim == 2:
+        if not tree.is_traced(rows) and rows.ndim == 2:
             rows = jax.device_put(np.asarray(rows)[: int(self.outer_iterations)])
         return History(*jnp.moveaxis(rows, -1, 0))
 
     def __repr__(self) -> str:
-        if not isinstance(self._cause, jax.Array | np.ndarray) or _tree.is_traced(self):
+        if not isinstance(self._cause, jax.Array | np.ndarray) or tree.is_traced(self):
             return "Solution(<traced>)"
         if np.ndim(self._cause):
             return f"Solution: a batch of shape {np.shape(self._cause)}\n{self.message}"
@@ -95,19 +95,3 @@ class Solution:
             f"  x             {x}\n"
             f"{self.message}"
         )
-
-
-def assemble(state: State, candidate: Candidate, success: Array) -> Solution:
-    """The solution at one of the state's points. It computes nothing."""
-    return Solution(
-        *candidate[:2],
-        candidate.value,
-        candidate.residual,
-        candidate.stationarity,
-        candidate.feasibility,
-        success,
-        *state.counts,
-        state.cause,
-        state.steps,
-        state.history if len(state.history) else None,
-    )

@@ -1,0 +1,68 @@
+"""The driver that JAX can trace: the whole solve as one program, with no host call."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaspal._base import flow, tree, xp
+from jaspal._drivers import rounds
+from jaspal._drivers.rounds import RUNNING, UNLIMITED, Request, Run
+from jaspal._drivers.solution import Solution
+from jaspal._method import subproblems
+from jaspal._problem.operators import Mapped
+from jaspal._verdict import search
+from jaspal._verdict.status import Cause
+
+FEW_VARIABLES = 24
+MUCH_DATA = 100_000  # entries
+
+
+def _loop(request: Request, history: int) -> Solution:
+    task, run = rounds.begin(request, history)
+    if isinstance(A := request.problem.A, Mapped):  # traced data escape the check of arguments
+        nonlinear = A.is_nonlinear(run.state.centre.z)
+        run = run._replace(finding=xp.where(nonlinear, xp.count(Cause.NOT_LINEAR), run.finding))
+
+    def diagnose(run: Run) -> Run:
+        advance = functools.partial(rounds.advance_search, task, run)
+        found = flow.loop(lambda s: s.stage != search.DONE, advance, rounds.begin_search(task, run))
+        return rounds.conclude_search(task, run, found)
+
+    def iterate(run: Run) -> Run:
+        # Under `vmap` the members that have ended come here too, and must not hold up the rest.
+        going = run.finding == RUNNING
+        run = rounds.work(task, run, xp.where(going, UNLIMITED, xp.ZERO))
+        run = rounds.conclude(task, run, RUNNING)
+        run = flow.when(going & rounds.is_suspicious(run.finding), diagnose, run)
+        return rounds.start_again(task, run)
+
+    run = flow.loop(lambda run: run.finding == RUNNING, iterate, run)
+    return jax.tree.map(jnp.asarray, rounds.solution(task, run, run.watch.best))
+
+
+def _only_device_is_a_cpu() -> bool:
+    return [device.platform for device in jax.devices()] == ["cpu"]
+
+
+def _faster_in_turn(request: Request) -> bool:
+    """Whether the members of a batch are better solved one after another than in step.
+
+    In step, each waits for the slowest at every stage, and pays for every other's Newton
+    steps. A CPU makes up for that only on tiny problems, or where many products with one large
+    matrix become a single one. Several devices may hold a batch in shards, which needs step.
+    """
+    if not _only_device_is_a_cpu() or tree.size(request.x) < FEW_VARIABLES:
+        return False
+    if tree.size(request.problem) < MUCH_DATA:
+        return True
+    return request.options.newton and subproblems.allows_newton(request.problem)
+
+
+@functools.partial(jax.jit, static_argnames="history")
+def run(request: Request, history: int) -> Solution:
+    solve: Callable[[Request], Solution] = functools.partial(_loop, history=history)
+    return (jax.custom_batching.sequential_vmap(solve) if _faster_in_turn(request) else solve)(
+        request
+    )

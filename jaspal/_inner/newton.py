@@ -1,0 +1,98 @@
+"""Newton steps on the face of a polyhedral ψ_n that holds the iterate, and when to take them.
+
+First-order steps find the face; a Newton step solves on it, which they do slowly when the
+problem is badly conditioned. Newton steps begin once first-order steps have cost as much as a
+few of them, so a well-conditioned problem never pays for one. They follow each other until the
+face is solved, since a first-order step between them would only free what the last one fixed.
+For the same reason they open a subproblem if they ended the last. After a failure they wait
+ever longer. Near a wall, where ψ is undefined, first-order steps hardly move, and these lead.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._base import flow, xp
+from jaspal._inner import bent_path, restarted
+from jaspal._inner.bent_path import Faces
+from jaspal._inner.subproblem import RUNNING, SOLVED, Iterate, Point, Subproblem, value_noise
+from jaspal._linear.system import Solver, System
+
+EARNED = 5  # the first Newton step waits for this many times its cost
+IDLE = 100  # steps that gain nothing measurable may still be changing the face, up to a point
+FEW = 96  # free entries of a system that counts as cheap
+
+
+class Plan(NamedTuple):
+    solver: Solver
+    step_cost: float  # of a first-order step, in the solver's units
+    n: int
+
+    def cost(self, count: Array) -> Array:
+        """Of a Newton step with so many free entries, in first-order steps."""
+        count = xp.cast(xp.maximum(count, min(FEW, self.n)), np.float32)
+        return 2 + xp.count(xp.minimum(self.solver.cost(count) * (1 / self.step_cost), 2**26))
+
+
+class Pace(NamedTuple):
+    wait: Array  # first-order steps until the next attempt
+    patience: Array  # the wait after the next failure
+    shift: Array  # the last one that the Hessian needed
+    work: Array  # the cost of the attempts so far
+    lowest: Array  # the least ψ that an attempt has started from
+    idle: Array  # Newton steps since one lowered that by more than rounding
+    decisive: Array  # a Newton step ended the last subproblem
+    walled: Array  # ψ is undefined just beyond the iterates
+
+
+def first_pace(x: Array, warm: Array) -> Pace:
+    """A warm start is likely to be on the right face already, so Newton steps come at once."""
+    return Pace(xp.ZERO, xp.ZERO, xp.like(0, x), xp.ZERO, xp.like(np.inf, x), xp.ZERO, warm, xp.NO)
+
+
+def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
+    """The pace at the start of the subproblem after `ended`."""
+    walled = pace.walled | (ended.undefined & (ended.outcome != SOLVED))
+    decisive, cost = pace.decisive | walled, plan.cost(xp.ZERO)
+    wait, inf = xp.where(decisive, xp.ZERO, EARNED * cost), xp.like(np.inf, ended.L)
+    return Pace(wait, cost, pace.shift, pace.work, inf, xp.ZERO, decisive, walled)
+
+
+def attempt(
+    sub: Subproblem,
+    faces: Faces,
+    system: Callable[[Point, Array], System],
+    plan: Plan,
+    state: Iterate,
+    pace: Pace,
+    budget: Array,
+) -> tuple[Iterate, Pace]:
+    """One Newton step. `system` gives the Hessian of ψ_s at a point, on the free entries."""
+    at = state.point
+    at = at._replace(u=at.gradient + faces.subgradient(at.x, -at.gradient))
+    state, free = state._replace(point=at), faces.free(at.x)
+    count = free.sum(dtype=np.int32)
+    cost = plan.cost(count)
+    # A costly system must first be earned by as much first-order work.
+    tried = (count <= 2 * FEW) | (state.trials >= cost) | pace.decisive
+    tried &= count <= plan.solver.capacity
+
+    first_shift = xp.maximum(pace.shift / 10, xp.maximum(xp.eps(at.x) * state.L, 0.1))
+    along = plan.solver.solve(system(at, free & tried), first_shift)
+    walled = pace.walled | (tried & state.undefined)
+    new, full = bent_path.search(sub, faces, state, along, walled, budget)
+    stepped, old = new.steps > state.steps, xp.minimum(pace.lowest, at.value)
+    fell = new.point.value < old - value_noise(old, old, state.L, xp.matmul(at.x, at.x))
+    idle = xp.where(fell, xp.ZERO, pace.idle + 1)
+    moved = stepped & (idle < IDLE)
+
+    shift = xp.where(along.shift > 0, along.shift, pace.shift)
+    cost = xp.where(tried, cost, xp.ZERO)
+    longer = xp.clip(2 * pace.patience, cost, 8 * xp.maximum(cost, plan.cost(xp.ZERO)))
+    patience = xp.where(moved, cost, longer)
+    wait = xp.where(moved, xp.where(full, 1 + (cost >> 2), xp.ZERO), patience)
+    decisive = (new.outcome != RUNNING) | (pace.decisive & moved)
+    new = flow.choose(stepped, restarted.without_momentum(new), new)
+    return new, Pace(wait, patience, shift, pace.work + cost, old, idle, decisive, walled)

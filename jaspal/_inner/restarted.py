@@ -1,0 +1,105 @@
+"""FISTA with restarts, a falling L and one gradient per trial: the default inner solver.
+
+It departs from ADAP-FISTA in three ways, none of which touches the test that ends it.
+
+- The gradient at the extrapolated point is extrapolated from the last two. That is exact
+  for a quadratic, halves the cost, and evaluates f only inside the domain of h. The
+  residual u is exact regardless, since any prox yields a subgradient at its output.
+- Steps have full length 1/L, and L falls while the curvature allows.
+- Descent replaces the failure test. A trial that rises is rejected and restarts the momentum,
+  and a solve fails only by running far down a concave slope.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._base import flow, xp
+from jaspal._inner import subproblem
+from jaspal._inner.subproblem import (
+    AT_ROUNDING,
+    FAILED,
+    RUNNING,
+    Iterate,
+    Point,
+    Solver,
+    Subproblem,
+)
+
+SIGMA = 0.45
+FALL = 0.98  # of L in a step, at most
+RUNAWAY = 100  # a move of this many times 1 + ‖z‖ is far
+
+
+class Memory(NamedTuple):
+    x: Array  # the previous iterate
+    gradient: Array
+    run: Array  # steps since the last restart
+    reach: Array  # the square of a far move
+    least: Array  # the least ‖u‖² so far
+    idle: Array  # trials since that or the value last fell
+
+
+def remember(point: Point) -> Memory:
+    zero, reach = xp.like(0, point.x), RUNAWAY**2 * (1 + xp.matmul(point.x, point.x))
+    return Memory(point.x, point.gradient, zero, reach, zero + np.inf, zero)
+
+
+def without_momentum(state: Iterate) -> Iterate:
+    """For a point that another kind of step has moved."""
+    return state._replace(memory=Memory(*state.memory)._replace(run=xp.like(0, state.L)))
+
+
+def momentum(memory: Memory) -> Array:
+    return memory.run / (memory.run + 1.5)
+
+
+def step(sub: Subproblem, state: Iterate) -> Iterate:
+    old, memory, L = state.point, Memory(*state.memory), state.L
+    beta = momentum(memory)
+    xt = old.x + beta * (old.x - memory.x)
+    gradient_t = old.gradient + beta * (old.gradient - memory.gradient)
+    forward = xt - gradient_t / L
+    new, value_n, carry = sub.prox(forward, 1 / L, state.carry)
+    value_s, gradient = sub.smooth(new)
+    value = value_s + value_n
+
+    d, moved, u = new - xt, new - sub.centre, gradient + L * (forward - new)
+    dd, bend, uu, mm, yy = xp.dots(
+        (d, d), (gradient - gradient_t, d), (u, u), (moved, moved), (new, new)
+    )
+    noise = subproblem.value_noise(value, old.value, L, yy)
+    dd += xp.eps(L) ** 2 * yy + np.finfo(L.dtype).tiny
+    finite = xp.isfinite(value + uu)
+    accepted = finite & (value <= old.value + noise) & (bend <= 2 * L * dd)
+
+    # With momentum a rejection may be the momentum's fault, so L rises less.
+    plain = memory.run == 0
+    highest = xp.where(plain, 10 * L, 2 * L)
+    lowest = xp.where(accepted, FALL * L, xp.where(plain, 2 * L, L))
+    new_L = xp.where(finite, xp.clip(1.1 * bend / dd, lowest, highest), 2 * lowest)
+
+    improved = accepted & ((uu < 0.9 * memory.least) | (value < old.value - noise))
+    idle = xp.where(improved, 0, memory.idle + 1)
+    stuck = idle > 50 + xp.minimum(2 * xp.sqrt(L), 500)
+    outcome = subproblem.outcome(sub, uu, mm, yy, L)
+    outcome = flow.first(
+        (accepted & (mm > memory.reach) & (bend < 0), FAILED),
+        (accepted & (outcome != RUNNING), outcome),
+        (stuck, xp.where(state.steps > 0, AT_ROUNDING, FAILED)),
+        otherwise=RUNNING,
+    )
+    memory = memory._replace(
+        x=old.x,
+        gradient=old.gradient,
+        run=xp.where(accepted, memory.run + 1, 0),
+        least=xp.where(improved, xp.minimum(uu, memory.least), memory.least),
+        idle=idle,
+    )
+    point = flow.choose(accepted, Point(new, value, value_n, gradient, u), old)
+    steps, undefined = state.steps + xp.count(accepted), state.undefined | ~finite
+    return Iterate(point, new_L, outcome, state.trials + 1, steps, undefined, memory, carry)
+
+
+SOLVER = Solver(remember, step, SIGMA, gradients_per_trial=1)

@@ -1,0 +1,113 @@
+"""Solves by dense factors: Cholesky's for a Newton step, and LU for derivatives."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaspal._base import flow, xp
+from jaspal._base.xp import matmul
+from jaspal._linear.system import Answer, System
+
+SMALL_SYSTEM = 96
+LARGE_SYSTEM = 3000
+OVERHEAD = 800_000  # of a Newton step, whatever its size
+SHIFTS = 5  # factorisations for one direction, at most
+REFINEMENTS = 4
+
+
+class Cholesky(NamedTuple):
+    """A `Solver` for n variables and m dense rows."""
+
+    n: int
+    m: int
+    column_cost: float  # of one column of the Hessian
+
+    @property
+    def sizes(self) -> list[int]:
+        """Under a trace a system is padded to one of these. On the host it has its own size."""
+        if self.n > LARGE_SYSTEM:
+            return [SMALL_SYSTEM, 8 * SMALL_SYSTEM]
+        smaller = [size for size in (SMALL_SYSTEM, self.n // 2) if self.n > 2 * SMALL_SYSTEM]
+        return [*smaller[: 1 + (self.n > 4 * SMALL_SYSTEM)], self.n]
+
+    @property
+    def capacity(self) -> int:
+        return self.sizes[-1]
+
+    def cost(self, count: Array) -> Array:
+        return OVERHEAD + count * (self.column_cost + count * (30 + self.m / 3 + count / 10))
+
+    def solve(self, system: System, first_shift: Array) -> Answer:
+        count, sizes = system.free.sum(dtype=np.int32), self.sizes
+        if isinstance(count, Array) and len(sizes) == 1:
+            return _on_face(system, first_shift, count, sizes[0])
+        sizes = sizes if isinstance(count, Array) else [int(count)]
+        found = Answer(xp.full_like(system.x, 0), 0 * first_shift, 0 * first_shift)
+        for smaller, size in zip([0, *sizes], sizes, strict=False):
+            solve = partial(lambda size, _: _on_face(system, first_shift, count, size), size)
+            found = flow.when((smaller < count) & (count <= size), solve, found)
+        return found
+
+
+def _solve_shifted(H: Array, rhs: Array, first_shift: Array) -> tuple[Array, Array]:
+    """Solve with H if it is positive definite, or else shifted by 1, 10, … times `first_shift`."""
+
+    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, shift, count = carry
+        shift = xp.where(count == 1, first_shift, 10 * shift)
+        return xp.cholesky(H + shift * xp.eye(len(H), H)), shift, count + 1
+
+    start = xp.full_like(H, np.nan), xp.like(0, H), xp.ZERO
+    factor, shift, _ = flow.loop(lambda c: xp.isnan(c[0][-1, -1]) & (c[2] < SHIFTS), again, start)
+    return xp.solve_lower(factor, xp.solve_lower(factor, rhs), transposed=True), shift
+
+
+def _on_face(system: System, first_shift: Array, count: Array, size: int) -> Answer:
+    """The answer from a system of this size, whose first entries are the free ones."""
+    free, chosen, n = system.free, None, len(system.x)
+    if size < n:
+        chosen = jnp.nonzero(free, size=size)[0] if isinstance(free, Array) else free.nonzero()[0]
+        free = xp.positions(chosen) < count
+
+    def shrink(v: Array) -> Array:
+        return xp.where(free, v if chosen is None else v[..., chosen], 0)
+
+    def expand(v: Array) -> Array:
+        if chosen is not None:  # the k-th free entry of x is at place k
+            v = v[..., xp.maximum(system.free.cumsum(dtype=np.int32) - 1, 0)]
+        return xp.where(system.free, v, 0)
+
+    eye = xp.eye(size, system.x)
+    H = system.block(chosen, count if size < n else xp.count(n))
+    H = H if flow.surely(count == size) else xp.where(free[:, None] & free[None, :], H, eye)
+    rhs, sizes = shrink(system.rhs), abs(shrink(system.x))
+    curvature = xp.norm(matmul(abs(H), sizes)) / xp.norm(sizes)
+    if system.tangent is None:
+        d, shift = _solve_shifted(H, rhs, first_shift)
+        return Answer(expand(d), shift, curvature)
+
+    # The rows of Z span the face, and the second term makes the system regular across it.
+    Z = shrink(system.tangent(expand(eye)))
+    H = matmul(matmul(Z, H), Z.T) + curvature * matmul(eye - Z, (eye - Z).T)
+    v, shift = _solve_shifted(H, matmul(Z, rhs), first_shift)
+    return Answer(expand(matmul(v, Z)), shift, curvature)
+
+
+def lu(matvec: Callable[[Array], Array], rhs: Array) -> Array:
+    """By LU factors of the slightly shifted matrix, and iterative refinement.
+
+    That accepts a singular system, such as redundant rows make, if it is consistent.
+    """
+    eye = jnp.eye(len(rhs), dtype=rhs.dtype)
+    matrix = jax.vmap(matvec, out_axes=1)(eye)
+    factors = jax.scipy.linalg.lu_factor(matrix + xp.eps(rhs) ** 0.8 * eye)
+
+    def refine(_: Array, x: Array) -> Array:
+        return x + jax.scipy.linalg.lu_solve(factors, rhs - matmul(matrix, x))
+
+    return lax.fori_loop(0, REFINEMENTS, refine, jnp.zeros_like(rhs))

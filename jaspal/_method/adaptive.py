@@ -1,0 +1,85 @@
+"""The default method, whose λ and c start from a probe and then correct themselves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._base import flow, tree, xp
+from jaspal._inner import restarted
+from jaspal._inner.subproblem import AT_ROUNDING
+from jaspal._method.state import Goal, Proposal, State, Steps
+from jaspal._problem.lagrangian import Model
+
+FIRST_STEPSIZE = 4  # λ₁ times the curvature
+FIRST_PENALTY = 3  # c₁ over the curvature
+SLOW = 0.5  # a residual lags if an iteration leaves more of it than this
+CHEAP = 3  # a subproblem of this many trials cost less than the iteration around it
+
+
+class Memory(NamedTuple):
+    dual: Array  # the residuals of the last accepted step
+    primal: Array
+
+
+class Adaptive(tree.Node):
+    inner = restarted.SOLVER
+    sharpens, patient, retries, first_gradients = True, False, 3, 2
+
+    def first_steps(self, model: Model, x: Array, gradient: Array) -> tuple[Steps, Memory]:
+        """From the size of the curvature along the domain of h."""
+        problem, scaling, along = model.problem, model.scaling, model.problem.h.along_domain
+        z, r = scaling.from_user(x), problem.violation(problem.A(x))
+        e, g = along(xp.scatter(z)), along(scaling.to_user(gradient))
+        ee, zz, gg = xp.dots((e, e), (z, z), (g, g))
+        length = xp.sqrt(xp.maximum(xp.maximum(zz, xp.matmul(r, scaling.weigh(r))), 1))
+
+        delta = xp.eps(z) ** (1 / 3) * length
+        probed = problem.f.value_and_gradient(scaling.to_user(z + delta / xp.sqrt(ee) * e))[1]
+        curvature = xp.norm(along(xp.finite_part(scaling.to_user(probed - gradient)))) / delta
+
+        # A linear objective has only its slope to give a scale.
+        scale = xp.maximum(curvature, 1e-3 * xp.sqrt(gg) / length)
+        scale = xp.positive_or_one(xp.finite_part(scale))
+        lam, c, inf = FIRST_STEPSIZE / scale, FIRST_PENALTY * scale, xp.like(np.inf, x)
+        return Steps(lam, c, 1 + lam * (scale + c)), Memory(inf, inf)
+
+    def next_steps(
+        self, model: Model, state: State, new: Proposal, goal: Goal
+    ) -> tuple[Steps, Memory]:
+        """Grow the step whose residual lags, and shrink one that is far ahead of the other.
+
+        An outer iteration is a proximal step on (z, p) with steps (λ, c), and an inner solve
+        costs about √(λc) trials. That work is best spent when the two blocks move equally far
+        in the metric of the steps: √λ‖w‖ for z, and √c‖r‖ for p.
+        """
+        (lam, c, _), old, inner = state.steps, Memory(*state.schedule), state.inner
+        now = Memory(xp.norm(model.scaling.to_user(new.w)), new.primal)
+        balance = now.primal / now.dual * xp.sqrt(c / lam)
+        unstationary, infeasible = goal.unstationary, goal.infeasible
+
+        slow_primal = now.primal > SLOW * old.primal
+        raise_c = infeasible & slow_primal & ((balance > 0.6) | ~unstationary)
+        lower_c = unstationary & (now.primal > 0) & (balance < 0.05)
+        slow_dual = (now.dual > SLOW * old.dual) | (inner.trials <= CHEAP)
+        raise_lam = unstationary & slow_dual & ((balance < 2.5) | ~infeasible)
+        lower_lam = infeasible & ~unstationary & (balance > 100)
+
+        one = xp.like(1, c)
+        for_c = xp.where(raise_c, 2.5, xp.where(lower_c, 0.5, one))
+        for_lam = xp.where(raise_lam, 3, xp.where(lower_lam, 0.5, one))
+        for_c, for_lam = flow.choose(new.accepted, (for_c, for_lam), (one, one / 4))
+
+        # L falls only as steps are taken, and too large an L would end every solve at once.
+        L = 1 + (inner.L - 1) * for_lam * xp.sqrt(for_c)
+        L = xp.maximum(xp.where(inner.outcome == AT_ROUNDING, L / 4, L), 1)
+        return Steps(lam * for_lam, c * for_c, L), flow.choose(new.accepted, now, old)
+
+    def negligible(self, model: Model, lam: Array, goal: Goal) -> Array:
+        """So small that the point passes either the relative-error test or step 3.
+
+        If ‖u‖ ≤ λρ·σ/(1 + σ) and yet ‖u‖ > σ‖y − z‖, then ‖w‖ ≤ (‖u‖ + ‖y − z‖)/λ < ρ. Solving
+        on would only polish a point that is stationary already.
+        """
+        scale, sigma = model.scaling.scale, self.inner.sigma
+        return sigma / (1 + sigma) * lam * goal.limit * (1 if scale is None else scale.min())

@@ -1,0 +1,152 @@
+"""Decide whether a suspicious problem is unbounded or infeasible.
+
+Every stage minimises the violation of the rows. A search is RAY alone, or begins with SEEK.
+
+- RAY starts very far along the last step. If that leads to a far point that is feasible
+  and much lower, the problem has a ray of descent.
+- SEEK looks for a feasible point, or a certificate that there is none.
+- REFINE sharpens a certificate that rounding has blurred.
+- POLISH follows a certificate, and finds the least violation in the user's units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._base import flow, xp
+from jaspal._base.compiled import compiled
+from jaspal._inner import restarted
+from jaspal._inner.subproblem import Iterate, Point
+from jaspal._problem.lagrangian import Model
+from jaspal._verdict import tolerances, violation
+from jaspal._verdict.status import Cause, Finding
+from jaspal._verdict.tolerances import Tolerances
+from jaspal._verdict.watch import Watch
+
+RAY, SEEK, REFINE, POLISH, DONE = map(xp.count, range(5))
+STEPS_PER_TEST = 10  # and an eighth of those made so far
+SHORT, LONG = 500, 20_000  # budgets of a stage, in prox evaluations
+
+
+class Search(NamedTuple):
+    stage: Array
+    base: Array  # where the stage begins
+    inner: Iterate  # with no trials until it has begun
+    spent: Array  # prox evaluations in all
+    patience: Array  # the budget of a stage
+    found: Array  # the stage reached a feasible point, which for RAY is a far one
+    infeasible: Array
+
+
+def _ray_length(watch: Watch) -> Array:
+    return xp.maximum(1e14 if xp.eps(watch.last.x) < 1e-10 else 1e9, 100 * watch.last.length)
+
+
+def begin(model: Model, watch: Watch, finding: Array, effort: Array) -> Search:
+    """The search that a finding asks for, if any. `effort` is that of the solve so far."""
+    ray, x, move = finding == Finding.MAY_BE_UNBOUNDED, watch.last.x, watch.signs.move
+    stage = flow.first((ray, RAY), (finding == Finding.MAY_BE_INFEASIBLE, SEEK), otherwise=DONE)
+    y = model.scaling.from_user(flow.choose(ray, x + _ray_length(watch) / xp.norm(move) * move, x))
+    # A missed ray costs little: x goes on growing, and the next search starts nearer to it.
+    patience = flow.first(
+        (watch.progress.stall != Cause.RUNNING, LONG),
+        (ray, SHORT),
+        otherwise=xp.clip(effort >> 1, SHORT, LONG),
+    )
+    return Search(stage, y, _unstarted(y), xp.ZERO, patience, xp.NO, xp.NO)
+
+
+def _unstarted(y: Array) -> Iterate:
+    zero = xp.like(0, y)
+    return restarted.SOLVER.begin(Point(y, zero, zero, y, y), zero + 1)
+
+
+@compiled
+def _descend(model: Model, stage: Array, base: Array, inner: Iterate, last: Array) -> Iterate:
+    sub = violation.subproblem(model, base, stage == POLISH, stage == REFINE)
+
+    def enter() -> Iterate:
+        y, zero, _ = sub.prox(xp.where(stage == REFINE, 0, base), inner.L, ())
+        value, gradient = sub.smooth(y)
+        return restarted.SOLVER.begin(Point(y, value, zero, gradient, gradient), zero + 1)
+
+    first = flow.cond(inner.trials == 0, enter, lambda: inner)
+    inner = flow.loop(lambda s: s.trials < last, lambda s: restarted.step(sub, s), first)
+    return inner._replace(L=xp.maximum(inner.L, 1e-3))
+
+
+def step(model: Model, tol: Tolerances, search: Search, budget: Array) -> Search:
+    """A few steps on the violation, then the tests of the stage. `budget` is for all stages."""
+    problem, stage, trials = model.problem, search.stage, search.inner.trials
+    more = xp.minimum(STEPS_PER_TEST + (trials >> 3), budget - search.spent)
+    more = xp.where(stage == DONE, xp.ZERO, more)
+    inner = _descend(model.resident or model, stage, search.base, search.inner, trials + more)
+
+    x = model.scaling.to_user(inner.point.x)
+    Ax, violated, eps = problem.A(x), xp.sqrt(2 * inner.point.value), xp.eps(x)
+    length, scaled_length, residual = xp.norms(x, inner.point.x, inner.point.u)
+    norms = model.scaling.row_norms
+    error = tolerances.feasibility_error(tol, norms, length, Ax, problem.violation(Ax))
+    proof, minimal, real = violation.verdict(model, inner, search.base, stage == REFINE)
+
+    found = (stage == RAY) & (violated <= eps**0.75 * scaled_length)
+    found |= (stage == SEEK) & (error <= 1)
+    proved = ((stage == SEEK) | (stage == REFINE)) & proof & ~found
+    blurred = (stage == SEEK) & minimal & real & ~found & violation.can_refine(model)
+    polished = (stage == POLISH) & (residual <= eps ** (2 / 3) * violated)
+    spent = search.spent + more
+    over = minimal | (inner.trials >= search.patience) | (spent >= budget)
+    new = flow.first(
+        (proved, POLISH), (blurred, REFINE), (found | polished | over, DONE), otherwise=stage
+    )
+
+    enters = (new != stage) & (new != DONE)
+    return Search(
+        new,
+        flow.choose(enters & (stage == SEEK), inner.point.x, search.base),
+        inner._replace(trials=xp.where(enters, xp.ZERO, inner.trials)),
+        spent,
+        xp.where(proved, LONG, search.patience),
+        found,
+        search.infeasible | proved,
+    )
+
+
+def conclude(model: Model, watch: Watch, asked: Array, search: Search) -> tuple[Watch, Array]:
+    """What the search has found, in answer to the finding that `asked` for it."""
+    (f, h, A, *_), last = model.problem, watch.last
+    x = model.scaling.to_user(
+        flow.choose(search.inner.trials > 0, search.inner.point.x, search.base)
+    )
+    r, (value, gradient) = model.problem.violation(A(x)), f.value_and_gradient(x)
+    value, smooth = value + h.value(x), gradient + A.adjoint(r)
+    w = smooth + h.subgradient(x, -smooth, xp.full_like(x, 0 if h.knows_subgradient() else np.inf))
+    distance, slope, stationarity = xp.norms(x - last.x, gradient, w)
+    least = last._replace(
+        x=x,
+        multipliers=r,
+        residual=w,
+        value=value,
+        stationarity=stationarity,
+        feasibility=xp.norm(r),
+    )
+
+    # A far point must be lower by a fair part of what the last step promised, and what is left
+    # of the violation, or of rounding, must not be the reason.
+    excuse = 10 * slope * (xp.sqrt(2 * search.inner.point.value) + xp.eps(x) * distance)
+    falls = (value == -np.inf) | (value + excuse < last.value - 0.01 * last.stationarity * distance)
+    for_ray = asked == Finding.MAY_BE_UNBOUNDED
+    ray = for_ray & search.found & falls & (distance > _ray_length(watch) / 100)
+    feasible = watch.signs.feasible | (~for_ray & search.found)
+    unbounded = (ray | watch.signs.ray) & feasible
+
+    finding = flow.first(
+        (search.infeasible, Cause.INFEASIBLE),
+        (unbounded, Cause.UNBOUNDED),
+        (ray, Finding.RAY),
+        (search.stage == DONE, watch.progress.stall),
+        otherwise=Cause.RUNNING,
+    )
+    best = flow.choose(search.infeasible, least, flow.choose(unbounded, last, watch.best))
+    return watch._replace(best=best, signs=watch.signs._replace(feasible=feasible)), finding
