@@ -11,6 +11,7 @@ from benchmarks import report
 COMMANDS = {
     "paper": "the paper's tables, by jaspal and by the paper's baselines",
     "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
+    "first-call": "the first call in a new process, beside a jitted optax.lbfgs",
     "seeds": "fresh seeds: failures, the quality of minima and warm starts",
     "ablation": "each acceleration switched off in turn",
     "scale": "large problems: time per iteration and memory",
@@ -27,7 +28,7 @@ def main(argv: list[str]) -> None:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
         if argv[:1] == [name]:  # the others may need packages that are not installed
-            module = importlib.import_module(f"benchmarks.{name}")
+            module = importlib.import_module(f"benchmarks.{name.replace('-', '_')}")
             module.configure(command)
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)

@@ -95,8 +95,7 @@ def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
 
     def pack(state: T) -> tuple[Array, dict[int, Array]]:
         rest = dict(enumerate(map(xp.cast, structure.flatten_up_to(state), types)))
-        words = [lax.broadcast(to_word(rest.pop(k)), (len(scalars),)) for k in scalars]
-        return lax.select_n(lax.iota(np.int32, len(words)), *words), rest  # a stack would not fuse
+        return _stack([to_word(rest.pop(k)) for k in scalars]), rest
 
     def unpack(carry: tuple[Array, dict[int, Array]]) -> T:
         found = {k: from_word(w, types[k]) for k, w in zip(scalars, carry[0], strict=True)}
@@ -105,3 +104,16 @@ def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     return unpack(
         lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(state))
     )
+
+
+def _stack(scalars: list[Array]) -> Array:
+    """By selection, since XLA does not fuse a long `stack` with what computes its entries."""
+    size = len(scalars)
+
+    def join(low: int, high: int) -> Array:
+        if high - low == 1:
+            return lax.broadcast(scalars[low], (size,))
+        middle = (low + high) // 2
+        return lax.select(np.arange(size) < middle, join(low, middle), join(middle, high))
+
+    return join(0, size)

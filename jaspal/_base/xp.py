@@ -93,7 +93,10 @@ def dots(*pairs: tuple[Array, Array]) -> Array:
         return np.array([a @ b for a, b in pairs])
     if first.size > SMALL:
         return jnp.stack([matmul(a, b) for a, b in pairs])
-    return matmul(jnp.stack([a * b for a, b in pairs]), jnp.ones_like(first))
+    products = jnp.stack([a * b for a, b in pairs])
+    return (
+        products.sum(1) if first.size <= 32 else matmul(products, np.ones(len(first), first.dtype))
+    )
 
 
 def norms(*vectors: Array) -> Array:
@@ -134,7 +137,7 @@ def positions(x: Array) -> Array:
 
 def eye(size: int, x: Array) -> Array:
     """An identity matrix of the kind and dtype of x."""
-    space: Any = jnp if isinstance(x, Array) else np
+    space: Any = jnp if isinstance(x, Array) and size * size > SMALL else np
     return space.eye(size, dtype=x.dtype)
 
 

@@ -50,7 +50,7 @@ class Engine(NamedTuple):
     conclude: Callable[[Task, Run, Array], Run] = rounds.conclude
     start_again: Callable[[Task, Run], Run] = rounds.start_again
     begin_search: Callable[[Task, Run], Search] = rounds.begin_search
-    advance_search: Callable[[Task, Run, Search], Search] = rounds.advance_search
+    advance_search: Callable[[Task, Run, Search, Array], Search] = rounds.advance_search
     conclude_search: Callable[[Task, Run, Search], Run] = rounds.conclude_search
 
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaspal._base import xp
 from jaspal._drivers import engines
-from jaspal._drivers.rounds import RUNNING, UNLIMITED, Request, is_suspicious
+from jaspal._drivers.rounds import RUNNING, UNLIMITED, Request, Run, is_suspicious
 from jaspal._drivers.solution import Solution
 from jaspal._verdict import search
 from jaspal._verdict.status import Cause
@@ -33,54 +33,70 @@ class Interrupted(KeyboardInterrupt):
         self.solution = solution
 
 
+class _Slices:
+    """The size of the next slice of work, in first-order steps, from the speed of the last."""
+
+    def __init__(self) -> None:
+        self.size = 1
+
+    def run(self, call: Callable[[Array], Array]) -> None:
+        """`call` takes the size, and returns the work that it did."""
+        if jax.process_count() > 1:  # all must make the same calls, so no clock may choose them
+            call(UNLIMITED)
+            return
+        started = time.perf_counter()
+        done = int(call(xp.count(self.size)))
+        fits = int(max(done, 1) * SLICE_SECONDS / max(time.perf_counter() - started, 1e-6))
+        if fits > self.size or done >= self.size or fits < self.size / 10:
+            self.size = max(1, min(fits, 30 * self.size, int(UNLIMITED) // 2))
+
+
 class _Solve:
     """A solve under way. Its state is whole whenever Ctrl-C may strike."""
 
     def __init__(self, request: Request, history: int, deadline: float) -> None:
         self.engine, self.deadline = engines.choose(request), deadline
         self.task, self.run = self.engine.begin(request, history)
-        self.halt, self.pause = RUNNING, 1
+        self.halt, self.slices = RUNNING, _Slices()
         self.news = self.engine.news(self.task, self.run)
 
     def is_late(self) -> bool:
-        # All processes must make the same calls, so no clock may choose them.
         return time.perf_counter() >= self.deadline and jax.process_count() == 1
 
-    def work(self) -> None:
-        """A slice of the inner solve, sized by the speed of those before it."""
-        started, before = time.perf_counter(), self.news.effort
-        pause = xp.count(self.pause) if jax.process_count() == 1 else UNLIMITED
-        self.run = self.engine.work(self.task, self.run, pause)
-        self.news = self.engine.news(self.task, self.run)
-        done = self.news.effort - before
-        fits = int(max(done, 1) * SLICE_SECONDS / max(time.perf_counter() - started, 1e-6))
-        if fits > self.pause or done >= self.pause or fits < self.pause / 10:
-            self.pause = max(1, min(fits, 30 * self.pause, int(UNLIMITED)))
+    def move_to(self, run: Run) -> None:
+        self.run, self.news = run, self.engine.news(self.task, run)
+
+    def work(self, pause: Array) -> Array:
+        before = self.news.effort
+        self.move_to(self.engine.work(self.task, self.run, pause))
+        return self.news.effort - before
 
     def diagnose(self) -> None:
-        engine, task, run = self.engine, self.task, self.run
+        engine, task, run, slices = self.engine, self.task, self.run, _Slices()
         searching = engine.begin_search(task, run)
+
+        def advance(pause: Array) -> Array:
+            nonlocal searching
+            before, searching = searching.spent, engine.advance_search(task, run, searching, pause)
+            return engine.fetch(searching.spent) - engine.fetch(before)
+
         while engine.fetch(searching.stage) != search.DONE and not self.is_late():
-            searching = engine.advance_search(task, run, searching)
-        self.run = engine.conclude_search(task, run, searching)
+            slices.run(advance)
+        self.move_to(engine.conclude_search(task, run, searching))
 
     def iterate(self) -> None:
         """The next move: act on a finding, go on with the inner solve, or end the iteration."""
         if self.halt == RUNNING and self.is_late():
             self.halt = xp.count(Cause.TIME_LIMIT)
-        going = self.halt == RUNNING
-        if is_suspicious(self.news.finding):
-            if going:
-                self.diagnose()
-            else:
-                self.run = self.engine.conclude(self.task, self.run, self.halt)
-        elif self.news.finding != RUNNING:
-            self.run = self.engine.start_again(self.task, self.run)
-        elif going and self.news.unfinished:
-            return self.work()
+        going, finding = self.halt == RUNNING, self.news.finding
+        if going and finding == RUNNING and self.news.unfinished:
+            self.slices.run(self.work)
+        elif going and is_suspicious(finding):
+            self.diagnose()
+        elif finding == RUNNING or is_suspicious(finding):
+            self.move_to(self.engine.conclude(self.task, self.run, self.halt))
         else:
-            self.run = self.engine.conclude(self.task, self.run, self.halt)
-        self.news = self.engine.news(self.task, self.run)
+            self.move_to(self.engine.start_again(self.task, self.run))
 
 
 def run(request: Request, history: int, deadline: float, observer: Observer | None) -> Solution:
@@ -100,7 +116,6 @@ def run(request: Request, history: int, deadline: float, observer: Observer | No
             if solve.halt == Cause.INTERRUPTED:  # pressed twice
                 raise
             solve.halt = xp.count(Cause.INTERRUPTED)
-            solve.news = solve.engine.news(solve.task, solve.run)
     solution = solve.engine.solution(solve.task, solve.run, solve.run.watch.best)
     if solve.halt == Cause.INTERRUPTED:
         raise Interrupted(solution)

@@ -11,6 +11,7 @@ from jax import Array
 from jaspal._base import flow, xp
 from jaspal._base.tree import Tree
 from jaspal._drivers.solution import Solution
+from jaspal._inner.subproblem import UNSTARTED
 from jaspal._method import outer, subproblems
 from jaspal._method.options import Options
 from jaspal._method.state import Goal, Method, State, Steps
@@ -50,7 +51,6 @@ class Task(NamedTuple):
     tolerances: Tolerances
     budget: Array
     first: State  # to start again from
-    first_watch: Watch
 
 
 class Run(NamedTuple):
@@ -77,7 +77,7 @@ def begin(request: Request, history: int) -> tuple[Task, Run]:
     watching = watch.begin(x, p, value, gradient, state.steps.c)
     fault = candidate.input_fault(model, x0, x, p, value, gradient)
     rows = xp.broadcast_to(xp.like(np.nan, x), (history, 6))
-    task = Task(model, method, request.tolerances, request.budget, state, watching)
+    task = Task(model, method, request.tolerances, request.budget, state)
     return task, Run(state, watching, fault, xp.ZERO, rows)
 
 
@@ -97,7 +97,6 @@ def conclude(task: Task, run: Run, halt: Array) -> Run:
     new = outer.propose(model, method, state)
     now = candidate.score(model, tol, new, run.watch.signs.ceiling)
     watching, finding = watch.review(run.watch, method, state, new, now, relative, halt)
-    now = watching.last
     unstationary = (now.stationarity_error > 1) & ~watching.signs.ray
     goal = Goal(unstationary, now.feasibility_error > 1, now.limit)
     after = outer.advance(model, method, state, new, goal)
@@ -121,9 +120,9 @@ def begin_search(task: Task, run: Run) -> Search:
     return search.begin(task.model, run.watch, run.finding, outer.effort(run.state))
 
 
-def advance_search(task: Task, run: Run, searching: Search) -> Search:
-    left = task.budget - outer.iterations(run.state)
-    return search.step(task.model, task.tolerances, searching, left)
+def advance_search(task: Task, run: Run, searching: Search, pause: Array) -> Search:
+    model, left = task.model.resident or task.model, task.budget - outer.iterations(run.state)
+    return search.advance(model, task.tolerances, left, pause, searching)
 
 
 def conclude_search(task: Task, run: Run, searching: Search) -> Run:
@@ -141,16 +140,16 @@ def start_again(task: Task, run: Run) -> Run:
     """
     ray, above = run.finding == Finding.RAY, run.finding == Finding.ABOVE_THE_START
     retry = above & (run.retries < task.method.retries)
-    retries, first = run.retries + xp.count(retry), task.first
-    (lam, c, L), k = first.steps, xp.like(retries, first.steps.c)
-    state = first._replace(
-        centre=first.centre._replace(weight=xp.like(~ray, c)),
-        steps=Steps(lam * 0.25**k, c * 10**k, L),
-        pace=first.pace._replace(work=run.state.pace.work),
-        counts=run.state.counts,
+    retries, (centre, (lam, c, L), _, pace, schedule, _) = run.retries + xp.count(retry), task.first
+    shorter, stiffer = (factor ** xp.like(retries, c) for factor in (0.25, 10))
+    state = run.state._replace(
+        centre=centre._replace(weight=xp.like(~ray, c)),
+        steps=Steps(lam * shorter, c * stiffer, L),
+        inner=run.state.inner._replace(outcome=UNSTARTED),
+        pace=pace._replace(work=run.state.pace.work),
+        schedule=schedule,
     )
-    signs = task.first_watch.signs._replace(ray=ray, penalty=state.steps.c)
-    again = Run(state, task.first_watch._replace(signs=signs), RUNNING, retries, run.history)
+    again = Run(state, watch.again(run.watch, ray, state.steps.c), RUNNING, retries, run.history)
     ended = run._replace(finding=xp.where(above, xp.count(Cause.SOLVED), run.finding))
     return flow.choose(ray | retry, again, ended)
 

@@ -12,7 +12,6 @@ from jaspal._drivers.rounds import RUNNING, UNLIMITED, Request, Run
 from jaspal._drivers.solution import Solution
 from jaspal._method import subproblems
 from jaspal._problem.operators import Mapped
-from jaspal._verdict import search
 from jaspal._verdict.status import Cause
 
 FEW_VARIABLES = 24
@@ -25,20 +24,17 @@ def _loop(request: Request, history: int) -> Solution:
         nonlinear = A.is_nonlinear(run.state.centre.z)
         run = run._replace(finding=xp.where(nonlinear, xp.count(Cause.NOT_LINEAR), run.finding))
 
-    def diagnose(run: Run) -> Run:
-        advance = functools.partial(rounds.advance_search, task, run)
-        found = flow.loop(lambda s: s.stage != search.DONE, advance, rounds.begin_search(task, run))
-        return rounds.conclude_search(task, run, found)
-
     def iterate(run: Run) -> Run:
         # Under `vmap` the members that have ended come here too, and must not hold up the rest.
-        going = run.finding == RUNNING
-        run = rounds.work(task, run, xp.where(going, UNLIMITED, xp.ZERO))
-        run = rounds.conclude(task, run, RUNNING)
-        run = flow.when(going & rounds.is_suspicious(run.finding), diagnose, run)
-        return rounds.start_again(task, run)
+        pause = xp.where(run.finding == RUNNING, UNLIMITED, xp.ZERO)
+        return rounds.conclude(task, rounds.work(task, run, pause), RUNNING)
 
-    run = flow.loop(lambda run: run.finding == RUNNING, iterate, run)
+    def iterate_and_act(run: Run) -> Run:
+        run = flow.loop(lambda run: run.finding == RUNNING, iterate, run)
+        found = rounds.advance_search(task, run, rounds.begin_search(task, run), UNLIMITED)
+        return rounds.start_again(task, rounds.conclude_search(task, run, found))
+
+    run = flow.loop(lambda run: run.finding == RUNNING, iterate_and_act, run)
     return jax.tree.map(jnp.asarray, rounds.solution(task, run, run.watch.best))
 
 

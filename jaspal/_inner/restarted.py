@@ -70,6 +70,8 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
         (d, d), (gradient - gradient_t, d), (u, u), (moved, moved), (new, new)
     )
     noise = subproblem.value_noise(value, old.value, L, yy)
+    known = old.value < np.inf  # or else the old point is only a place to project from
+    bend = xp.where(known, bend, 0)
     dd += xp.eps(L) ** 2 * yy + np.finfo(L.dtype).tiny
     finite = xp.isfinite(value + uu)
     accepted = finite & (value <= old.value + noise) & (bend <= 2 * L * dd)
@@ -93,7 +95,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     memory = memory._replace(
         x=old.x,
         gradient=old.gradient,
-        run=xp.where(accepted, memory.run + 1, 0),
+        run=xp.where(accepted & known, memory.run + 1, 0),
         least=xp.where(improved, xp.minimum(uu, memory.least), memory.least),
         idle=idle,
     )

@@ -25,14 +25,13 @@ from jaspal._verdict.tolerances import Tolerances
 from jaspal._verdict.watch import Watch
 
 RAY, SEEK, REFINE, POLISH, DONE = map(xp.count, range(5))
-STEPS_PER_TEST = 10  # and an eighth of those made so far
 SHORT, LONG = 500, 20_000  # budgets of a stage, in prox evaluations
 
 
 class Search(NamedTuple):
     stage: Array
     base: Array  # where the stage begins
-    inner: Iterate  # with no trials until it has begun
+    inner: Iterate
     spent: Array  # prox evaluations in all
     patience: Array  # the budget of a stage
     found: Array  # the stage reached a feasible point, which for RAY is a far one
@@ -54,34 +53,32 @@ def begin(model: Model, watch: Watch, finding: Array, effort: Array) -> Search:
         (ray, SHORT),
         otherwise=xp.clip(effort >> 1, SHORT, LONG),
     )
-    return Search(stage, y, _unstarted(y), xp.ZERO, patience, xp.NO, xp.NO)
+    return Search(stage, y, _enter(y), xp.ZERO, patience, xp.NO, xp.NO)
 
 
-def _unstarted(y: Array) -> Iterate:
-    zero = xp.like(0, y)
-    return restarted.SOLVER.begin(Point(y, zero, zero, y, y), zero + 1)
+def _enter(y: Array) -> Iterate:
+    """A point of infinite value and no slope, from which the first trial only projects."""
+    zero, flat = xp.like(0, y), xp.full_like(y, 0)
+    return restarted.SOLVER.begin(Point(y, zero + np.inf, zero, flat, flat), zero + 1)
 
 
 @compiled
-def _descend(model: Model, stage: Array, base: Array, inner: Iterate, last: Array) -> Iterate:
-    sub = violation.subproblem(model, base, stage == POLISH, stage == REFINE)
-
-    def enter() -> Iterate:
-        y, zero, _ = sub.prox(xp.where(stage == REFINE, 0, base), inner.L, ())
-        value, gradient = sub.smooth(y)
-        return restarted.SOLVER.begin(Point(y, value, zero, gradient, gradient), zero + 1)
-
-    first = flow.cond(inner.trials == 0, enter, lambda: inner)
-    inner = flow.loop(lambda s: s.trials < last, lambda s: restarted.step(sub, s), first)
-    return inner._replace(L=xp.maximum(inner.L, 1e-3))
+def advance(model: Model, tol: Tolerances, budget: Array, pause: Array, search: Search) -> Search:
+    """Go on for `pause` prox evaluations, or until the search is done or has spent `budget`."""
+    last = search.spent + pause
+    return flow.loop(
+        lambda search: (search.stage != DONE) & (search.spent < xp.minimum(last, budget)),
+        lambda search: _step(model, tol, budget, search),
+        search,
+    )
 
 
-def step(model: Model, tol: Tolerances, search: Search, budget: Array) -> Search:
-    """A few steps on the violation, then the tests of the stage. `budget` is for all stages."""
-    problem, stage, trials = model.problem, search.stage, search.inner.trials
-    more = xp.minimum(STEPS_PER_TEST + (trials >> 3), budget - search.spent)
-    more = xp.where(stage == DONE, xp.ZERO, more)
-    inner = _descend(model.resident or model, stage, search.base, search.inner, trials + more)
+def _step(model: Model, tol: Tolerances, budget: Array, search: Search) -> Search:
+    """A step on the violation, then the tests of the stage."""
+    problem, stage = model.problem, search.stage
+    sub = violation.subproblem(model, search.base, stage == POLISH, stage == REFINE)
+    inner = restarted.step(sub, search.inner)
+    inner = inner._replace(L=xp.maximum(inner.L, 1e-3))
 
     x = model.scaling.to_user(inner.point.x)
     Ax, violated, eps = problem.A(x), xp.sqrt(2 * inner.point.value), xp.eps(x)
@@ -95,30 +92,23 @@ def step(model: Model, tol: Tolerances, search: Search, budget: Array) -> Search
     proved = ((stage == SEEK) | (stage == REFINE)) & proof & ~found
     blurred = (stage == SEEK) & minimal & real & ~found & violation.can_refine(model)
     polished = (stage == POLISH) & (residual <= eps ** (2 / 3) * violated)
-    spent = search.spent + more
+    spent = search.spent + 1
     over = minimal | (inner.trials >= search.patience) | (spent >= budget)
     new = flow.first(
         (proved, POLISH), (blurred, REFINE), (found | polished | over, DONE), otherwise=stage
     )
 
     enters = (new != stage) & (new != DONE)
-    return Search(
-        new,
-        flow.choose(enters & (stage == SEEK), inner.point.x, search.base),
-        inner._replace(trials=xp.where(enters, xp.ZERO, inner.trials)),
-        spent,
-        xp.where(proved, LONG, search.patience),
-        found,
-        search.infeasible | proved,
-    )
+    base = flow.choose(enters & (stage == SEEK), inner.point.x, search.base)
+    inner = flow.choose(enters, _enter(xp.where(new == REFINE, 0, base)), inner)
+    patience = xp.where(proved, LONG, search.patience)
+    return Search(new, base, inner, spent, patience, found, search.infeasible | proved)
 
 
 def conclude(model: Model, watch: Watch, asked: Array, search: Search) -> tuple[Watch, Array]:
     """What the search has found, in answer to the finding that `asked` for it."""
     (f, h, A, *_), last = model.problem, watch.last
-    x = model.scaling.to_user(
-        flow.choose(search.inner.trials > 0, search.inner.point.x, search.base)
-    )
+    x = model.scaling.to_user(search.inner.point.x)
     r, (value, gradient) = model.problem.violation(A(x)), f.value_and_gradient(x)
     value, smooth = value + h.value(x), gradient + A.adjoint(r)
     w = smooth + h.subgradient(x, -smooth, xp.full_like(x, 0 if h.knows_subgradient() else np.inf))
@@ -142,11 +132,12 @@ def conclude(model: Model, watch: Watch, asked: Array, search: Search) -> tuple[
     unbounded = (ray | watch.signs.ray) & feasible
 
     finding = flow.first(
+        (~for_ray & (asked != Finding.MAY_BE_INFEASIBLE), asked),
         (search.infeasible, Cause.INFEASIBLE),
         (unbounded, Cause.UNBOUNDED),
         (ray, Finding.RAY),
         (search.stage == DONE, watch.progress.stall),
         otherwise=Cause.RUNNING,
     )
-    best = flow.choose(search.infeasible, least, flow.choose(unbounded, last, watch.best))
+    best = flow.choose(search.infeasible, least, watch.best)
     return watch._replace(best=best, signs=watch.signs._replace(feasible=feasible)), finding

@@ -36,6 +36,7 @@ class Signs(NamedTuple):
     low: Array  # the objective that does
     ceiling: Array  # on the stationarity of a solution, once x has run off
     move: Array  # the last step of x
+    residual: Array  # the stationarity after the last step that moved
 
 
 class Watch(NamedTuple):
@@ -50,8 +51,18 @@ def begin(x: Array, p: Array, f: Array, gradient: Array, c: Array) -> Watch:
     inf, blank = xp.like(np.inf, x), candidate.blank(x, p)
     length, slope = xp.norms(x, gradient)
     low = -(FAR**2) * (abs(f) + slope * (1 + length))
-    signs = Signs(xp.NO, xp.NO, inf, c, FAR * (1 + length), low, inf, x)
+    signs = Signs(xp.NO, xp.NO, inf, c, FAR * (1 + length), low, inf, x, inf)
     return Watch(blank, blank, Progress(xp.ZERO, inf, xp.NO, xp.count(Cause.RUNNING)), signs, inf)
+
+
+def again(watch: Watch, ray: Array, c: Array) -> Watch:
+    """For a solve that goes back to its start, with the penalty c."""
+    inf = xp.like(np.inf, c)
+    return watch._replace(
+        best=watch.best._replace(stationarity_error=inf, acceptable=xp.NO),
+        progress=watch.progress._replace(idle=xp.ZERO, record=inf),
+        signs=watch.signs._replace(ray=ray, violation=inf, penalty=c),
+    )
 
 
 def _runs_off(watch: Watch, now: Candidate) -> Array:
@@ -61,14 +72,14 @@ def _runs_off(watch: Watch, now: Candidate) -> Array:
     """
     old = watch.last
     grown = (now.length > watch.signs.far / 100) & (now.length > 1.5 * old.length)
-    return grown & (now.stationarity > old.stationarity / 2) & (now.value < old.value)
+    return grown & (now.stationarity > watch.signs.residual / 2) & (now.value < old.value)
 
 
-def _best(watch: Watch, state: State, now: Candidate) -> Candidate:
-    """The start is the best point only until there is another, so that resuming moves on."""
+def _best(watch: Watch, state: State, now: Candidate, far: Array) -> Candidate:
+    """The start is the best only until there is another, so that resuming moves on."""
     better = (state.counts.outer == 0) | ~(now.error > watch.best.error)
     better = xp.where(now.acceptable == watch.best.acceptable, better, now.acceptable)
-    return flow.choose(better | watch.signs.ray, now, watch.best)
+    return flow.choose(better | (far & ~watch.best.acceptable), now, watch.best)
 
 
 def _progress(
@@ -109,10 +120,10 @@ def review(
     tolerance. `halt` is the cause to end with unless the point is solved, or else RUNNING.
     """
     signs, c, at_start = watch.signs, state.steps.c, state.inner.outcome == UNSTARTED
-    now = flow.choose(new.moved | at_start, now, watch.last)
     adrift = relative & _runs_off(watch, now)
     lost = adrift & (now.stationarity_error <= 1)
-    best = _best(watch, state, now)
+    escaping = lost | (new.accepted & ((now.length > signs.far) | (now.value < signs.low)))
+    best = _best(watch, state, now, escaping | signs.ray)
     best = best._replace(acceptable=best.acceptable & ~adrift & ~signs.ray)
     progress = _progress(watch, method, state, now, best.acceptable, lost)
     stuck = progress.stall != Cause.RUNNING
@@ -121,7 +132,6 @@ def review(
     feasible = signs.feasible | ((now.feasibility_error <= 1) & (now.length < xp.eps(c) ** -0.5))
     halved = new.accepted & (new.primal < signs.violation / 2)
     stubborn = ~feasible & ~halved & (c > STUBBORN * signs.penalty)
-    escaping = lost | (new.accepted & ((now.length > signs.far) | (now.value < signs.low)))
     escaping &= ~signs.ray
 
     solved = ((now.error <= 1) & ~adrift & ~signs.ray) | (stuck & best.acceptable)
@@ -145,5 +155,6 @@ def review(
         low=xp.where(escaping, xp.minimum(4 * now.value, signs.low), signs.low),
         ceiling=xp.where(adrift, now.stationarity * (1 / ARRIVED), signs.ceiling),
         move=now.x - watch.last.x,
+        residual=xp.where(new.moved | at_start, now.stationarity, signs.residual),
     )
     return Watch(now, best, progress, signs, to_beat), finding
