@@ -77,7 +77,7 @@ def test_default_steps_pass_the_same_tests(seed, accepted_steps):
 @jax.jit
 def fista(curvatures, linear):
     def smooth(x):
-        return jnp.sum(x * (curvatures * x / 2 + linear)), curvatures * x + linear
+        return jnp.sum(x * (curvatures * x / 2 + linear)), curvatures * x + linear, ()
 
     z, zero = jnp.zeros_like(linear), jnp.zeros(())
 
@@ -85,7 +85,11 @@ def fista(curvatures, linear):
         return jnp.clip(v, -50, 50), zero, carry
 
     first = adap_fista.SOLVER.begin(subproblem.Point(z, zero, zero, linear, linear), zero + 1)
-    return adap_fista.SOLVER.run(subproblem.Subproblem(smooth, prox, z, 0.1), first, 10**5)
+    return jax.lax.while_loop(
+        lambda s: (s.outcome == subproblem.RUNNING) & (s.trials < 10**5),
+        lambda s: adap_fista.step(subproblem.Subproblem(smooth, prox, z, 0.1), s),
+        first,
+    )
 
 
 def test_adap_fista_fails_only_without_strong_convexity():

@@ -1,85 +1,54 @@
-"""Call a compiled function from rules that run in NumPy."""
+"""Compiled functions and loops for both drivers: traced in place, or called from NumPy."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import ParamSpec, TypeAlias, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaspal._base import tree, xp
-from jaspal._base.tree import Tree
+from jaspal._base import xp
+from jaspal._base.packing import Packing
 
 P = ParamSpec("P")
+D = TypeVar("D")
 T = TypeVar("T")
-
-# For each leaf: None if it travels alone, or else its dtype and shape.
-_Places: TypeAlias = tuple[tuple[np.dtype[np.generic], tuple[int, ...]] | None, ...]
-
-
-class _Parcel(tree.Node):
-    """A pytree whose small leaves are joined, one vector for each dtype.
-
-    Each array that passes between NumPy and JAX costs as much as several steps of a small
-    problem, and the state of a loop has dozens.
-    """
-
-    _data = ("joined", "alone")
-    _static = ("structure", "places")
-
-    def __init__(self, x: Tree, joins: type | tuple[type, ...]) -> None:
-        leaves, self.structure = tree.flatten(x)
-        groups: dict[str, list[Array]] = {}
-        places = []
-        self.alone = []
-        for leaf in leaves:
-            if isinstance(leaf, joins) and leaf.size <= xp.SMALL:
-                places.append((leaf.dtype, leaf.shape))
-                groups.setdefault(leaf.dtype.char, []).append(leaf.ravel())
-            else:
-                places.append(None)
-                self.alone.append(leaf)
-        self.places: _Places = tuple(places)
-        self.joined = {kind: xp.concatenate(parts) for kind, parts in groups.items()}
-
-    def open(self, convert: Callable[[Array], Tree] = lambda array: array) -> Tree:
-        joined = {kind: convert(vector) for kind, vector in self.joined.items()}
-        alone, used, leaves = map(convert, self.alone), dict.fromkeys(joined, 0), []
-        for place in self.places:
-            if place is None:
-                leaves.append(next(alone))
-                continue
-            kind, shape = place[0].char, place[1]
-            start, used[kind] = used[kind], used[kind] + math.prod(shape)
-            vector = joined[kind]
-            leaves.append(vector[start : used[kind]].reshape(shape) if shape else vector[start])
-        return self.structure.unflatten(leaves)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """A JAX function for both drivers: traced in place, or compiled with NumPy results."""
-
-    @jax.jit
-    @functools.wraps(function)
-    def program(parcel: _Parcel) -> _Parcel:
-        return _Parcel(function(*parcel.open()), Array)  # type: ignore[call-arg]
-
-    nested = jax.jit(function)
+    """A JAX function whose results are in NumPy if its last argument is."""
+    program = jax.jit(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **_: P.kwargs) -> T:
-        if not _on_host(args):
-            return nested(*args)
-        return program(_Parcel(args, (np.ndarray, np.generic))).open(np.asarray)
+        result = program(*args)
+        return result if xp.in_jax(args[-1]) else jax.tree.map(lambda v: np.asarray(v)[()], result)
 
     return call
 
 
-def _on_host(args: Tree) -> bool:
-    """The last argument tells: the earlier ones may hold data that stay on the device."""
-    return not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(args[-1]))
+def compiled_loop(going: Callable[[T], Array], body: Callable[[D, T], T]) -> Callable[[D, T], T]:
+    """The loop `state = body(data, state)`, whose result is in NumPy if its state is.
+
+    The state crosses packed. Then the program is little but the loop, which XLA runs without
+    waking its threads, and that costs less than the crossing of a dozen arrays.
+    """
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def program(packing: Packing[T], data: D, packed: list[Array]) -> list[Array]:
+        pack, unpack = packing.pack, packing.unpack
+        return lax.while_loop(
+            lambda c: going(unpack(c)), lambda c: pack(body(data, unpack(c))), packed
+        )
+
+    def call(data: D, state: T) -> T:
+        packing = Packing.of(state)
+        packed = packing.pack(state)
+        result = program(packing, data, packed)
+        return packing.unpack(result if xp.in_jax(packed[-1]) else list(map(np.asarray, result)))
+
+    return call
 
 
 @jax.jit

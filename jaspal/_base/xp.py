@@ -13,33 +13,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from jaspal._base import blas
 
 SMALL = 4096  # up to this many entries the launch of a kernel costs more than its arithmetic
 
 
-def _dual(name: str) -> Callable[..., Array]:
-    on_host, in_jax = getattr(np, name), getattr(jnp, name)
+_HOST = frozenset((np.ndarray, np.float32, np.float64, np.int32, np.bool_, float, int, bool))
+_SCALARS = _HOST - {np.ndarray}
 
-    def call(*args: ArrayLike, **keywords: object) -> Array:
-        for arg in args:
-            if isinstance(arg, Array):
-                return in_jax(*args, **keywords)
-        return on_host(*args, **keywords)
+
+def in_jax(value: object) -> bool:
+    return type(value) not in _HOST and isinstance(value, Array)
+
+
+def _dual(name: str) -> Callable[..., Array]:
+    on_host, traced = getattr(np, name), getattr(jnp, name)
+
+    def call(*args: object) -> Array:
+        if _HOST.issuperset(map(type, args)) or not any(map(in_jax, args)):
+            return on_host(*args)
+        return traced(*args)
 
     return call
 
 
 sqrt, log2, sign, isnan, isfinite = map(_dual, ("sqrt", "log2", "sign", "isnan", "isfinite"))
-minimum, maximum, fmin, full_like = map(_dual, ("minimum", "maximum", "fmin", "full_like"))
+_minimum, _maximum, fmin, full_like = map(_dual, ("minimum", "maximum", "fmin", "full_like"))
 broadcast_to, _where = map(_dual, ("broadcast_to", "where"))
 
 
 def cast(value: Any, to: DTypeLike) -> Array:
     """`value` with dtype `to`. Host data stay on the host."""
-    if not isinstance(value, Array):
+    if not in_jax(value):
         return np.asarray(value, to)[()]  # type: ignore[return-value]
     return value if value.dtype == to and not value.weak_type else value.astype(to)
 
@@ -49,18 +57,25 @@ def like(value: Any, x: Array) -> Array:
 
 
 def count(value: Any) -> Array:
-    return cast(value, np.int32)
+    return value if type(value) is np.int32 else cast(value, np.int32)
 
 
 YES, NO, ZERO = cast(True, bool), cast(False, bool), count(0)
 
 
 def where(condition: Any, a: Any, b: Any) -> Array:
-    if type(condition) is np.bool_ and np.isscalar(a) and np.isscalar(b):  # ten times faster
-        chosen: Any
+    if type(condition) is np.bool_ and type(a) in _SCALARS and type(b) in _SCALARS:  # much faster
         chosen, other = (a, b) if condition else (b, a)
-        return type(other)(chosen) if isinstance(other, np.generic) else chosen
+        return chosen if isinstance(chosen, np.generic) else type(other)(chosen)
     return _where(condition, a, b)
+
+
+def minimum(a: Any, b: Any) -> Array:
+    return (a if a <= b or a != a else b) if type(a) is type(b) in _SCALARS else _minimum(a, b)
+
+
+def maximum(a: Any, b: Any) -> Array:
+    return (a if a >= b or a != a else b) if type(a) is type(b) in _SCALARS else _maximum(a, b)
 
 
 def clip(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
@@ -71,8 +86,23 @@ def concatenate(parts: Sequence[Array]) -> Array:
     """Along the last axis."""
     if len(parts) == 1:
         return parts[0]
-    space: Any = jnp if any(isinstance(part, Array) for part in parts) else np
+    space: Any = jnp if any(map(in_jax, parts)) else np
     return space.concatenate(parts, -1)
+
+
+def stack(scalars: Sequence[Array], to: DTypeLike | None = None) -> Array:
+    if _HOST.issuperset(map(type, scalars)):
+        return np.array(scalars, to)  # type: ignore[return-value]
+    # By selection, since XLA does not fuse a long concatenation with what computes its entries.
+    size = len(scalars)
+
+    def join(low: int, high: int) -> Array:
+        if high - low == 1:
+            return lax.broadcast(cast(scalars[low], to or scalars[low].dtype), (size,))
+        middle = (low + high) // 2
+        return lax.select(np.arange(size) < middle, join(low, middle), join(middle, high))
+
+    return join(0, size)
 
 
 def stop_gradient(x: Array) -> Array:
@@ -81,16 +111,16 @@ def stop_gradient(x: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision, which is not the default of float32 on a GPU."""
-    if isinstance(a, Array) or isinstance(b, Array):
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return a @ b
+    if type(a) is np.ndarray and type(b) is np.ndarray:
+        return blas.matmul(a, b)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def dots(*pairs: tuple[Array, Array]) -> Array:
     """The inner product of each pair of vectors. Small ones share one kernel."""
     first = pairs[0][0]
-    if not isinstance(first, Array):
-        return np.array([a @ b for a, b in pairs])
+    if not in_jax(first):
+        return np.array([blas.matmul(a, b) for a, b in pairs])
     if first.size > SMALL:
         return jnp.stack([matmul(a, b) for a, b in pairs])
     products = jnp.stack([a * b for a, b in pairs])
@@ -157,14 +187,16 @@ def scatter(x: Array, seed: ArrayLike = 0) -> Array:
 
 def cholesky(H: Array) -> Array:
     """The lower factor, or NaN if H is not positive definite."""
-    if isinstance(H, Array):
-        return lax.linalg.cholesky(H, symmetrize_input=False)
-    try:
-        return np.linalg.cholesky(H)
-    except np.linalg.LinAlgError:
-        return np.full_like(H, np.nan)
+    return lax.linalg.cholesky(H, symmetrize_input=False) if in_jax(H) else blas.cholesky(H)
 
 
-def solve_lower(factor: Array, b: Array, transposed: bool = False) -> Array:
-    space = jax.scipy if isinstance(factor, Array) else scipy
-    return space.linalg.solve_triangular(factor, b, int(transposed), True, check_finite=False)
+def solve_cholesky(factor: Array, b: Array) -> Array:
+    if in_jax(factor):
+        return jax.scipy.linalg.cho_solve((factor, True), b)
+    return blas.solve_cholesky(factor, b)
+
+
+def invert_lower(factor: Array) -> Array:
+    if in_jax(factor):
+        return jax.scipy.linalg.solve_triangular(factor, eye(len(factor), factor), lower=True)
+    return blas.invert_lower(factor)

@@ -20,6 +20,7 @@ from jaspal._drivers.rounds import Request, Run, Task
 from jaspal._drivers.solution import Solution
 from jaspal._inner.subproblem import RUNNING
 from jaspal._method import outer
+from jaspal._problem.lagrangian import Model
 from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.search import Search
 
@@ -50,7 +51,7 @@ class Engine(NamedTuple):
     conclude: Callable[[Task, Run, Array], Run] = rounds.conclude
     start_again: Callable[[Task, Run], Run] = rounds.start_again
     begin_search: Callable[[Task, Run], Search] = rounds.begin_search
-    advance_search: Callable[[Task, Run, Search, Array], Search] = rounds.advance_search
+    advance_search: Callable[[Task, Search, Array], Search] = rounds.advance_search
     conclude_search: Callable[[Task, Run, Search], Run] = rounds.conclude_search
 
 
@@ -58,11 +59,14 @@ def _begin_on_host(request: Request, history: int) -> tuple[Task, Run]:
     def to_host(leaf: Tree) -> Tree:
         return np.asarray(leaf)[()] if isinstance(leaf, Array) else leaf
 
-    request = jax.tree.map(to_host, request, is_leaf=lambda node: isinstance(node, Closure))
-    task, run = rounds.begin(request, history)
+    def is_function(node: Tree) -> bool:
+        return isinstance(node, Closure)
+
+    task, run = rounds.begin(jax.tree.map(to_host, request, is_leaf=is_function), history)
     model = task.model
     resident = to_device(model._replace(scaling=model.scaling._replace(columns=None)))
-    return task._replace(model=model._replace(resident=resident)), run
+    problem = jax.tree.map(to_host, resident.problem, is_leaf=is_function)  # one copy, in the cache
+    return task._replace(model=Model(problem, model.scaling, resident)), run
 
 
 def _solution_on_host(task: Task, run: Run, at: Candidate) -> Solution:
@@ -77,7 +81,7 @@ def _fetch(news: Array) -> Array:
 
 @jax.jit
 def _packed_news(task: Task, run: Run) -> Array:
-    return xp.concatenate([xp.count(entry).reshape(1) for entry in _news(task, run)])
+    return xp.stack(_news(task, run), np.int32)
 
 
 HOST = Engine(_begin_on_host, _solution_on_host, _news, lambda value: value)

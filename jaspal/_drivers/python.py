@@ -14,10 +14,10 @@ from jax import Array
 
 from jaspal._base import xp
 from jaspal._drivers import engines
-from jaspal._drivers.rounds import RUNNING, UNLIMITED, Request, Run, is_suspicious
+from jaspal._drivers.rounds import UNLIMITED, Request, Run, is_suspicious
 from jaspal._drivers.solution import Solution
 from jaspal._verdict import search
-from jaspal._verdict.status import Cause
+from jaspal._verdict.status import RUNNING, Cause
 
 SLICE_SECONDS = 0.2
 
@@ -36,8 +36,9 @@ class Interrupted(KeyboardInterrupt):
 class _Slices:
     """The size of the next slice of work, in first-order steps, from the speed of the last."""
 
-    def __init__(self) -> None:
-        self.size = 1
+    def __init__(self, seconds: float) -> None:
+        """A step takes at most these `seconds`."""
+        self.size = max(1, int(SLICE_SECONDS / max(seconds, 1e-4)))
 
     def run(self, call: Callable[[Array], Array]) -> None:
         """`call` takes the size, and returns the work that it did."""
@@ -56,9 +57,10 @@ class _Solve:
 
     def __init__(self, request: Request, history: int, deadline: float) -> None:
         self.engine, self.deadline = engines.choose(request), deadline
-        self.task, self.run = self.engine.begin(request, history)
-        self.halt, self.slices = RUNNING, _Slices()
-        self.news = self.engine.news(self.task, self.run)
+        started = time.perf_counter()
+        self.task, run = self.engine.begin(request, history)
+        self.move_to(run)
+        self.halt, self.slices = RUNNING, _Slices(time.perf_counter() - started)
 
     def is_late(self) -> bool:
         return time.perf_counter() >= self.deadline and jax.process_count() == 1
@@ -72,12 +74,12 @@ class _Solve:
         return self.news.effort - before
 
     def diagnose(self) -> None:
-        engine, task, run, slices = self.engine, self.task, self.run, _Slices()
+        engine, task, run, slices = self.engine, self.task, self.run, _Slices(SLICE_SECONDS)
         searching = engine.begin_search(task, run)
 
         def advance(pause: Array) -> Array:
             nonlocal searching
-            before, searching = searching.spent, engine.advance_search(task, run, searching, pause)
+            before, searching = searching.spent, engine.advance_search(task, searching, pause)
             return engine.fetch(searching.spent) - engine.fetch(before)
 
         while engine.fetch(searching.stage) != search.DONE and not self.is_late():

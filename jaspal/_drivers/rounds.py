@@ -21,12 +21,11 @@ from jaspal._problem.problem import Problem
 from jaspal._verdict import candidate, search, tolerances, watch
 from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.search import Search
-from jaspal._verdict.status import Cause, Finding, Status
+from jaspal._verdict.status import RUNNING, Cause, Finding, Status
 from jaspal._verdict.tolerances import Tolerances
 from jaspal._verdict.watch import Watch
 
 UNLIMITED = xp.count(2**30)
-RUNNING = xp.count(Cause.RUNNING)
 RESUMABLE = Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED
 
 
@@ -73,7 +72,7 @@ def begin(request: Request, history: int) -> tuple[Task, Run]:
     newton = options.newton and subproblems.allows_newton(problem)
     model = Model(problem, scaling.choose(problem, x, options.scaling, newton))
     value, gradient = problem.f.value_and_gradient(x)
-    state = outer.start(model, method, x, p, gradient, steps)
+    state = outer.start(model, method, x, p, value, gradient, steps)
     watching = watch.begin(x, p, value, gradient, state.steps.c)
     fault = candidate.input_fault(model, x0, x, p, value, gradient)
     rows = xp.broadcast_to(xp.like(np.nan, x), (history, 6))
@@ -91,7 +90,7 @@ def work(task: Task, run: Run, pause: Array) -> Run:
 def conclude(task: Task, run: Run, halt: Array) -> Run:
     """End the outer iteration. `halt` is the cause to stop with, unless that solves the problem."""
     (model, method, tol, *_), state = task, run.state
-    halt = xp.where(outer.iterations(state) >= task.budget, xp.count(Cause.MAX_ITERATIONS), halt)
+    halt = flow.first((outer.iterations(state) >= task.budget, Cause.MAX_ITERATIONS), otherwise=halt)
     relative = tol.stationarity < 0
 
     new = outer.propose(model, method, state)
@@ -107,8 +106,7 @@ def conclude(task: Task, run: Run, halt: Array) -> Run:
     if len(history):
         entries = xp.like(after.counts.iterations, new.x), *now[3:6], *state.steps[:2]
         place = xp.positions(history[:, 0]) == xp.minimum(state.counts.outer, len(history) - 1)
-        row = xp.concatenate([entry.reshape(1, 1) for entry in entries])
-        history = xp.where((place & new.accepted)[:, None], row, history)
+        history = xp.where((place & new.accepted)[:, None], xp.stack(entries)[None, :], history)
     return Run(after, watching, finding, run.retries, history)
 
 
@@ -117,12 +115,12 @@ def is_suspicious(finding: Array) -> Array:
 
 
 def begin_search(task: Task, run: Run) -> Search:
-    return search.begin(task.model, run.watch, run.finding, outer.effort(run.state))
+    left = task.budget - outer.iterations(run.state)
+    return search.begin(task.model, run.watch, run.finding, outer.effort(run.state), left)
 
 
-def advance_search(task: Task, run: Run, searching: Search, pause: Array) -> Search:
-    model, left = task.model.resident or task.model, task.budget - outer.iterations(run.state)
-    return search.advance(model, task.tolerances, left, pause, searching)
+def advance_search(task: Task, searching: Search, pause: Array) -> Search:
+    return search.advance(task.model, task.tolerances, searching, pause)
 
 
 def conclude_search(task: Task, run: Run, searching: Search) -> Run:
@@ -140,11 +138,12 @@ def start_again(task: Task, run: Run) -> Run:
     """
     ray, above = run.finding == Finding.RAY, run.finding == Finding.ABOVE_THE_START
     retry = above & (run.retries < task.method.retries)
-    retries, (centre, (lam, c, L), _, pace, schedule, _) = run.retries + xp.count(retry), task.first
+    retries, (centre, (lam, c, L), point, _, _, pace, schedule, _) = run.retries + xp.count(retry), task.first
     shorter, stiffer = (factor ** xp.like(retries, c) for factor in (0.25, 10))
     state = run.state._replace(
         centre=centre._replace(weight=xp.like(~ray, c)),
         steps=Steps(lam * shorter, c * stiffer, L),
+        at_centre=point._replace(nonsmooth=point.nonsmooth * shorter),
         inner=run.state.inner._replace(outcome=UNSTARTED),
         pace=pace._replace(work=run.state.pace.work),
         schedule=schedule,

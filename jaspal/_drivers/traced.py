@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from jaspal._base import flow, tree, xp
 from jaspal._drivers import rounds
-from jaspal._drivers.rounds import RUNNING, UNLIMITED, Request, Run
+from jaspal._drivers.rounds import UNLIMITED, Request, Run
 from jaspal._drivers.solution import Solution
 from jaspal._method import subproblems
 from jaspal._problem.operators import Mapped
-from jaspal._verdict.status import Cause
+from jaspal._verdict.status import RUNNING, Cause
 
 FEW_VARIABLES = 24
 MUCH_DATA = 100_000  # entries
@@ -31,7 +31,7 @@ def _loop(request: Request, history: int) -> Solution:
 
     def iterate_and_act(run: Run) -> Run:
         run = flow.loop(lambda run: run.finding == RUNNING, iterate, run)
-        found = rounds.advance_search(task, run, rounds.begin_search(task, run), UNLIMITED)
+        found = rounds.advance_search(task, rounds.begin_search(task, run), UNLIMITED)
         return rounds.start_again(task, rounds.conclude_search(task, run, found))
 
     run = flow.loop(lambda run: run.finding == RUNNING, iterate_and_act, run)

@@ -35,10 +35,10 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     # Step 2: a trial point, and the line search.
     a = (tau + xp.sqrt(tau**2 + 4 * tau * A * (L - MU))) / (2 * (L - MU))
     xt = y + a / (A + a) * (x - y)
-    value_t, gradient_t = sub.smooth(xt)
+    value_t, gradient_t, _ = sub.smooth(xt)
     forward = xt - gradient_t / L
     new, value_n, carry = sub.prox(forward, 1 / L, state.carry)
-    value_s, gradient = sub.smooth(new)
+    value_s, gradient, parts = sub.smooth(new)
 
     d, moved, u = new - xt, new - sub.centre, gradient + L * (forward - new)
     dd, slope, bend, uu, mm, yy = xp.dots(
@@ -61,7 +61,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     failed = mm < CHI * memory.A * L * (dd - xp.eps(L) ** 2 * yy)
     outcome = xp.where(failed, FAILED, subproblem.outcome(sub, uu, mm, yy, L))
 
-    point = Point(new, value_s + value_n, value_n, gradient, u)
+    point = Point(new, value_s + value_n, value_n, gradient, u, parts)
     taken = state._replace(point=point, outcome=outcome, steps=state.steps + 1, memory=memory)
     rejected = state._replace(
         L=BETA * L,

@@ -61,7 +61,7 @@ def search(
         t, best = search.t, search.state
         x = sub.prox(at.x + t * d + t * pull * s, t * pull, state.carry)[0]
         x = xp.where(free, x + search.retreat * (at.x - x), at.x)
-        (value_s, gradient), value_n = sub.smooth(x), faces.value(x)
+        (value_s, gradient, parts), value_n = sub.smooth(x), faces.value(x)
         value, moved = value_s + value_n, x - sub.centre
         u = gradient + faces.subgradient(x, -gradient)
         rate, uu, mm = xp.dots((u, xp.where(faces.free(x), d, 0)), (u, u), (moved, moved))
@@ -72,7 +72,7 @@ def search(
         lower &= (value < best.point.value - noise) | (rate <= -slope)
         steep = rate < 0.1 * slope
         best = best._replace(
-            point=flow.choose(lower, Point(x, value, value_n, gradient, u), best.point),
+            point=flow.choose(lower, Point(x, value, value_n, gradient, u, parts), best.point),
             outcome=xp.where(lower, subproblem.outcome(sub, uu, mm, xx, L), best.outcome),
             trials=best.trials + 1,
             steps=best.steps + xp.count(lower),

@@ -8,9 +8,12 @@ For the same reason they open a subproblem if they ended the last. After a failu
 ever longer. Near a wall, where ψ is undefined, first-order steps hardly move, and these lead.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -22,18 +25,23 @@ from jaspal._linear.system import Solver, System
 
 EARNED = 5  # the first Newton step waits for this many times its cost
 IDLE = 100  # steps that gain nothing measurable may still be changing the face, up to a point
-FEW = 96  # free entries of a system that counts as cheap
+FEW = 32  # a system has at least the cost of this many free entries
 
 
-class Plan(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
     solver: Solver
     step_cost: float  # of a first-order step, in the solver's units
-    n: int
 
     def cost(self, count: Array) -> Array:
         """Of a Newton step with so many free entries, in first-order steps."""
-        count = xp.cast(xp.maximum(count, min(FEW, self.n)), np.float32)
-        return 2 + xp.count(xp.minimum(self.solver.cost(count) * (1 / self.step_cost), 2**26))
+        work = self.solver.cost(xp.cast(xp.maximum(count, FEW), np.float32))
+        return 2 + xp.count(xp.minimum(work * (1 / self.step_cost), 2**26))
+
+    @functools.cached_property
+    def least_cost(self) -> Array:
+        return self.cost(xp.ZERO)
 
 
 class Pace(NamedTuple):
@@ -55,7 +63,7 @@ def first_pace(x: Array, warm: Array) -> Pace:
 def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
     """The pace at the start of the subproblem after `ended`."""
     walled = pace.walled | (ended.undefined & (ended.outcome != SOLVED))
-    decisive, cost = pace.decisive | walled, plan.cost(xp.ZERO)
+    decisive, cost = pace.decisive | walled, plan.least_cost
     wait, inf = xp.where(decisive, xp.ZERO, EARNED * cost), xp.like(np.inf, ended.L)
     return Pace(wait, cost, pace.shift, pace.work, inf, xp.ZERO, decisive, walled)
 
@@ -76,7 +84,7 @@ def attempt(
     count = free.sum(dtype=np.int32)
     cost = plan.cost(count)
     # A costly system must first be earned by as much first-order work.
-    tried = (count <= 2 * FEW) | (state.trials >= cost) | pace.decisive
+    tried = (cost <= 2 * plan.least_cost) | (state.trials >= cost) | pace.decisive
     tried &= count <= plan.solver.capacity
 
     first_shift = xp.maximum(pace.shift / 10, xp.maximum(xp.eps(at.x) * state.L, 0.1))
@@ -90,7 +98,7 @@ def attempt(
 
     shift = xp.where(along.shift > 0, along.shift, pace.shift)
     cost = xp.where(tried, cost, xp.ZERO)
-    longer = xp.clip(2 * pace.patience, cost, 8 * xp.maximum(cost, plan.cost(xp.ZERO)))
+    longer = xp.clip(2 * pace.patience, cost, 8 * xp.maximum(cost, plan.least_cost))
     patience = xp.where(moved, cost, longer)
     wait = xp.where(moved, xp.where(full, 1 + (cost >> 2), xp.ZERO), patience)
     decisive = (new.outcome != RUNNING) | (pace.decisive & moved)

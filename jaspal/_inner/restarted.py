@@ -62,7 +62,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     gradient_t = old.gradient + beta * (old.gradient - memory.gradient)
     forward = xt - gradient_t / L
     new, value_n, carry = sub.prox(forward, 1 / L, state.carry)
-    value_s, gradient = sub.smooth(new)
+    value_s, gradient, parts = sub.smooth(new)
     value = value_s + value_n
 
     d, moved, u = new - xt, new - sub.centre, gradient + L * (forward - new)
@@ -99,7 +99,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
         least=xp.where(improved, xp.minimum(uu, memory.least), memory.least),
         idle=idle,
     )
-    point = flow.choose(accepted, Point(new, value, value_n, gradient, u), old)
+    point = flow.choose(accepted, Point(new, value, value_n, gradient, u, parts), old)
     steps, undefined = state.steps + xp.count(accepted), state.undefined | ~finite
     return Iterate(point, new_L, outcome, state.trials + 1, steps, undefined, memory, carry)
 

@@ -18,7 +18,7 @@ Carries: TypeAlias = tuple[Carry, ...]
 
 
 class Subproblem(NamedTuple):
-    smooth: Callable[[Array], tuple[Array, Array]]  # ψ_s and its gradient
+    smooth: Callable[[Array], tuple[Array, Array, tuple[Array, ...]]]  # ψ_s, ∇ψ_s and their parts
     prox: Callable[[Array, Array, Carries], tuple[Array, Array, Carries]]  # of step·ψ_n, and ψ_n
     centre: Array
     sigma: float
@@ -31,6 +31,7 @@ class Point(NamedTuple):
     nonsmooth: Array  # ψ_n
     gradient: Array  # of ψ_s
     u: Array
+    parts: tuple[Array, ...] = ()  # what the caller would otherwise have to evaluate again
 
 
 class Iterate(NamedTuple):
@@ -54,14 +55,6 @@ class Solver(NamedTuple):
 
     def begin(self, point: Point, L: Array, carry: Carries = ()) -> Iterate:
         return Iterate(point, L, RUNNING, xp.ZERO, xp.ZERO, xp.NO, self.remember(point), carry)
-
-    def run(self, sub: Subproblem, state: Iterate, last: Array) -> Iterate:
-        """Step until the solve ends or has made `last` trials in all."""
-        return flow.loop(
-            lambda state: (state.outcome == RUNNING) & (state.trials < last),
-            lambda state: self.step(sub, state),
-            state,
-        )
 
 
 def value_noise(a: Array, b: Array, L: Array, xx: Array) -> Array:

@@ -15,7 +15,7 @@ from jaspal._linear.system import Answer, System
 
 SMALL_SYSTEM = 96
 LARGE_SYSTEM = 3000
-OVERHEAD = 800_000  # of a Newton step, whatever its size
+OVERHEAD = 2_000_000  # of a Newton step, whatever its size
 SHIFTS = 5  # factorisations for one direction, at most
 REFINEMENTS = 4
 
@@ -64,7 +64,7 @@ def _solve_shifted(H: Array, rhs: Array, first_shift: Array) -> tuple[Array, Arr
 
     start = xp.full_like(H, np.nan), xp.like(0, H), xp.ZERO
     factor, shift, _ = flow.loop(lambda c: xp.isnan(c[0][-1, -1]) & (c[2] < SHIFTS), again, start)
-    return xp.solve_lower(factor, xp.solve_lower(factor, rhs), transposed=True), shift
+    return xp.solve_cholesky(factor, rhs), shift
 
 
 def _on_face(system: System, first_shift: Array, count: Array, size: int) -> Answer:

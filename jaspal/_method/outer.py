@@ -22,61 +22,59 @@ def minimise(model: Model, method: Method, state: State, budget: Array, pause: A
 
 def propose(model: Model, method: Method, state: State) -> Proposal:
     """Step 2: accept y if ψ(z) − ψ(y) ≥ ⟨u, z − y⟩. Step 3: its multipliers and residuals."""
-    inner, y, centre = state.inner, state.inner.point, state.centre
-    slope, yy = xp.dots((y.u, centre.z - y.x), (y.x, y.x))
-    descends = centre.value - y.value + value_noise(centre.value, y.value, inner.L, yy) >= slope
+    inner, y, z = state.inner, state.inner.point, state.at_centre
+    slope, yy = xp.dots((y.u, z.x - y.x), (y.x, y.x))
+    descends = z.value - y.value + value_noise(z.value, y.value, inner.L, yy) >= slope
     accepted = ((inner.outcome == SOLVED) | (inner.outcome == AT_ROUNDING)) & descends
     halted = (inner.outcome == RUNNING) & (inner.steps > 0)  # its point is judged like any other
     return residuals.at(model, method, state, accepted, accepted | halted)
 
 
-def advance(model: Model, method: Method, state: State, new: Proposal, goal: Goal) -> State:
-    """Step 4: move z and p to an accepted proposal, and adjust λ and c."""
-    ended = (state.inner.outcome != RUNNING) & (state.inner.outcome != UNSTARTED)
-    adjusted = method.next_steps(model, state, new, goal)
+def advance(model: Model, method: Method, state: State, at: Proposal, goal: Goal) -> State:
+    """Step 4: move z and p to an accepted proposal, adjust λ and c, and pose the next subproblem."""
+    inner, (iterations, gradients, outer) = state.inner, state.counts
+    ended = (inner.outcome != RUNNING) & (inner.outcome != UNSTARTED)
+    adjusted = method.next_steps(model, state, at, goal)
     steps, schedule = flow.choose(ended, adjusted, (state.steps, state.schedule))
-    p = flow.choose(new.accepted, new.next_p, state.centre.p)
-    counts = Counts(
-        iterations(state),
-        state.counts.gradients + method.inner.gradients_per_trial * state.inner.trials + 1,
-        state.counts.outer + xp.count(new.accepted),
-    )
-    state = state._replace(steps=steps, schedule=schedule, counts=counts)
-    return _recentred(model, method, state, new, p, goal)
+    z, p = model.scaling.from_user(at.x), flow.choose(at.accepted, at.next_p, state.centre.p)
+    gradients += method.inner.gradients_per_trial * inner.trials
+    counts = Counts(iterations + inner.trials, gradients, outer + xp.count(at.accepted))
 
-
-def _recentred(
-    model: Model, method: Method, state: State, at: Proposal, p: Array, goal: Goal
-) -> State:
-    """The next subproblem, which starts from the values at hand."""
-    (lam, c, L), weight = state.steps, state.centre.weight
-    z, added = model.scaling.from_user(at.x), model.augmentation(at.Ax, p, c)
+    (lam, c, L), weight = steps, state.centre.weight
+    added = model.augmentation(at.Ax, p, c)
     value = lam * (weight * at.f + at.h + added.value)
     gradient = weight * at.gradient + model.problem.A.adjoint(added.multipliers)
     gradient = lam * model.scaling.to_user(gradient)
-    plan = subproblems.newton_plan(model)
-    return state._replace(
-        centre=Centre(z, p, weight, method.negligible(model, lam, goal), value, at.h),
-        inner=method.inner.begin(
-            Point(z, value, lam * at.h, gradient, gradient), L, state.inner.carry
-        ),
-        pace=state.pace if plan is None else newton.next_pace(plan, state.pace, state.inner),
+    point = Point(z, value, lam * at.h, gradient, gradient, (at.f, at.gradient))
+    return State(
+        Centre(z, p, weight, method.negligible(model, lam, goal)),
+        steps,
+        point,
+        method.inner.begin(point, L, inner.carry),
+        state.plan,
+        state.pace if state.plan is None else newton.next_pace(state.plan, state.pace, inner),
+        schedule,
+        counts,
     )
 
 
-def start(model: Model, method: Method, x: Array, p: Array, gradient: Array, warm: Steps) -> State:
+def start(
+    model: Model, method: Method, x: Array, p: Array, f: Array, gradient: Array, warm: Steps
+) -> State:
     """Step 0, at a point in the domain of h. The first proposal is that point itself.
 
     `warm` holds the steps of an earlier solve, or NaN.
     """
-    steps, schedule = method.first_steps(model, x, gradient)
+    h, (steps, schedule) = model.problem.h, method.first_steps(model, x, gradient)
     is_warm, z, zero = ~xp.isnan(warm.lam), model.scaling.from_user(x), xp.like(0, x)
     steps = flow.choose(is_warm, warm, steps)
-    inner = method.inner.begin(Point(z, zero, zero, z, z), steps.L, model.problem.h.first_carry())
+    point = Point(z, zero, steps.lam * h.value(x), z, z, (f, gradient))
     return State(
-        Centre(z, p, zero + 1, zero, zero, model.problem.h.value(x)),
+        Centre(z, p, zero + 1, zero),
         steps,
-        inner._replace(outcome=UNSTARTED),
+        point,
+        method.inner.begin(point, steps.L, h.first_carry())._replace(outcome=UNSTARTED),
+        subproblems.newton_plan(model),
         newton.first_pace(x, is_warm),
         schedule,
         Counts(xp.ZERO, xp.count(method.first_gradients), xp.ZERO),

@@ -10,10 +10,10 @@ from jaspal._problem.lagrangian import Model
 
 def at(model: Model, method: Method, state: State, accepted: Array, moved: Array) -> Proposal:
     """At the point of the inner solve if `moved`, or else at the centre."""
-    (f, h, A, *_), scaling = model.problem, model.scaling
-    y, (lam, c, _) = state.inner.point, state.steps
-    x = scaling.to_user(flow.choose(moved, y.x, state.centre.z))
-    (value, gradient), Ax = f.value_and_gradient(x), A(x)
+    (_, h, A, *_), scaling, (lam, c, _) = model.problem, model.scaling, state.steps
+    y = flow.choose(moved, state.inner.point, state.at_centre)
+    x, (value, gradient) = scaling.to_user(y.x), y.parts
+    Ax = A(x)
     _, p, r, _ = model.augmentation(Ax, state.centre.p, c)
     pull = A.adjoint(p)
     smooth = gradient + pull
@@ -21,7 +21,7 @@ def at(model: Model, method: Method, state: State, accepted: Array, moved: Array
 
     # The prox yields a subgradient of h, with an error of ε‖x‖ over its step. A polyhedral
     # h has a better one, the nearest to cancelling the rest.
-    s = flow.choose(moved, scaling.from_user(y.u - y.gradient) / lam, xp.full_like(x, 0))
+    s = scaling.from_user(y.u - y.gradient) / lam
     noise = xp.where(moved, xp.eps(x) * xp.sqrt(yy) * state.inner.L / lam, 0)
     nearest = h.subgradient(x, -smooth, s)
     if method.sharpens:
@@ -40,5 +40,5 @@ def at(model: Model, method: Method, state: State, accepted: Array, moved: Array
         certificate = flow.choose(gg == 0, unforced, (p, w, r, noise))
     else:
         certificate = p, w, r, noise
-    h_value = xp.where(moved, y.nonsmooth / lam, state.centre.h)
+    h_value = y.nonsmooth / lam
     return Proposal(accepted, moved, x, p, *certificate, value, h_value, gradient, s, Ax, primal)

@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 from jax import Array
 
-from jaspal._inner.newton import Pace
-from jaspal._inner.subproblem import Iterate, Solver
+from jaspal._inner.newton import Pace, Plan
+from jaspal._inner.subproblem import Iterate, Point, Solver
 from jaspal._problem.lagrangian import Model
 
 
@@ -24,8 +24,6 @@ class Centre(NamedTuple):
     p: Array
     weight: Array  # of f: 1, or 0 when only a feasible point is wanted
     negligible: Array  # a residual that need not be reduced
-    value: Array  # ψ(z)
-    h: Array  # h(z)
 
 
 class Counts(NamedTuple):
@@ -37,7 +35,9 @@ class Counts(NamedTuple):
 class State(NamedTuple):
     centre: Centre
     steps: Steps
+    at_centre: Point  # its parts, like those of every point, are f and ∇f
     inner: Iterate
+    plan: Plan | None  # for Newton steps, if there are any
     pace: Pace
     schedule: tuple[Array, ...]  # the memory of the rules for λ and c
     counts: Counts  # without the inner solve under way

@@ -4,12 +4,13 @@
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._base.compiled import compiled
+from jaspal._base.compiled import compiled_loop
 from jaspal._inner import newton
 from jaspal._inner.bent_path import Faces
 from jaspal._inner.newton import Pace, Plan
@@ -23,19 +24,19 @@ from jaspal._problem.objectives import Form
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import DENSE_VARIABLES
 
-STEP_OVERHEAD = 60_000  # of a first-order step, in the time of one entry of a dense product
+STEP_OVERHEAD = 5_000  # of a first-order step, in the time of one entry of a dense product
 
 
 def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> Subproblem:
     (f, h, A, *_), scaling, (lam, c, _) = model.problem, model.scaling, steps
 
-    def smooth(y: Array) -> tuple[Array, Array]:
+    def smooth(y: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         x, move = scaling.to_user(y), y - centre.z
         value, gradient = f.value_and_gradient(x)
         added = model.augmentation(A(x), centre.p, c)
-        value = lam * (centre.weight * value + added.value) + xp.matmul(move, move) / 2
-        gradient = centre.weight * gradient + A.adjoint(added.multipliers)
-        return value, move + lam * scaling.to_user(gradient)
+        psi = lam * (centre.weight * value + added.value) + xp.matmul(move, move) / 2
+        slope = centre.weight * gradient + A.adjoint(added.multipliers)
+        return psi, move + lam * scaling.to_user(slope), (value, gradient)
 
     def prox(v: Array, step: Array, carry: Carries) -> tuple[Array, Array, Carries]:
         steps = scaling.to_user(scaling.to_user(lam * step))
@@ -95,14 +96,22 @@ def newton_plan(model: Model) -> Plan | None:
         return None
     (m, n), (gradient, column) = model.problem.A.shape, model.problem.f.costs()
     step = STEP_OVERHEAD + 40 * n + gradient + 2 * model.problem.A.cost()
-    return Plan(dense.Cholesky(n, m, column), step, n)
+    return Plan(dense.Cholesky(n, m, column), step)
 
 
-@compiled
-def _descend(
-    model: Model, method: Method, centre: Centre, steps: Steps, inner: Iterate, last: Array
-) -> Iterate:
-    return method.inner.run(_subproblem(model, method, centre, steps), inner, last)
+class _Descent(NamedTuple):
+    centre: Centre
+    steps: Steps
+    inner: Iterate
+    last: Array  # the count of trials at which to pause
+
+
+def _step(data: tuple[Model, Method], now: _Descent) -> _Descent:
+    sub = _subproblem(*data, now.centre, now.steps)
+    return now._replace(inner=data[1].inner.step(sub, now.inner))
+
+
+_descend = compiled_loop(lambda s: (s.inner.outcome == RUNNING) & (s.inner.trials < s.last), _step)
 
 
 def solve(model: Model, method: Method, state: State, budget: Array, pause: Array) -> State:
@@ -111,9 +120,12 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
     It also returns after `pause` more first-order steps, or Newton steps that cost as much.
     Where that falls changes no iterate.
     """
-    centre, steps, plan = state.centre, state.steps, newton_plan(model)
-    descend = functools.partial(_descend, model.resident or model, method, centre, steps)
+    centre, steps, plan = state.centre, state.steps, state.plan
     end = state.inner.trials + state.pace.work + pause
+
+    def descend(inner: Iterate, last: Array) -> Iterate:
+        data = model.resident or model, method
+        return _descend(data, _Descent(centre, steps, inner, last)).inner
 
     def going(pair: tuple[Iterate, Pace]) -> Array:
         inner, pace = pair

@@ -105,7 +105,7 @@ class Plain(tree.Node):
         return H.reshape(-1, size)[:size]
 
     def costs(self) -> tuple[float, float]:
-        return 2 * tree.size(self), tree.size(self) / 2
+        return 2 * tree.size(self), tree.size(self) / 4
 
 
 Objective: TypeAlias = Form | Plain

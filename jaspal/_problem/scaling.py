@@ -24,6 +24,7 @@ WHITENED_DENSE_ROWS = 1000
 SWEPT_ROWS = 100  # up to here a matrix-free A is read row by row, and beyond it probed
 PROBES = 8
 EQUILIBRATION_PASSES = 10
+EVEN = 0.8  # the least column over the largest, when further passes would change little
 
 
 class Scaling(NamedTuple):
@@ -78,8 +79,7 @@ def choose(problem: Problem, x: Array, rescale: bool, keep_rows: bool) -> Scalin
             moving = problem.h.along_domain(rows)
             gram = xp.matmul(moving, moving.T)
         # The shift bounds the weight of dependent rows, whose violation is only rounding.
-        eye = xp.eye(m, x)
-        root = xp.solve_lower(xp.cholesky(gram + xp.eps(x) ** 0.4 * eye), eye)
+        root = xp.invert_lower(xp.cholesky(gram + xp.eps(x) ** 0.4 * xp.eye(m, x)))
         rows = xp.matmul(root, rows) if keep_rows and rows is not None else None
         root = root * unit[None, :]
         scaling = scaling._replace(whitener=xp.matmul(root.T, root))
@@ -93,15 +93,16 @@ def _equilibrate(Q: Matrix, A: Matrix, x: Array) -> Array:
     does not depend on the scale of f or of a row.
     """
 
-    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        d = state[0]
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        d, _, passes = state
         curvature = d * Q.peaks(d)
         in_rows = d * A.transposed().peaks(1 / xp.positive_or_one(A.peaks(d)))
         column = xp.maximum(curvature / xp.positive_or_one(curvature.max()), in_rows)
-        return d / xp.sqrt(xp.positive_or_one(column)), state[1] + 1
+        column = xp.positive_or_one(column)
+        return d / xp.sqrt(column), column.min() < EVEN, passes + 1
 
-    start = xp.full_like(x, 1), xp.ZERO
-    octaves = xp.log2(flow.loop(lambda s: s[1] < EQUILIBRATION_PASSES, sweep, start)[0])
+    start = xp.full_like(x, 1), xp.YES, xp.ZERO
+    octaves = xp.log2(flow.loop(lambda s: s[1] & (s[2] < EQUILIBRATION_PASSES), sweep, start)[0])
     exponent = xp.clip((octaves - octaves.mean()).round(), -20, 20).astype(np.int32)
     # 2^exponent from its bits, since `exp2` is not exact.
     return ((exponent + 127) << 23).view(np.float32).astype(x.dtype)

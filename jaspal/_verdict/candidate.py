@@ -9,7 +9,7 @@ from jaspal._base import flow, xp
 from jaspal._method.state import Proposal
 from jaspal._problem.lagrangian import Model
 from jaspal._verdict import tolerances
-from jaspal._verdict.status import Cause
+from jaspal._verdict.status import RUNNING, Cause
 from jaspal._verdict.tolerances import Tolerances
 
 
@@ -70,5 +70,5 @@ def input_fault(model: Model, x0: Array, x: Array, p: Array, f: Array, gradient:
         (bad_rows, Cause.BAD_ROWS),
         (~xp.isfinite(f), Cause.BAD_VALUE),
         (bad_gradient, Cause.BAD_GRADIENT),
-        otherwise=Cause.RUNNING,
+        otherwise=RUNNING,
     )

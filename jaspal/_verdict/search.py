@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._base.compiled import compiled
+from jaspal._base.compiled import compiled_loop
 from jaspal._inner import restarted
 from jaspal._inner.subproblem import Iterate, Point
 from jaspal._problem.lagrangian import Model
 from jaspal._verdict import tolerances, violation
-from jaspal._verdict.status import Cause, Finding
+from jaspal._verdict.status import RUNNING, Cause, Finding
 from jaspal._verdict.tolerances import Tolerances
 from jaspal._verdict.watch import Watch
 
@@ -33,6 +33,8 @@ class Search(NamedTuple):
     base: Array  # where the stage begins
     inner: Iterate
     spent: Array  # prox evaluations in all
+    budget: Array  # the most of them
+    last: Array  # the count at which to pause
     patience: Array  # the budget of a stage
     found: Array  # the stage reached a feasible point, which for RAY is a far one
     infeasible: Array
@@ -42,18 +44,18 @@ def _ray_length(watch: Watch) -> Array:
     return xp.maximum(1e14 if xp.eps(watch.last.x) < 1e-10 else 1e9, 100 * watch.last.length)
 
 
-def begin(model: Model, watch: Watch, finding: Array, effort: Array) -> Search:
+def begin(model: Model, watch: Watch, finding: Array, effort: Array, budget: Array) -> Search:
     """The search that a finding asks for, if any. `effort` is that of the solve so far."""
     ray, x, move = finding == Finding.MAY_BE_UNBOUNDED, watch.last.x, watch.signs.move
     stage = flow.first((ray, RAY), (finding == Finding.MAY_BE_INFEASIBLE, SEEK), otherwise=DONE)
     y = model.scaling.from_user(flow.choose(ray, x + _ray_length(watch) / xp.norm(move) * move, x))
     # A missed ray costs little: x goes on growing, and the next search starts nearer to it.
     patience = flow.first(
-        (watch.progress.stall != Cause.RUNNING, LONG),
+        (watch.progress.stall != RUNNING, LONG),
         (ray, SHORT),
         otherwise=xp.clip(effort >> 1, SHORT, LONG),
     )
-    return Search(stage, y, _enter(y), xp.ZERO, patience, xp.NO, xp.NO)
+    return Search(stage, y, _enter(y), xp.ZERO, budget, budget, patience, xp.NO, xp.NO)
 
 
 def _enter(y: Array) -> Iterate:
@@ -62,20 +64,14 @@ def _enter(y: Array) -> Iterate:
     return restarted.SOLVER.begin(Point(y, zero + np.inf, zero, flat, flat), zero + 1)
 
 
-@compiled
-def advance(model: Model, tol: Tolerances, budget: Array, pause: Array, search: Search) -> Search:
-    """Go on for `pause` prox evaluations, or until the search is done or has spent `budget`."""
-    last = search.spent + pause
-    return flow.loop(
-        lambda search: (search.stage != DONE) & (search.spent < xp.minimum(last, budget)),
-        lambda search: _step(model, tol, budget, search),
-        search,
-    )
+def advance(model: Model, tol: Tolerances, search: Search, pause: Array) -> Search:
+    """Go on for `pause` prox evaluations, or until the search is done."""
+    return _advance((model.resident or model, tol), search._replace(last=search.spent + pause))
 
 
-def _step(model: Model, tol: Tolerances, budget: Array, search: Search) -> Search:
+def _step(data: tuple[Model, Tolerances], search: Search) -> Search:
     """A step on the violation, then the tests of the stage."""
-    problem, stage = model.problem, search.stage
+    (model, tol), problem, stage = data, data[0].problem, search.stage
     sub = violation.subproblem(model, search.base, stage == POLISH, stage == REFINE)
     inner = restarted.step(sub, search.inner)
     inner = inner._replace(L=xp.maximum(inner.L, 1e-3))
@@ -93,7 +89,7 @@ def _step(model: Model, tol: Tolerances, budget: Array, search: Search) -> Searc
     blurred = (stage == SEEK) & minimal & real & ~found & violation.can_refine(model)
     polished = (stage == POLISH) & (residual <= eps ** (2 / 3) * violated)
     spent = search.spent + 1
-    over = minimal | (inner.trials >= search.patience) | (spent >= budget)
+    over = minimal | (inner.trials >= search.patience) | (spent >= search.budget)
     new = flow.first(
         (proved, POLISH), (blurred, REFINE), (found | polished | over, DONE), otherwise=stage
     )
@@ -102,7 +98,10 @@ def _step(model: Model, tol: Tolerances, budget: Array, search: Search) -> Searc
     base = flow.choose(enters & (stage == SEEK), inner.point.x, search.base)
     inner = flow.choose(enters, _enter(xp.where(new == REFINE, 0, base)), inner)
     patience = xp.where(proved, LONG, search.patience)
-    return Search(new, base, inner, spent, patience, found, search.infeasible | proved)
+    return Search(new, base, inner, spent, *search[4:6], patience, found, search.infeasible | proved)
+
+
+_advance = compiled_loop(lambda search: (search.stage != DONE) & (search.spent < search.last), _step)
 
 
 def conclude(model: Model, watch: Watch, asked: Array, search: Search) -> tuple[Watch, Array]:
@@ -137,7 +136,7 @@ def conclude(model: Model, watch: Watch, asked: Array, search: Search) -> tuple[
         (unbounded, Cause.UNBOUNDED),
         (ray, Finding.RAY),
         (search.stage == DONE, watch.progress.stall),
-        otherwise=Cause.RUNNING,
+        otherwise=RUNNING,
     )
     best = flow.choose(search.infeasible, least, watch.best)
     return watch._replace(best=best, signs=watch.signs._replace(feasible=feasible)), finding

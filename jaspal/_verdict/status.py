@@ -2,6 +2,7 @@
 
 import enum
 
+from jaspal._base import xp
 from jaspal._problem.arguments import NOT_LINEAR
 
 
@@ -39,6 +40,9 @@ class Cause(enum.IntEnum):
     STOPPED = 70
     INTERRUPTED = 71
     RUNNING = 72
+
+
+RUNNING = xp.count(Cause.RUNNING)
 
 
 class Finding(enum.IntEnum):

@@ -46,12 +46,12 @@ def subproblem(model: Model, base: Array, evenly: Array, locally: Array) -> Subp
     nearest = S.project(at_base)
     r0 = at_base - nearest
 
-    def smooth(y: Array) -> tuple[Array, Array]:
+    def smooth(y: Array) -> tuple[Array, Array, tuple[()]]:
         Ax = A(scaling.to_user(y))
         r = model.problem.violation(Ax)
         if can_refine(model):
             r = flow.choose(locally, S.subgradient(nearest, r0 + Ax, r0 + Ax), r)
-        return xp.matmul(weights * r, r) / 2, scaling.to_user(A.adjoint(weights * r))
+        return xp.matmul(weights * r, r) / 2, scaling.to_user(A.adjoint(weights * r)), ()
 
     def prox(v: Array, step: Array, carry: Carries) -> tuple[Array, Array, Carries]:
         y = scaling.from_user(h.project(scaling.to_user(v)))

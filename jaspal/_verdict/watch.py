@@ -10,7 +10,7 @@ from jaspal._inner.subproblem import SOLVED, UNSTARTED
 from jaspal._method.state import Method, Proposal, State
 from jaspal._verdict import candidate
 from jaspal._verdict.candidate import Candidate
-from jaspal._verdict.status import Cause, Finding
+from jaspal._verdict.status import RUNNING, Cause, Finding
 
 PATIENCE = 50  # outer iterations without progress
 FAR = 1e3  # growth of x or of −f that looks like a ray
@@ -52,7 +52,7 @@ def begin(x: Array, p: Array, f: Array, gradient: Array, c: Array) -> Watch:
     length, slope = xp.norms(x, gradient)
     low = -(FAR**2) * (abs(f) + slope * (1 + length))
     signs = Signs(xp.NO, xp.NO, inf, c, FAR * (1 + length), low, inf, x, inf)
-    return Watch(blank, blank, Progress(xp.ZERO, inf, xp.NO, xp.count(Cause.RUNNING)), signs, inf)
+    return Watch(blank, blank, Progress(xp.ZERO, inf, xp.NO, RUNNING), signs, inf)
 
 
 def again(watch: Watch, ray: Array, c: Array) -> Watch:
@@ -97,7 +97,7 @@ def _progress(
     stuck = (idle > PATIENCE) | (acceptable & (idle > PATIENCE // 5)) | overflows | lost
     ran_off = lost | watch.signs.ray | (now.stationarity > watch.signs.ceiling)
     stall = flow.first(
-        (~stuck, Cause.RUNNING),
+        (~stuck, RUNNING),
         (ran_off | (now.length > 1 / eps), Cause.DIVERGED),
         (undefined, Cause.NO_FINITE_STEP),
         otherwise=Cause.STALLED,
@@ -126,7 +126,7 @@ def review(
     best = _best(watch, state, now, escaping | signs.ray)
     best = best._replace(acceptable=best.acceptable & ~adrift & ~signs.ray)
     progress = _progress(watch, method, state, now, best.acceptable, lost)
-    stuck = progress.stall != Cause.RUNNING
+    stuck = progress.stall != RUNNING
 
     # Far out, the allowance for rounding could hide a real violation.
     feasible = signs.feasible | ((now.feasibility_error <= 1) & (now.length < xp.eps(c) ** -0.5))
@@ -139,9 +139,9 @@ def review(
     worse = best.value - to_beat > 1e-3 * (abs(best.value) + abs(to_beat))
     finding = flow.first(
         (signs.ray & feasible, Cause.UNBOUNDED),
-        (solved & worse & (halt == Cause.RUNNING), Finding.ABOVE_THE_START),
+        (solved & worse & (halt == RUNNING), Finding.ABOVE_THE_START),
         (solved, Cause.SOLVED),
-        (halt != Cause.RUNNING, halt),
+        (halt != RUNNING, halt),
         (escaping, Finding.MAY_BE_UNBOUNDED),
         (stubborn | (stuck & ~feasible), Finding.MAY_BE_INFEASIBLE),
         otherwise=progress.stall,

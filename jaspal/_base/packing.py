@@ -1,0 +1,76 @@
+"""The state of a compiled loop in few arrays.
+
+XLA compiles and launches a kernel for each array that a loop carries, however small. So the
+scalars travel as the bits of one vector, and short vectors as the rows of a matrix.
+"""
+
+import functools
+from typing import Generic, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaspal._base import tree, xp
+from jaspal._base.tree import Tree
+
+T = TypeVar("T")
+Kind: TypeAlias = tuple[tuple[int, ...], np.dtype[np.generic]]
+
+SHORT = 256  # beyond, copying a vector that has not changed costs more than a kernel
+ROWS = 8  # XLA fuses a stack of at most this many
+
+
+class Packing(Generic[T]):
+    """For pytrees of arrays with one float dtype. The last packed array holds the scalars."""
+
+    def __init__(self, structure: Tree, kinds: tuple[Kind, ...]) -> None:
+        self.structure, self.types = structure, [dtype for _, dtype in kinds]
+        alike: dict[object, list[int]] = {"floats": [], "integers": []}
+        for k, (shape, dtype) in enumerate(kinds):
+            key: object = (shape, dtype) if len(shape) == 1 and shape[0] <= SHORT else k
+            if not shape:
+                key = "floats" if dtype.kind == "f" else "integers"
+            alike.setdefault(key, []).append(k)
+        self.floats, self.integers = alike.pop("floats"), alike.pop("integers")
+        self.groups = [g[k : k + ROWS] for g in alike.values() for k in range(0, len(g), ROWS)]
+        self.real = self.types[self.floats[0]] if self.floats else np.dtype(np.float32)
+        self.word = np.dtype(f"i{self.real.itemsize}")
+
+    @staticmethod
+    def of(state: T) -> "Packing[T]":
+        leaves, structure = tree.flatten(state)
+        return _packing(structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]))
+
+    def pack(self, state: T) -> list[Array]:
+        leaves = self.structure.flatten_up_to(state)
+        floats, integers = [leaves[k] for k in self.floats], [leaves[k] for k in self.integers]
+        space: Tree = jnp if any(map(xp.in_jax, leaves)) else np
+        if space is np:
+            bits = np.array(floats, self.real).view(self.word).tolist()
+            words = space.array(bits + integers, self.word)
+        else:
+            bits = [lax.bitcast_convert_type(xp.cast(v, self.real), self.word) for v in floats]
+            words = xp.stack([*bits, *map(jnp.asarray, integers)], self.word)
+        rows = ([leaves[k] for k in group] for group in self.groups)
+        return [*(space.array(group) if group[1:] else group[0] for group in rows), words]
+
+    def unpack(self, packed: list[Array]) -> T:
+        leaves: list[Tree] = [None] * len(self.types)
+        for group, rows in zip(self.groups, packed, strict=False):
+            for k, row in zip(group, rows if group[1:] else [rows], strict=True):
+                leaves[k] = row
+        words, count = packed[-1], len(self.floats)
+        if xp.in_jax(words):
+            words = list(words)  # type: ignore[assignment]
+            floats = [lax.bitcast_convert_type(word, self.real) for word in words[:count]]
+        else:
+            floats = list(words[:count].view(self.real))
+        for k, value in zip(self.floats, floats, strict=True):
+            leaves[k] = value
+        for k, word in zip(self.integers, words[count:], strict=True):
+            leaves[k] = word != 0 if self.types[k].kind == "b" else xp.count(word)
+        return self.structure.unflatten(leaves)
+
+
+_packing = functools.lru_cache(maxsize=4096)(Packing)
