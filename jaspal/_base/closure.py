@@ -10,8 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaspal._base import flow, program, tree
-from jaspal._base.compiled import to_device
+from jaspal._base import program, tree
 from jaspal._base.tree import Tree
 
 
@@ -29,8 +28,6 @@ class Closure(tree.Node):
             groups.setdefault(kind, []).append(value)
         arrays = groups.pop(None)
         numbers = arrays, {kind: np.stack(values) for kind, values in groups.items()}, bound
-        if not flow.is_tracing():  # once, and not at each evaluation
-            numbers = jax.tree.map(lambda v: v if isinstance(v, Array) else to_device(v), numbers)
         self.arrays, self.scalars, self.bound = numbers
 
     @property

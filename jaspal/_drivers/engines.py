@@ -4,6 +4,7 @@ In NumPy they cost no compilation, may call any host library, and compile only t
 first-order steps and the user's functions, each when it is first needed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from jaspal._drivers.solution import Solution
 from jaspal._inner.subproblem import RUNNING
 from jaspal._method import outer
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.problem import Problem
 from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.search import Search
 
@@ -55,6 +57,9 @@ class Engine(NamedTuple):
     conclude_search: Callable[[Task, Run, Search], Run] = rounds.conclude_search
 
 
+_prepared = jax.jit(Problem.prepared)
+
+
 def _begin_on_host(request: Request, history: int) -> tuple[Task, Run]:
     def to_host(leaf: Tree) -> Tree:
         return np.asarray(leaf)[()] if isinstance(leaf, Array) else leaf
@@ -62,11 +67,16 @@ def _begin_on_host(request: Request, history: int) -> tuple[Task, Run]:
     def is_function(node: Tree) -> bool:
         return isinstance(node, Closure)
 
-    task, run = rounds.begin(jax.tree.map(to_host, request, is_leaf=is_function), history)
-    model = task.model
-    resident = to_device(model._replace(scaling=model.scaling._replace(columns=None)))
-    problem = jax.tree.map(to_host, resident.problem, is_leaf=is_function)  # one copy, in the cache
-    return task._replace(model=Model(problem, model.scaling, resident)), run
+    resident = _prepared(request.problem)
+    request = jax.tree.map(to_host, request._replace(problem=resident), is_leaf=is_function)
+    task, run = rounds.begin(request, history)  # on views of the device's arrays, not copies
+    resident_model = Model(resident, to_device(task.model.scaling._replace(columns=None)))
+    return task._replace(model=task.model._replace(resident=resident_model)), run
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _begin_on_device(request: Request, history: int) -> tuple[Task, Run]:
+    return rounds.begin(request._replace(problem=request.problem.prepared()), history)
 
 
 def _solution_on_host(task: Task, run: Run, at: Candidate) -> Solution:
@@ -86,7 +96,7 @@ def _packed_news(task: Task, run: Run) -> Array:
 
 HOST = Engine(_begin_on_host, _solution_on_host, _news, lambda value: value)
 DEVICE = Engine(
-    jax.jit(rounds.begin, static_argnums=1),
+    _begin_on_device,
     jax.jit(rounds.solution),
     lambda task, run: News(*_fetch(_packed_news(task, run))),
     _fetch,

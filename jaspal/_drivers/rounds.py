@@ -61,8 +61,8 @@ class Run(NamedTuple):
 
 
 def begin(request: Request, history: int) -> tuple[Task, Run]:
-    """Scale the problem, check its numbers, and choose the first steps."""
-    problem, options = request.problem.prepared(), request.options
+    """Scale the problem, which is `prepared`, check its numbers, and choose the first steps."""
+    problem, options = request.problem, request.options
     x0, p = problem.variables.flatten(request.x), problem.rows.flatten(request.p)
     # After a failure the multipliers and steps have run wild, and are chosen afresh.
     sane = (request.cause // 10 == np.array(RESUMABLE, np.int32)).any()
@@ -90,7 +90,9 @@ def work(task: Task, run: Run, pause: Array) -> Run:
 def conclude(task: Task, run: Run, halt: Array) -> Run:
     """End the outer iteration. `halt` is the cause to stop with, unless that solves the problem."""
     (model, method, tol, *_), state = task, run.state
-    halt = flow.first((outer.iterations(state) >= task.budget, Cause.MAX_ITERATIONS), otherwise=halt)
+    halt = flow.first(
+        (outer.iterations(state) >= task.budget, Cause.MAX_ITERATIONS), otherwise=halt
+    )
     relative = tol.stationarity < 0
 
     new = outer.propose(model, method, state)
@@ -138,7 +140,10 @@ def start_again(task: Task, run: Run) -> Run:
     """
     ray, above = run.finding == Finding.RAY, run.finding == Finding.ABOVE_THE_START
     retry = above & (run.retries < task.method.retries)
-    retries, (centre, (lam, c, L), point, _, _, pace, schedule, _) = run.retries + xp.count(retry), task.first
+    retries, (centre, (lam, c, L), point, _, _, pace, schedule, _) = (
+        run.retries + xp.count(retry),
+        task.first,
+    )
     shorter, stiffer = (factor ** xp.like(retries, c) for factor in (0.25, 10))
     state = run.state._replace(
         centre=centre._replace(weight=xp.like(~ray, c)),

@@ -19,7 +19,7 @@ MUCH_DATA = 100_000  # entries
 
 
 def _loop(request: Request, history: int) -> Solution:
-    task, run = rounds.begin(request, history)
+    task, run = rounds.begin(request._replace(problem=request.problem.prepared()), history)
     if isinstance(A := request.problem.A, Mapped):  # traced data escape the check of arguments
         nonlinear = A.is_nonlinear(run.state.centre.z)
         run = run._replace(finding=xp.where(nonlinear, xp.count(Cause.NOT_LINEAR), run.finding))

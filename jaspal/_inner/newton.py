@@ -36,7 +36,9 @@ class Plan:
 
     def cost(self, count: Array) -> Array:
         """Of a Newton step with so many free entries, in first-order steps."""
-        work = self.solver.cost(xp.cast(xp.maximum(count, FEW), np.float32))
+        work = self.solver.cost(
+            xp.cast(xp.maximum(count, min(FEW, self.solver.capacity)), np.float32)
+        )
         return 2 + xp.count(xp.minimum(work * (1 / self.step_cost), 2**26))
 
     @functools.cached_property

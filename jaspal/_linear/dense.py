@@ -15,7 +15,9 @@ from jaspal._linear.system import Answer, System
 
 SMALL_SYSTEM = 96
 LARGE_SYSTEM = 3000
-OVERHEAD = 2_000_000  # of a Newton step, whatever its size
+# What a Newton step costs besides its arithmetic, for each variable up to a hundred. The fewer
+# the variables, the fewer such steps it takes to find the face.
+OVERHEAD = 20_000
 SHIFTS = 5  # factorisations for one direction, at most
 REFINEMENTS = 4
 
@@ -40,7 +42,8 @@ class Cholesky(NamedTuple):
         return self.sizes[-1]
 
     def cost(self, count: Array) -> Array:
-        return OVERHEAD + count * (self.column_cost + count * (30 + self.m / 3 + count / 10))
+        overhead = OVERHEAD * min(self.n, 100)
+        return overhead + count * (self.column_cost + count * (30 + self.m / 3 + count / 10))
 
     def solve(self, system: System, first_shift: Array) -> Answer:
         count, sizes = system.free.sum(dtype=np.int32), self.sizes

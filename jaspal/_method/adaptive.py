@@ -15,6 +15,9 @@ FIRST_STEPSIZE = 4  # λ₁ times the curvature
 FIRST_PENALTY = 3  # c₁ over the curvature
 SLOW = 0.5  # a residual lags if an iteration leaves more of it than this
 CHEAP = 3  # a subproblem of this many trials cost less than the iteration around it
+BRISK = 2  # or as much as this many small Newton steps, where their cost is known
+LEAP = 5  # the growth of a step after such a subproblem
+LOW_BALANCE, HIGH_BALANCE = 0.05, 100  # beyond these, the step that is ahead shrinks
 
 
 class Memory(NamedTuple):
@@ -58,16 +61,16 @@ class Adaptive(tree.Node):
         balance = now.primal / now.dual * xp.sqrt(c / lam)
         unstationary, infeasible = goal.unstationary, goal.infeasible
 
-        slow_primal = now.primal > SLOW * old.primal
-        raise_c = infeasible & slow_primal & ((balance > 0.6) | ~unstationary)
-        lower_c = unstationary & (now.primal > 0) & (balance < 0.05)
-        slow_dual = (now.dual > SLOW * old.dual) | (inner.trials <= CHEAP)
-        raise_lam = unstationary & slow_dual & ((balance < 2.5) | ~infeasible)
-        lower_lam = infeasible & ~unstationary & (balance > 100)
+        cheap = inner.trials <= (CHEAP if state.plan is None else BRISK * state.plan.least_cost)
+        slow_primal, slow_dual = now.primal > SLOW * old.primal, now.dual > SLOW * old.dual
+        raise_c = infeasible & (slow_primal | cheap) & ((balance > 0.6) | ~unstationary)
+        lower_c = unstationary & (now.primal > 0) & (balance < LOW_BALANCE)
+        raise_lam = unstationary & (slow_dual | cheap) & ((balance < 2.5) | ~infeasible)
+        lower_lam = infeasible & ~unstationary & (balance > HIGH_BALANCE)
 
         one = xp.like(1, c)
-        for_c = xp.where(raise_c, 2.5, xp.where(lower_c, 0.5, one))
-        for_lam = xp.where(raise_lam, 3, xp.where(lower_lam, 0.5, one))
+        for_c = xp.where(raise_c, xp.where(cheap, LEAP, 2.5 * one), xp.where(lower_c, 0.5, one))
+        for_lam = xp.where(raise_lam, xp.where(cheap, LEAP, 3 * one), xp.where(lower_lam, 0.5, one))
         for_c, for_lam = flow.choose(new.accepted, (for_c, for_lam), (one, one / 4))
 
         # L falls only as steps are taken, and too large an L would end every solve at once.

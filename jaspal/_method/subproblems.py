@@ -111,7 +111,11 @@ def _step(data: tuple[Model, Method], now: _Descent) -> _Descent:
     return now._replace(inner=data[1].inner.step(sub, now.inner))
 
 
-_descend = compiled_loop(lambda s: (s.inner.outcome == RUNNING) & (s.inner.trials < s.last), _step)
+def _is_descending(now: _Descent) -> Array:
+    return (now.inner.outcome == RUNNING) & (now.inner.trials < now.last)
+
+
+_descend = compiled_loop(_is_descending, _step)
 
 
 def solve(model: Model, method: Method, state: State, budget: Array, pause: Array) -> State:

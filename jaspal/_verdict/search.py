@@ -98,10 +98,14 @@ def _step(data: tuple[Model, Tolerances], search: Search) -> Search:
     base = flow.choose(enters & (stage == SEEK), inner.point.x, search.base)
     inner = flow.choose(enters, _enter(xp.where(new == REFINE, 0, base)), inner)
     patience = xp.where(proved, LONG, search.patience)
-    return Search(new, base, inner, spent, *search[4:6], patience, found, search.infeasible | proved)
+    return Search(
+        new, base, inner, spent, *search[4:6], patience, found, search.infeasible | proved
+    )
 
 
-_advance = compiled_loop(lambda search: (search.stage != DONE) & (search.spent < search.last), _step)
+_advance = compiled_loop(
+    lambda search: (search.stage != DONE) & (search.spent < search.last), _step
+)
 
 
 def conclude(model: Model, watch: Watch, asked: Array, search: Search) -> tuple[Watch, Array]:

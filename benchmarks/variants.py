@@ -1,0 +1,85 @@
+"""Each rule of the default method, switched off by a patch to the private modules."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaspal._base import xp
+from jaspal._base.compiled import compiled_loop
+from jaspal._inner import bent_path, newton, restarted
+from jaspal._linear import dense
+from jaspal._method import adaptive, subproblems
+from jaspal._problem import scaling
+
+patch = mock.patch.object
+_next_pace = newton.next_pace
+
+
+class Variant(NamedTuple):
+    change: Any  # a context manager
+    classes: tuple[str, ...]  # of generated problems, on which the rule acts
+    compiled: bool = False  # it changes the loop of first-order steps
+
+
+def _two_gradients(sub: Any, state: Any) -> Any:
+    """Set the previous gradient so that the step extrapolates to the true one."""
+    now, memory = state.point, state.memory
+    momentum = restarted.momentum(memory)
+    true = sub.smooth(now.x + momentum * (now.x - memory.x))[1]
+    implied = now.gradient - (true - now.gradient) / jnp.maximum(momentum, 0.1)
+    return restarted.step(sub, state._replace(memory=memory._replace(gradient=implied)))
+
+
+def _inner(**changes: Any) -> Any:
+    return patch(adaptive.Adaptive, "inner", restarted.SOLVER._replace(**changes))
+
+
+def _never_leading(plan: Any, pace: Any, ended: Any) -> Any:
+    return _next_pace(plan, pace._replace(decisive=xp.NO), ended)
+
+
+BOX, FIRST_ORDER, UNITS = "box QP", "box QP without Newton steps", "box QP in mixed units"
+SIMPLEX, QSDP, PCA = "simplex QP", "QSDP", "sparse PCA"
+GENERAL, NEWTON = (FIRST_ORDER, QSDP, PCA), (BOX, SIMPLEX)
+VARIANTS = {
+    "no Newton steps": Variant(patch(subproblems, "allows_newton", lambda _: False), NEWTON),
+    "no shift on concave faces": Variant(patch(dense, "SHIFTS", 1), NEWTON),
+    "no bisection of a Newton step": Variant(patch(bent_path, "TRIALS", 1), NEWTON),
+    "no idle Newton steps": Variant(patch(newton, "IDLE", 1), NEWTON),
+    "Newton steps never lead": Variant(patch(newton, "next_pace", _never_leading), NEWTON),
+    "no scaling of variables": Variant(
+        patch(scaling, "_equilibrate", lambda Q, A, x: np.ones_like(x)), (UNITS,)
+    ),
+    "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (BOX, QSDP)),
+    "c never shrinks": Variant(patch(adaptive, "LOW_BALANCE", 0), GENERAL),
+    "λ never shrinks": Variant(patch(adaptive, "HIGH_BALANCE", np.inf), GENERAL),
+    "no leap after a cheap solve": Variant(
+        mock.patch.multiple(adaptive, CHEAP=-1, BRISK=0), (*NEWTON, QSDP, PCA)
+    ),
+    "no early end of a solve": Variant(
+        patch(adaptive.Adaptive, "negligible", lambda _, model, lam, goal: 0 * lam), GENERAL
+    ),
+    "no retry": Variant(patch(adaptive.Adaptive, "retries", 0), ()),
+    "L never falls": Variant(patch(restarted, "FALL", 1.0), GENERAL, compiled=True),
+    "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
+    "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),
+}
+
+
+@functools.cache
+def _own_loop(name: str) -> Callable[..., Any]:
+    """Compiled apart, so that a variant and the default can take turns."""
+    return compiled_loop(subproblems._is_descending, lambda *args: subproblems._step(*args))
+
+
+@contextlib.contextmanager
+def applied(name: str) -> Iterator[None]:
+    variant = VARIANTS[name]
+    loop = _own_loop(name) if variant.compiled else subproblems._descend
+    with variant.change, patch(subproblems, "_descend", loop):
+        yield
