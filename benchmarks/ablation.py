@@ -23,6 +23,7 @@ from jaspal import prox
 FIRST_SEED = 70_000
 BUDGET = 30_000
 SECONDS = 15  # for an outside problem
+WARM_UP = 0.5
 TURNS = 2
 
 
@@ -102,9 +103,10 @@ def _on_outside_set(folder: Path, names: list[str]) -> None:
     runs: dict[str, list[tuple[float, ...]]] = {name: [] for name in ("default", *names)}
     for qp in (outside.maros if folder.name == "maros" else outside.nonconvex)(folder):
         solve = functools.partial(jaspal.solve, qp.f(), qp.start(), **qp.arguments())
+        solve(max_iterations=1)
         for name, results in runs.items():
             with contextlib.nullcontext() if name == "default" else applied(name):
-                solve(max_iterations=1)
+                solve(time_limit=WARM_UP)
                 solution, seconds = report.timed(functools.partial(solve, time_limit=SECONDS))
             x, solved = np.asarray(solution.x), bool(solution.success)
             right = solved and qp.is_feasible(x) and qp.gap(x) <= GAP
@@ -113,9 +115,9 @@ def _on_outside_set(folder: Path, names: list[str]) -> None:
                 break
         jax.clear_caches()  # every problem has its own shape
     default = np.array([run for run in runs.pop("default") if run[0]])
-    for name, table in {"default": default, **runs}.items():
+    for name, table in ({"default": default} | {k: np.array(v) for k, v in runs.items()}).items():
         solved, right, *_ = np.sum(table, axis=0).astype(int).tolist()
-        ratios = (np.array(table) / np.maximum(default, 1e-9))[np.array(table)[:, 0] > 0]
+        ratios = (table / np.maximum(default, 1e-9))[table[:, 0] > 0]
         record = {"variant": name, "set": folder.name, "solved": solved, "at_the_optimum": right}
         iterations, time = (report.geometric_mean(ratios[:, k]) for k in (2, 3))
         report.show(record | {"iterations": iterations, "time": time})

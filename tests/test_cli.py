@@ -6,10 +6,11 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
-from jaspal._cli import command, files, mps
+from jaspal._cli import cache, command, files, mps
 
 # max 7 − ½(2x² + 2xy + 4y²) + 8x + 6y, with 1 ≤ x + y ≤ 3, x ≤ 2 and y free: (2, 1), value 21.
 # One name has a space, and the right-hand side is named like a row.
@@ -131,3 +132,52 @@ def test_module_runs_and_import_loads_nothing_optional(tmp_path):
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert loaded[0] == "False"
     assert not {"matplotlib", "highspy", "casadi", "alpaqa", "chex"} & set(loaded)
+
+
+def run_command(tmp_path, folder):
+    """In a new process. It also prints how many programs came from the cache."""
+    code = (
+        "import sys, jax; from jaspal._cli.command import main; hits = [];"
+        "jax.monitoring.register_event_listener(lambda event, **_: hits.append(event));"
+        "main(sys.argv[1:]); print(hits.count('/jax/compilation_cache/cache_hits'))"
+    )
+    arguments = [sys.executable, "-c", code, "solve", str(write(tmp_path, TEXT)), "--json"]
+    environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
+    result = subprocess.run(arguments, capture_output=True, text=True, check=True, env=environment)
+    summary, hits = result.stdout.splitlines()
+    assert (json.loads(summary)["value"], result.stderr) == (pytest.approx(21), "")
+    return int(hits)
+
+
+def test_the_cache_is_used_and_recovers_from_damage(tmp_path):
+    assert run_command(tmp_path, tmp_path) == 0
+    assert run_command(tmp_path, tmp_path) > 0
+    for entry in (tmp_path / "jaspal").iterdir():
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert run_command(tmp_path, tmp_path) == 0
+    assert list((tmp_path / "jaspal").iterdir()) == []
+
+
+def test_a_cache_that_cannot_be_made_or_written_is_done_without(tmp_path, monkeypatch, capsys):
+    def read_only(*_):
+        raise PermissionError(13, "Permission denied")
+
+    arguments = ["solve", str(write(tmp_path, TEXT))]
+    monkeypatch.setenv("XDG_CACHE_HOME", arguments[1])  # a file
+    assert command.main(arguments) == 0
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(type(tmp_path), "write_bytes", read_only)  # root ignores permissions
+    with cache.in_use():
+        assert jax.jit(lambda x: x + 11)(1) == 12
+    assert list((tmp_path / "jaspal").iterdir()) == []
+    assert capsys.readouterr().err == ""
+    assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_the_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cache, "SIZE_LIMIT", 25)
+    with cache.in_use():
+        for age in range(4):
+            os.utime(write(cache.folder(), 10 * "x", f"{age}-cache"), (0, 1000 - age))
+    assert sorted(entry.name for entry in cache.folder().iterdir()) == ["0-cache", "1-cache"]

@@ -9,6 +9,7 @@ import pytest
 
 import jaspal
 from benchmarks.problems import quadratic
+from jaspal import prox
 from jaspal._drivers import engines, rounds
 from jaspal._inner import adap_fista, restarted, subproblem
 
@@ -81,13 +82,13 @@ def fista(curvatures, linear):
 
     z, zero = jnp.zeros_like(linear), jnp.zeros(())
 
-    def prox(v, step, carry):
+    def clip(v, step, carry):
         return jnp.clip(v, -50, 50), zero, carry
 
     first = adap_fista.SOLVER.begin(subproblem.Point(z, zero, zero, linear, linear), zero + 1)
     return jax.lax.while_loop(
         lambda s: (s.outcome == subproblem.RUNNING) & (s.trials < 10**5),
-        lambda s: adap_fista.step(subproblem.Subproblem(smooth, prox, z, 0.1), s),
+        lambda s: adap_fista.step(subproblem.Subproblem(smooth, clip, z, 0.1), s),
         first,
     )
 
@@ -101,3 +102,24 @@ def test_adap_fista_fails_only_without_strong_convexity():
         assert end.outcome == subproblem.SOLVED
         assert np.linalg.norm(end.point.u) <= 0.1 * np.linalg.norm(end.point.x)
     assert fista(np.r_[-1.0, np.full(9, 100.0)], np.full(10, 1e-3)).outcome == subproblem.FAILED
+
+
+class Counting(prox.L2Ball):
+    """Its carry is the number of calls so far."""
+
+    def _first_carry(self, x):
+        return (np.int32(0),)
+
+    def _prox_from(self, x, step, carry):
+        return *self._prox_value(x, step), (carry[0] + 1,)
+
+
+@pytest.mark.parametrize("options", [jaspal.Options(), jaspal.Options.paper()], ids=repr)
+def test_a_prox_keeps_its_carry_across_trials_and_subproblems(options, accepted_steps):
+    instance = quadratic.box_qp(0, 2, 10, 100, 1e-3, n=40)
+    instance.arguments["h"] = Counting(100)
+    steps = accepted_steps(instance, options)[1]
+    assert len(steps) > 2
+    assert [after.inner.carry for _, after in steps] == [
+        ((s.counts.iterations,),) for _, s in steps
+    ]

@@ -26,9 +26,8 @@ class Closure(tree.Node):
         groups: dict[str | None, list[Array]] = {None: []}
         for kind, value in zip(self.kinds, data, strict=True):
             groups.setdefault(kind, []).append(value)
-        arrays = groups.pop(None)
-        numbers = arrays, {kind: np.stack(values) for kind, values in groups.items()}, bound
-        self.arrays, self.scalars, self.bound = numbers
+        self.arrays, self.bound = groups.pop(None), bound
+        self.scalars: dict[str | None, Tree] = {k: np.stack(values) for k, values in groups.items()}
 
     @property
     def output(self) -> Tree:

@@ -46,7 +46,7 @@ def compiled_loop(going: Callable[[T], Array], body: Callable[[D, T], T]) -> Cal
         packing = Packing.of(state)
         packed = packing.pack(state)
         result = program(packing, data, packed)
-        return packing.unpack(result if xp.in_jax(packed[-1]) else list(map(np.asarray, result)))
+        return packing.unpack(result if xp.in_jax(packed[-1]) else jax.tree.map(np.asarray, result))
 
     return call
 

@@ -73,4 +73,6 @@ class Packing(Generic[T]):
         return self.structure.unflatten(leaves)
 
 
-_packing = functools.lru_cache(maxsize=4096)(Packing)
+@functools.lru_cache(maxsize=4096)
+def _packing(structure: Tree, kinds: tuple[Kind, ...]) -> Packing[Tree]:
+    return Packing(structure, kinds)

@@ -4,6 +4,7 @@ Two traces that differ only in their arrays and Python numbers give the same `Pr
 so they share their compilations. It keeps none of those numbers.
 """
 
+import dataclasses
 import functools
 import hashlib
 import weakref
@@ -16,6 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaspal._base import xp
+
 Values = Sequence[Array]
 
 
@@ -26,7 +29,8 @@ class _Step(NamedTuple):
     inputs: tuple[int, ...]
 
 
-class _Block(NamedTuple):
+@dataclasses.dataclass
+class _Block:
     steps: list[_Step]
     outputs: list[int]
 
@@ -60,7 +64,7 @@ def _while(blocks: list[_Block], i: int, j: int, data: Values, inputs: Values) -
 
 
 def _scan(body: _Block, i: int, j: int, keywords: Any, data: Values, inputs: Values) -> Values:
-    def step(carry: Values, x: Values) -> tuple[Values, Values]:
+    def step(carry: Values, x: Values) -> tuple[list[Array], Values]:
         out = body(data, [*inputs[:i], *carry, *x])
         return out[: j - i], out[j - i :]
 
@@ -76,11 +80,11 @@ class _Reader:
     """Splits a jaxpr into a `_Block`, its `data`, and a `key` that tells it from any other."""
 
     def __init__(self) -> None:
-        self.data: list[Array] = []
+        self.data: list[Any] = []
         self.key: list[Hashable] = []
 
     def datum(self, value: Any, aval: Any) -> int:
-        self.data.append(value if isinstance(value, Array) else np.asarray(value, aval.dtype))
+        self.data.append(value if xp.in_jax(value) else np.asarray(value, aval.dtype))
         self.key.append((aval.shape, aval.dtype))
         return -len(self.data)
 
@@ -152,7 +156,7 @@ def _fingerprint(eqn: Any, rules: bool) -> Hashable:
 
 
 def _rule(eqn: Any) -> Hashable:
-    def pullback(*inputs: Array) -> Values:
+    def pullback(*inputs: Array) -> tuple[Values, object]:
         moving = [k for k, v in enumerate(inputs) if jnp.issubdtype(v.dtype, jnp.inexact)]
 
         def call(changed: dict[int, Array]) -> Values:

@@ -57,7 +57,7 @@ def like(value: Any, x: Array) -> Array:
 
 
 def count(value: Any) -> Array:
-    return value if type(value) is np.int32 else cast(value, np.int32)
+    return value if value.__class__ is np.int32 else cast(value, np.int32)
 
 
 YES, NO, ZERO = cast(True, bool), cast(False, bool), count(0)
@@ -66,7 +66,7 @@ YES, NO, ZERO = cast(True, bool), cast(False, bool), count(0)
 def where(condition: Any, a: Any, b: Any) -> Array:
     if type(condition) is np.bool_ and type(a) in _SCALARS and type(b) in _SCALARS:  # much faster
         chosen, other = (a, b) if condition else (b, a)
-        return chosen if isinstance(chosen, np.generic) else type(other)(chosen)
+        return chosen if hasattr(chosen, "dtype") else type(other)(chosen)
     return _where(condition, a, b)
 
 
@@ -82,7 +82,7 @@ def clip(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     return minimum(maximum(x, low), high)
 
 
-def concatenate(parts: Sequence[Array]) -> Array:
+def concatenate(parts: Sequence[Any]) -> Array:
     """Along the last axis."""
     if len(parts) == 1:
         return parts[0]
@@ -109,7 +109,7 @@ def stop_gradient(x: Array) -> Array:
     return lax.stop_gradient(x) if isinstance(x, Array) else x
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Any, b: Any) -> Array:
     """A product at full precision, which is not the default of float32 on a GPU."""
     if type(a) is np.ndarray and type(b) is np.ndarray:
         return blas.matmul(a, b)
@@ -120,7 +120,7 @@ def dots(*pairs: tuple[Array, Array]) -> Array:
     """The inner product of each pair of vectors. Small ones share one kernel."""
     first = pairs[0][0]
     if not in_jax(first):
-        return np.array([blas.matmul(a, b) for a, b in pairs])
+        return stack([blas.matmul(a, b) for a, b in pairs])
     if first.size > SMALL:
         return jnp.stack([matmul(a, b) for a, b in pairs])
     products = jnp.stack([a * b for a, b in pairs])

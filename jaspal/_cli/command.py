@@ -15,7 +15,7 @@ import numpy as np
 
 import jaspal
 from jaspal import prox
-from jaspal._cli import files, mps
+from jaspal._cli import cache, files, mps
 from jaspal._cli.files import BadInput
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -97,7 +97,7 @@ def _run(options: argparse.Namespace) -> int:
         if options.output.resolve() == options.file.resolve():
             raise BadInput("--output would overwrite the problem file")
     program = mps.read(options.file)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), cache.in_use():
         try:
             solution = _solve(program, options.tol, options.time_limit)
             code = SOLVED if solution.success else NOT_SOLVED

@@ -100,7 +100,7 @@ DEVICE = Engine(
     jax.jit(rounds.solution),
     lambda task, run: News(*_fetch(_packed_news(task, run))),
     _fetch,
-    *map(jax.jit, HOST[4:]),
+    *(jax.jit(move) for move in Engine._field_defaults.values()),
 )
 
 

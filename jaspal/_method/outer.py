@@ -31,7 +31,7 @@ def propose(model: Model, method: Method, state: State) -> Proposal:
 
 
 def advance(model: Model, method: Method, state: State, at: Proposal, goal: Goal) -> State:
-    """Step 4: move z and p to an accepted proposal, adjust λ and c, and pose the next subproblem."""
+    """Step 4: move z and p to an accepted proposal, adjust λ and c, and pose the next ψ."""
     inner, (iterations, gradients, outer) = state.inner, state.counts
     ended = (inner.outcome != RUNNING) & (inner.outcome != UNSTARTED)
     adjusted = method.next_steps(model, state, at, goal)

@@ -1,0 +1,81 @@
+"""Keep compiled programs from one run of the command to the next.
+
+The cache only saves time, so no fault in it may stop a solve or reach the user.
+"""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+SIZE_LIMIT = 256 * 2**20
+
+
+def folder() -> Path:
+    if os.path.isabs(chosen := os.environ.get("XDG_CACHE_HOME", "")):
+        return Path(chosen, "jaspal")
+    usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
+    return Path.home() / usual / "jaspal"
+
+
+def _trim(path: Path, limit: int) -> None:
+    """Delete the oldest entries until the rest fit the limit."""
+    entries = sorted(path.glob("*-cache"), key=lambda entry: -entry.stat().st_mtime)
+    for entry in entries:
+        limit -= max(entry.stat().st_size, 1)
+        if limit < 0:
+            entry.unlink()
+
+
+@contextlib.contextmanager
+def _configured(**settings: object) -> Iterator[None]:
+    def apply(values: dict[str, object]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    before = {name: getattr(jax.config, name) for name in settings}
+    apply(settings)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+@contextlib.contextmanager
+def in_use() -> Iterator[None]:
+    """A cache that the user has given JAX, or has switched off, is left as it is."""
+    path = None
+    if jax.config.jax_enable_compilation_cache and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError, RuntimeError):  # the second: there is no home folder
+            folder().mkdir(0o700, parents=True, exist_ok=True)
+            path = folder()
+    if path is None:
+        yield
+        return
+
+    limit, show = SIZE_LIMIT, warnings.showwarning
+
+    def notice(message: Warning | str, *details: object) -> None:
+        nonlocal limit
+        if "persistent compilation cache" not in str(message):
+            show(message, *details)  # type: ignore[arg-type]
+        elif "reading" in str(message):  # JAX never replaces a damaged entry
+            limit = 0
+
+    with (
+        _configured(
+            jax_compilation_cache_dir=str(path), jax_persistent_cache_min_compile_time_secs=0
+        ),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("always", ".*persistent compilation cache")
+        warnings.showwarning = notice  # type: ignore[assignment]
+        yield
+    with contextlib.suppress(OSError):
+        _trim(path, limit)
