@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+PINS ?=
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-slow lint bench
@@ -27,5 +28,5 @@ $(BIN)/uv:
 	$(BIN)/python -m pip install --quiet uv
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet $(if $(filter test,$*),--compile-bytecode) --python $(BIN)/python --editable '.$(if $(filter-out base,$*),[$*])'
+	$(BIN)/uv pip install --quiet $(if $(filter test,$*),--compile-bytecode) --python $(BIN)/python --editable '.$(if $(filter-out base,$*),[$*])' $(PINS:%='%')
 	touch $@

@@ -28,7 +28,7 @@ def problem(seed: int, kind: str, n: int = 12, m: int = 6) -> QP:
         return rng.integers(-4, 5, shape).astype(float)
 
     x, A, c = integers(n), integers(m, n) * (rng.random((m, n)) < 0.7), integers(n)
-    root = integers(rng.choice([0, 3, n]), n)
+    root = integers(int(rng.choice([0, 3, n])), n)
     lower, upper = x - rng.integers(0, 4, n), x + rng.integers(0, 4, n)
     below, above = rng.choice([0, 0, 1, np.inf], (2, m))
     concave = rng.integers(0, 30, n) * (rng.random() < 0.5)

@@ -144,7 +144,7 @@ def _fingerprint(eqn: Any, rules: bool) -> Hashable:
     """
 
     def of(value: Any) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        if isinstance(_open(value)[0], core.Jaxpr):
             return _whole(value, rules)
         if isinstance(value, tuple | list):
             return tuple(map(of, value))

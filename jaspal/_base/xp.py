@@ -57,7 +57,7 @@ def like(value: Any, x: Array) -> Array:
 
 
 def count(value: Any) -> Array:
-    return value if value.__class__ is np.int32 else cast(value, np.int32)
+    return value if type(value) in {np.int32} else cast(value, np.int32)
 
 
 YES, NO, ZERO = cast(True, bool), cast(False, bool), count(0)

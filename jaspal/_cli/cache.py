@@ -51,7 +51,8 @@ def _configured(**settings: object) -> Iterator[None]:
 def in_use() -> Iterator[None]:
     """A cache that the user has given JAX, or has switched off, is left as it is."""
     path = None
-    if jax.config.jax_enable_compilation_cache and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    settings = jax.config.values
+    if settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):  # the second: there is no home folder
             folder().mkdir(0o700, parents=True, exist_ok=True)
             path = folder()
