@@ -57,7 +57,6 @@ VARIANTS = {
     ),
     "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (BOX, QSDP)),
     "c never shrinks": Variant(patch(adaptive, "LOW_BALANCE", 0), GENERAL),
-    "λ never shrinks": Variant(patch(adaptive, "HIGH_BALANCE", np.inf), GENERAL),
     "no leap after a cheap solve": Variant(
         mock.patch.multiple(adaptive, CHEAP=-1, BRISK=0), (*NEWTON, QSDP, PCA)
     ),

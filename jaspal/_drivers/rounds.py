@@ -11,6 +11,7 @@ from jax import Array
 from jaspal._base import flow, xp
 from jaspal._base.tree import Tree
 from jaspal._drivers.solution import Solution
+from jaspal._inner import newton
 from jaspal._inner.subproblem import UNSTARTED
 from jaspal._method import outer, subproblems
 from jaspal._method.options import Options
@@ -69,8 +70,8 @@ def begin(request: Request, history: int) -> tuple[Task, Run]:
     p, steps = xp.where(sane, p, 0), Steps(*(xp.where(sane, s, np.nan) for s in request.steps))
 
     x, method = problem.h.project(x0), options._method(x0.dtype)
-    newton = options.newton and subproblems.allows_newton(problem)
-    model = Model(problem, scaling.choose(problem, x, options.scaling, newton))
+    keep_rows = options.newton and subproblems.allows_newton(problem)
+    model = Model(problem, scaling.choose(problem, x, options.scaling, keep_rows))
     value, gradient = problem.f.value_and_gradient(x)
     state = outer.start(model, method, x, p, value, gradient, steps)
     watching = watch.begin(x, p, value, gradient, state.steps.c)
@@ -126,9 +127,11 @@ def advance_search(task: Task, searching: Search, pause: Array) -> Search:
 
 
 def conclude_search(task: Task, run: Run, searching: Search) -> Run:
+    """If the solve goes on, Newton steps lead: their exact moves tell the next search more."""
     watching, finding = search.conclude(task.model, run.watch, run.finding, searching)
     counts = run.state.counts._replace(iterations=run.state.counts.iterations + searching.spent)
-    return run._replace(state=run.state._replace(counts=counts), watch=watching, finding=finding)
+    state = run.state._replace(counts=counts, pace=newton.leading(run.state.pace))
+    return run._replace(state=state, watch=watching, finding=finding)
 
 
 def start_again(task: Task, run: Run) -> Run:
@@ -150,7 +153,7 @@ def start_again(task: Task, run: Run) -> Run:
         steps=Steps(lam * shorter, c * stiffer, L),
         at_centre=point._replace(nonsmooth=point.nonsmooth * shorter),
         inner=run.state.inner._replace(outcome=UNSTARTED),
-        pace=pace._replace(work=run.state.pace.work),
+        pace=pace._replace(work=run.state.pace.work, decisive=ray),
         schedule=schedule,
     )
     again = Run(state, watch.again(run.watch, ray, state.steps.c), RUNNING, retries, run.history)

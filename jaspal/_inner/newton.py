@@ -62,6 +62,11 @@ def first_pace(x: Array, warm: Array) -> Pace:
     return Pace(xp.ZERO, xp.ZERO, xp.like(0, x), xp.ZERO, xp.like(np.inf, x), xp.ZERO, warm, xp.NO)
 
 
+def leading(pace: Pace) -> Pace:
+    """The pace with a Newton step next."""
+    return pace._replace(wait=xp.ZERO, decisive=xp.YES)
+
+
 def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
     """The pace at the start of the subproblem after `ended`."""
     walled = pace.walled | (ended.undefined & (ended.outcome != SOLVED))

@@ -16,13 +16,15 @@ FIRST_PENALTY = 3  # c₁ over the curvature
 SLOW = 0.5  # a residual lags if an iteration leaves more of it than this
 CHEAP = 3  # a subproblem of this many trials cost less than the iteration around it
 BRISK = 2  # or as much as this many small Newton steps, where their cost is known
-LEAP = 5  # the growth of a step after such a subproblem
-LOW_BALANCE, HIGH_BALANCE = 0.05, 100  # beyond these, the step that is ahead shrinks
+LEAP = 4  # the growth of a step after such a subproblem
+WORSE = 2  # a violation this many times the highest so far raises c, whatever the balance
+LOW_BALANCE = 0.05  # below it c is far ahead of λ, and shrinks
 
 
 class Memory(NamedTuple):
     dual: Array  # the residuals of the last accepted step
     primal: Array
+    worst: Array  # the highest violation so far
 
 
 class Adaptive(tree.Node):
@@ -35,7 +37,8 @@ class Adaptive(tree.Node):
         z, r = scaling.from_user(x), problem.violation(problem.A(x))
         e, g = along(xp.scatter(z)), along(scaling.to_user(gradient))
         ee, zz, gg = xp.dots((e, e), (z, z), (g, g))
-        length = xp.sqrt(xp.maximum(xp.maximum(zz, xp.matmul(r, scaling.weigh(r))), 1))
+        rr = abs(xp.matmul(r, scaling.weigh(r)))
+        length = xp.sqrt(xp.maximum(xp.maximum(zz, rr), 1))
 
         delta = xp.eps(z) ** (1 / 3) * length
         probed = problem.f.value_and_gradient(scaling.to_user(z + delta / xp.sqrt(ee) * e))[1]
@@ -45,32 +48,34 @@ class Adaptive(tree.Node):
         scale = xp.maximum(curvature, 1e-3 * xp.sqrt(gg) / length)
         scale = xp.positive_or_one(xp.finite_part(scale))
         lam, c, inf = FIRST_STEPSIZE / scale, FIRST_PENALTY * scale, xp.like(np.inf, x)
-        return Steps(lam, c, 1 + lam * (scale + c)), Memory(inf, inf)
+        return Steps(lam, c, 1 + lam * (scale + c)), Memory(inf, inf, xp.sqrt(rr))
 
     def next_steps(
         self, model: Model, state: State, new: Proposal, goal: Goal
     ) -> tuple[Steps, Memory]:
-        """Grow the step whose residual lags, and shrink one that is far ahead of the other.
+        """Grow the step whose residual lags, and shrink a c that is far ahead.
 
         An outer iteration is a proximal step on (z, p) with steps (λ, c), and an inner solve
         costs about √(λc) trials. That work is best spent when the two blocks move equally far
         in the metric of the steps: √λ‖w‖ for z, and √c‖r‖ for p.
         """
         (lam, c, _), old, inner = state.steps, Memory(*state.schedule), state.inner
-        now = Memory(xp.norm(model.scaling.to_user(new.w)), new.primal)
+        dual = xp.norm(model.scaling.to_user(new.w))
+        now = Memory(dual, new.primal, xp.maximum(old.worst, new.primal))
         balance = now.primal / now.dual * xp.sqrt(c / lam)
         unstationary, infeasible = goal.unstationary, goal.infeasible
 
         cheap = inner.trials <= (CHEAP if state.plan is None else BRISK * state.plan.least_cost)
         slow_primal, slow_dual = now.primal > SLOW * old.primal, now.dual > SLOW * old.dual
         raise_c = infeasible & (slow_primal | cheap) & ((balance > 0.6) | ~unstationary)
+        # Where f is concave off the rows, a soft penalty lets x run away with both in balance.
+        raise_c |= infeasible & (now.primal > WORSE * old.worst)
         lower_c = unstationary & (now.primal > 0) & (balance < LOW_BALANCE)
         raise_lam = unstationary & (slow_dual | cheap) & ((balance < 2.5) | ~infeasible)
-        lower_lam = infeasible & ~unstationary & (balance > HIGH_BALANCE)
 
         one = xp.like(1, c)
         for_c = xp.where(raise_c, xp.where(cheap, LEAP, 2.5 * one), xp.where(lower_c, 0.5, one))
-        for_lam = xp.where(raise_lam, xp.where(cheap, LEAP, 3 * one), xp.where(lower_lam, 0.5, one))
+        for_lam = xp.where(raise_lam, xp.where(cheap, LEAP, 3 * one), one)
         for_c, for_lam = flow.choose(new.accepted, (for_c, for_lam), (one, one / 4))
 
         # L falls only as steps are taken, and too large an L would end every solve at once.
