@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from benchmarks.judge import flat, judge
 from benchmarks.outside import GAP
 from benchmarks.problems import outside, published, quadratic
 from benchmarks.problems.instance import Instance
+from benchmarks.problems.outside import QP
 from benchmarks.problems.sparse_pca import sparse_pca
 from benchmarks.variants import BOX, FIRST_ORDER, PCA, QSDP, SIMPLEX, UNITS, VARIANTS, applied
 from jaspal import prox
@@ -23,7 +24,6 @@ from jaspal import prox
 FIRST_SEED = 70_000
 BUDGET = 30_000
 SECONDS = 15  # for an outside problem
-WARM_UP = 0.5
 TURNS = 2
 
 
@@ -98,36 +98,51 @@ def _measure(cases: list[Case], name: str) -> dict[str, Any]:
     }
 
 
-def _on_outside_set(folder: Path, names: list[str]) -> None:
-    """Ratios are over the problems that both solve. Compilation is not timed."""
-    runs: dict[str, list[tuple[float, ...]]] = {name: [] for name in ("default", *names)}
-    for qp in (outside.maros if folder.name == "maros" else outside.nonconvex)(folder):
-        solve = functools.partial(jaspal.solve, qp.f(), qp.start(), **qp.arguments())
+def _outside_sets(data: Path) -> dict[str, Iterator[tuple[QP, Any]]]:
+    """Problems with their starts. To solve one again from its answer must not make it worse."""
+
+    def again(qp: QP) -> tuple[QP, Any]:
+        x = np.asarray(jaspal.solve(qp.f(), qp.start(), **qp.arguments()).x)
+        return qp._replace(optimum=qp.objective(x)), x
+
+    return {
+        "nonconvex": ((qp, qp.start()) for qp in outside.nonconvex(data / "nonconvex-qp")),
+        "nonconvex, again": map(again, outside.nonconvex(data / "nonconvex-qp")),
+        "maros": ((qp, qp.start()) for qp in outside.maros(data / "maros")),
+    }
+
+
+def _run_outside(qp: QP, x0: Any, name: str) -> tuple[float, ...]:
+    with contextlib.nullcontext() if name == "default" else applied(name):
+        solve = functools.partial(jaspal.solve, qp.f(), x0, **qp.arguments())
         solve(max_iterations=1)
-        for name, results in runs.items():
-            with contextlib.nullcontext() if name == "default" else applied(name):
-                solve(time_limit=WARM_UP)
-                solution, seconds = report.timed(functools.partial(solve, time_limit=SECONDS))
-            x, solved = np.asarray(solution.x), bool(solution.success)
-            right = solved and qp.is_feasible(x) and qp.gap(x) <= GAP
-            results.append((solved, right, max(int(solution.iterations), 1), seconds))
-            if not solved and name == "default":
-                break
+        solution = solve(time_limit=SECONDS)
+    x, solved = np.asarray(solution.x), bool(solution.success)
+    right = solved and qp.is_feasible(x) and qp.gap(x) <= GAP
+    return solved, right, max(int(solution.iterations), 1), max(int(solution.outer_iterations), 1)
+
+
+def _on_outside_set(label: str, problems: Iterator[tuple[QP, Any]], names: list[str]) -> None:
+    """On the problems that the default solves. Ratios are over those that a variant solves too."""
+    names, runs = ["default", *names], []
+    for qp, x0 in problems:
+        if (default := _run_outside(qp, x0, "default"))[0]:
+            runs.append([default, *(_run_outside(qp, x0, name) for name in names[1:])])
         jax.clear_caches()  # every problem has its own shape
-    default = np.array([run for run in runs.pop("default") if run[0]])
-    for name, table in ({"default": default} | {k: np.array(v) for k, v in runs.items()}).items():
-        solved, right, *_ = np.sum(table, axis=0).astype(int).tolist()
-        ratios = (table / np.maximum(default, 1e-9))[table[:, 0] > 0]
-        record = {"variant": name, "set": folder.name, "solved": solved, "at_the_optimum": right}
-        iterations, time = (report.geometric_mean(ratios[:, k]) for k in (2, 3))
-        report.show(record | {"iterations": iterations, "time": time})
+    tables = np.array(runs).swapaxes(0, 1)
+    for name, table in zip(names, tables, strict=True):
+        solved, right = table[:, :2].sum(0).tolist()
+        ratios = (table[:, 2:] / tables[0][:, 2:])[table[:, 0] > 0]
+        iterations, outer = map(report.geometric_mean, ratios.T)
+        record = {"variant": name, "set": label, "solved": solved, "at_the_optimum": right}
+        report.show(record | {"iterations": iterations, "outer_iterations": outer})
 
 
 def run(options: argparse.Namespace) -> None:
     names = options.variant or list(VARIANTS)
     if options.data is not None:
-        for folder in ("nonconvex-qp", "maros"):
-            _on_outside_set(options.data / folder, names)
+        for label, problems in _outside_sets(options.data).items():
+            _on_outside_set(label, problems, names)
         return
     cases = _cases()
     for name in names:

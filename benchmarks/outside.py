@@ -52,7 +52,7 @@ def _run_qp(name: str, qp: QP, sheet: report.Sheet) -> None:
         peer, peer_seconds = np.full(len(qp.c), np.nan), np.nan
     else:
         solve = functools.partial(jaspal.solve, qp.f(), qp.start())
-        compiling = report.timed(lambda: solve(**qp.arguments(), max_iterations=0))[1]
+        compiling = report.timed(lambda: solve(**qp.arguments(), max_iterations=1))[1]
         solve = functools.partial(solve, time_limit=max(0, SECONDS - compiling))
         peer, peer_seconds = _ipopt(qp)
     solution, seconds = report.timed(lambda: solve(**qp.arguments()))

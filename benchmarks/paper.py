@@ -67,7 +67,7 @@ def _run(method: str, instance: Instance, limit: float) -> tuple[Any, str, float
         result, seconds = report.timed(lambda: solve(limit))
         return result, result.status, first, seconds
     call = instance.solver(options=instance.paper if method == "ASL" else None)
-    first = report.timed(lambda: call(max_iterations=0))[1]
+    first = report.timed(lambda: call(max_iterations=1))[1]
     solution, seconds = report.timed(lambda: call(time_limit=limit))
     return solution, jaspal.Status(int(solution.status)).name, first, seconds
 

@@ -52,7 +52,7 @@ def _jaspal(instance: Instance, **changes: Any) -> tuple[Callable[[], Answer], f
         s = call()
         return Answer(s.x, s.multipliers, int(s.gradient_evaluations), int(s.iterations))
 
-    return solve, report.timed(lambda: call(max_iterations=0))[1]
+    return solve, report.timed(lambda: call(max_iterations=1))[1]
 
 
 def _peer(name: str, instance: Instance) -> tuple[Answer, float, float]:

@@ -29,7 +29,7 @@ def _bare(kernel: Callable[..., jax.Array], x: Any, *data: Any) -> float:
 
 
 def _measure(name: str, nonzeros: int, solve: Callable[..., jaspal.Solution], bare: float) -> None:
-    report.timed(lambda: solve(max_iterations=0))
+    report.timed(lambda: solve(max_iterations=1))
     solution, seconds = report.timed(solve)
     each = seconds / int(solution.iterations)
     record = {

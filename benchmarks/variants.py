@@ -57,6 +57,7 @@ VARIANTS = {
     ),
     "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (BOX, QSDP)),
     "c never shrinks": Variant(patch(adaptive, "LOW_BALANCE", 0), GENERAL),
+    "c ignores a runaway": Variant(patch(adaptive, "WORSE", np.inf), ()),
     "no leap after a cheap solve": Variant(
         mock.patch.multiple(adaptive, CHEAP=-1, BRISK=0), (*NEWTON, QSDP, PCA)
     ),

@@ -121,3 +121,16 @@ def test_float32_data_with_x64_on():
     assert too_fine.iterations < 5000
     assert "float64" in too_fine.message
     close(too_fine.x, [0.275, 0.825], atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_concave_f_does_not_run_away_from_rows_that_bound_it(seed):
+    rng = np.random.default_rng(seed)
+    A = np.r_[np.ones((1, 20)), rng.integers(-9, 10, (9, 20))]
+    top = np.r_[40, A[1:] @ rng.uniform(0, 2, 20)]
+    f = jaspal.Quadratic(-20 * np.eye(20))
+    solution = jaspal.solve(f, np.zeros(20), h=prox.NonNegative(), A=A, within=prox.Box(upper=top))
+    assert solution.success
+    assert np.all(A @ solution.x <= top + 1e-4)
+    gradient = -20 * solution.x + A.T @ solution.multipliers
+    close(np.minimum(gradient, solution.x), 0, atol=1e-3)

@@ -24,7 +24,7 @@ from jaspal._inner.subproblem import RUNNING, SOLVED, Iterate, Point, Subproblem
 from jaspal._linear.system import Solver, System
 
 EARNED = 5  # the first Newton step waits for this many times its cost
-IDLE = 100  # steps that gain nothing measurable may still be changing the face, up to a point
+IDLE = 500  # trials that gain nothing measurable may still be changing the face, up to a point
 FEW = 32  # a system has at least the cost of this many free entries
 
 
@@ -52,7 +52,7 @@ class Pace(NamedTuple):
     shift: Array  # the last one that the Hessian needed
     work: Array  # the cost of the attempts so far
     lowest: Array  # the least ψ that an attempt has started from
-    idle: Array  # Newton steps since one lowered that by more than rounding
+    idle: Array  # trials of Newton steps since one lowered that by more than rounding
     decisive: Array  # a Newton step ended the last subproblem
     walled: Array  # ψ is undefined just beyond the iterates
 
@@ -100,7 +100,7 @@ def attempt(
     new, full = bent_path.search(sub, faces, state, along, walled, budget)
     stepped, old = new.steps > state.steps, xp.minimum(pace.lowest, at.value)
     fell = new.point.value < old - value_noise(old, old, state.L, xp.matmul(at.x, at.x))
-    idle = xp.where(fell, xp.ZERO, pace.idle + 1)
+    idle = xp.where(fell, xp.ZERO, pace.idle + (new.trials - state.trials))
     moved = stepped & (idle < IDLE)
 
     shift = xp.where(along.shift > 0, along.shift, pace.shift)

@@ -66,15 +66,17 @@ class Adaptive(tree.Node):
         unstationary, infeasible = goal.unstationary, goal.infeasible
 
         cheap = inner.trials <= (CHEAP if state.plan is None else BRISK * state.plan.least_cost)
+        # A penalty that is soft at first lets a nonconvex problem find a better basin.
+        c_leaps = (inner.trials <= CHEAP) | (cheap & (state.counts.outer > 1))
         slow_primal, slow_dual = now.primal > SLOW * old.primal, now.dual > SLOW * old.dual
-        raise_c = infeasible & (slow_primal | cheap) & ((balance > 0.6) | ~unstationary)
-        # Where f is concave off the rows, a soft penalty lets x run away with both in balance.
+        raise_c = infeasible & (slow_primal | c_leaps) & ((balance > 0.6) | ~unstationary)
+        # Where f is concave off the rows, too soft a one lets x run away with both in balance.
         raise_c |= infeasible & (now.primal > WORSE * old.worst)
         lower_c = unstationary & (now.primal > 0) & (balance < LOW_BALANCE)
         raise_lam = unstationary & (slow_dual | cheap) & ((balance < 2.5) | ~infeasible)
 
         one = xp.like(1, c)
-        for_c = xp.where(raise_c, xp.where(cheap, LEAP, 2.5 * one), xp.where(lower_c, 0.5, one))
+        for_c = xp.where(raise_c, xp.where(c_leaps, LEAP, 2.5 * one), xp.where(lower_c, 0.5, one))
         for_lam = xp.where(raise_lam, xp.where(cheap, LEAP, 3 * one), one)
         for_c, for_lam = flow.choose(new.accepted, (for_c, for_lam), (one, one / 4))
 
