@@ -24,7 +24,7 @@ from jaspal._inner.subproblem import RUNNING, SOLVED, Iterate, Point, Subproblem
 from jaspal._linear.system import Solver, System
 
 EARNED = 5  # the first Newton step waits for this many times its cost
-IDLE = 500  # trials that gain nothing measurable may still be changing the face, up to a point
+IDLE = 1000  # trials that gain nothing measurable may still be changing the face, up to a point
 FEW = 32  # a system has at least the cost of this many free entries
 
 

@@ -15,9 +15,6 @@ from jaspal._linear.system import Answer, System
 
 SMALL_SYSTEM = 96
 LARGE_SYSTEM = 3000
-# What a Newton step costs besides its arithmetic, for each variable up to a hundred. The fewer
-# the variables, the fewer such steps it takes to find the face.
-OVERHEAD = 20_000
 SHIFTS = 5  # factorisations for one direction, at most
 REFINEMENTS = 4
 
@@ -42,7 +39,9 @@ class Cholesky(NamedTuple):
         return self.sizes[-1]
 
     def cost(self, count: Array) -> Array:
-        overhead = OVERHEAD * min(self.n, 100)
+        # Besides its arithmetic a step costs about two million on the host. With few variables
+        # it is charged less, since one step then finds the face and ends the solve.
+        overhead = 60_000 + 200 * min(self.n, 100) ** 2
         return overhead + count * (self.column_cost + count * (30 + self.m / 3 + count / 10))
 
     def solve(self, system: System, first_shift: Array) -> Answer:
