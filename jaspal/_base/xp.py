@@ -66,7 +66,7 @@ YES, NO, ZERO = cast(True, bool), cast(False, bool), count(0)
 def where(condition: Any, a: Any, b: Any) -> Array:
     if type(condition) is np.bool_ and type(a) in _SCALARS and type(b) in _SCALARS:  # much faster
         chosen, other = (a, b) if condition else (b, a)
-        return chosen if hasattr(chosen, "dtype") else type(other)(chosen)
+        return other.dtype.type(chosen) if hasattr(other, "dtype") else chosen
     return _where(condition, a, b)
 
 

@@ -12,10 +12,11 @@ from jaspal._base import flow, xp
 from jaspal._base.tree import Tree
 from jaspal._drivers.solution import Solution
 from jaspal._inner import newton
-from jaspal._inner.subproblem import UNSTARTED
+from jaspal._inner.newton import Pace
+from jaspal._inner.subproblem import UNSTARTED, Point
 from jaspal._method import outer, subproblems
 from jaspal._method.options import Options
-from jaspal._method.state import Goal, Method, State, Steps
+from jaspal._method.state import Centre, Goal, Method, State, Steps
 from jaspal._problem import scaling
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.problem import Problem
@@ -50,7 +51,7 @@ class Task(NamedTuple):
     method: Method
     tolerances: Tolerances
     budget: Array
-    first: State  # to start again from
+    first: tuple[Centre, Steps, Point, Pace, tuple[Array, ...]]  # to start again from
 
 
 class Run(NamedTuple):
@@ -77,7 +78,8 @@ def begin(request: Request, history: int) -> tuple[Task, Run]:
     watching = watch.begin(x, p, value, gradient, state.steps.c)
     fault = candidate.input_fault(model, x0, x, p, value, gradient)
     rows = xp.broadcast_to(xp.like(np.nan, x), (history, 6))
-    task = Task(model, method, request.tolerances, request.budget, state)
+    first = state.centre, state.steps, state.at_centre, state.pace, state.schedule
+    task = Task(model, method, request.tolerances, request.budget, first)
     return task, Run(state, watching, fault, xp.ZERO, rows)
 
 
@@ -143,10 +145,8 @@ def start_again(task: Task, run: Run) -> Run:
     """
     ray, above = run.finding == Finding.RAY, run.finding == Finding.ABOVE_THE_START
     retry = above & (run.retries < task.method.retries)
-    retries, (centre, (lam, c, L), point, _, _, pace, schedule, _) = (
-        run.retries + xp.count(retry),
-        task.first,
-    )
+    retries = run.retries + xp.count(retry)
+    centre, (lam, c, L), point, pace, schedule = task.first
     shorter, stiffer = (factor ** xp.like(retries, c) for factor in (0.25, 10))
     state = run.state._replace(
         centre=centre._replace(weight=xp.like(~ray, c)),

@@ -99,7 +99,7 @@ class _BoundSimplex(Simplex):
     def _tangent(self, y: Array, d: Array) -> Array:
         # Along y and not along (1, …, 1), so that tiny entries and their curvature stay apart.
         d = xp.where(y > 0, d, 0)
-        return d - y / xp.positive_or_one(self._sum(y)) * self._sum(d)
+        return d - xp.broadcast_to(y / xp.positive_or_one(self._sum(y)), d.shape) * self._sum(d)
 
     def _along_domain(self, d: Array) -> Array:
         return d - d.mean(self._axes, keepdims=True)
