@@ -16,7 +16,7 @@ FIRST_PENALTY = 3  # c₁ over the curvature
 SLOW = 0.5  # a residual lags if an iteration leaves more of it than this
 CHEAP = 3  # a subproblem of this many trials cost less than the iteration around it
 BRISK = 2  # or as much as this many small Newton steps, where their cost is known
-LEAP = 4  # the growth of a step after such a subproblem
+LEAP = 5  # the growth of a step after such a subproblem
 WORSE = 2  # a violation this many times the highest so far raises c, whatever the balance
 LOW_BALANCE = 0.05  # below it c is far ahead of λ, and shrinks
 
