@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaspal
+from benchmarks import statuses
 from jaspal import Status, prox
 from tests.qp import planted, tiny
 
@@ -65,6 +66,12 @@ def test_unbounded_with_rows_too_ill_conditioned_for_first_order_steps():
     free = np.full(8, INF)
     qp = qp._replace(Q=0 * qp.Q, c=-np.eye(8)[7], A=A, row_lower=b, row_upper=b)
     assert qp._replace(lower=-free, upper=free).solve().status is Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("seed", [11909, 11930])
+def test_rounding_noise_far_along_a_ray_is_not_a_solution(seed):
+    solution = statuses.solve(statuses.problem(seed, "unbounded"), np.float32)
+    assert solution.status in (Status.UNBOUNDED, Status.STALLED)
 
 
 @both_drivers

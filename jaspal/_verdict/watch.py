@@ -153,7 +153,8 @@ def review(
         penalty=xp.where(halved | stubborn, c, signs.penalty),
         far=xp.where(escaping, xp.maximum(2 * now.length, signs.far), signs.far),
         low=xp.where(escaping, xp.minimum(4 * now.value, signs.low), signs.low),
-        ceiling=xp.where(adrift, now.stationarity * (1 / ARRIVED), signs.ceiling),
+        # It never rises: far out, rounding inflates the residual, and its noise would then pass.
+        ceiling=xp.minimum(signs.ceiling, xp.where(adrift, now.stationarity / ARRIVED, np.inf)),
         move=now.x - watch.last.x,
         residual=xp.where(new.moved | at_start, now.stationarity, signs.residual),
     )
