@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaspal
+from benchmarks.problems import textbook
 from jaspal import Status, prox
 from tests.qp import tiny
 
@@ -134,3 +135,11 @@ def test_a_concave_f_does_not_run_away_from_rows_that_bound_it(seed):
     assert np.all(A @ solution.x <= top + 1e-4)
     gradient = -20 * solution.x + A.T @ solution.multipliers
     close(np.minimum(gradient, solution.x), 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("start", [(1, 0.5), (2, 0.5), (3, 1), (0.5, 0.1)])
+def test_a_newton_step_does_not_run_down_a_slope_that_lies_off_the_rows(start):
+    solution = textbook.PROBLEMS["HS24"]._replace(x0=start).solve()
+    assert solution.success
+    assert solution.value <= 0
+    assert np.array([1, 3**0.5]) @ solution.x <= 6 + 1e-5

@@ -109,5 +109,5 @@ def attempt(
     patience = xp.where(moved, cost, longer)
     wait = xp.where(moved, xp.where(full, 1 + (cost >> 2), xp.ZERO), patience)
     decisive = (new.outcome != RUNNING) | (pace.decisive & moved)
-    new = flow.choose(stepped, restarted.without_momentum(new), new)
+    new = flow.choose(stepped, restarted.after_jump(sub, new, along.shift > 0), new)
     return new, Pace(wait, patience, shift, pace.work + cost, old, idle, decisive, walled)

@@ -46,9 +46,11 @@ def remember(point: Point) -> Memory:
     return Memory(point.x, point.gradient, zero, reach, zero + np.inf, zero)
 
 
-def without_momentum(state: Iterate) -> Iterate:
-    """For a point that another kind of step has moved."""
-    return state._replace(memory=Memory(*state.memory)._replace(run=xp.like(0, state.L)))
+def after_jump(sub: Subproblem, state: Iterate, concave: Array) -> Iterate:
+    """For a point that another kind of step has moved: no momentum, and the same failure test."""
+    memory, move = Memory(*state.memory), state.point.x - sub.centre
+    outcome = xp.where(concave & (xp.matmul(move, move) > memory.reach), FAILED, state.outcome)
+    return state._replace(outcome=outcome, memory=memory._replace(run=xp.like(0, state.L)))
 
 
 def momentum(memory: Memory) -> Array:
