@@ -23,7 +23,7 @@ from jaspal._inner.bent_path import Faces
 from jaspal._inner.subproblem import RUNNING, SOLVED, Iterate, Point, Subproblem, value_noise
 from jaspal._linear.system import Solver, System
 
-EARNED = 5  # the first Newton step waits for this many times its cost
+EARNED = 5  # the first Newton step waits for at least this many times its cost
 IDLE = 1000  # trials that gain nothing measurable may still be changing the face, up to a point
 FEW = 32  # a system has at least the cost of this many free entries
 
@@ -44,6 +44,11 @@ class Plan:
     @functools.cached_property
     def least_cost(self) -> Array:
         return self.cost(xp.ZERO)
+
+    @functools.cached_property
+    def first_wait(self) -> Array:
+        """Where a step is mostly overhead, the dozens that find the face seldom repay it."""
+        return self.least_cost * xp.clip(self.least_cost // 3, EARNED, 4 * EARNED)
 
 
 class Pace(NamedTuple):
@@ -71,7 +76,7 @@ def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
     """The pace at the start of the subproblem after `ended`."""
     walled = pace.walled | (ended.undefined & (ended.outcome != SOLVED))
     decisive, cost = pace.decisive | walled, plan.least_cost
-    wait, inf = xp.where(decisive, xp.ZERO, EARNED * cost), xp.like(np.inf, ended.L)
+    wait, inf = xp.where(decisive, xp.ZERO, plan.first_wait), xp.like(np.inf, ended.L)
     return Pace(wait, cost, pace.shift, pace.work, inf, xp.ZERO, decisive, walled)
 
 
