@@ -41,7 +41,7 @@ class Cholesky(NamedTuple):
     def cost(self, count: Array) -> Array:
         # Besides its arithmetic a step costs about two million on the host. With few variables
         # it is charged less, since one step then finds the face and ends the solve.
-        overhead = 60_000 + 200 * min(self.n, 100) ** 2
+        overhead = 20_000 + 200 * min(self.n, 100) ** 2
         return overhead + count * (self.column_cost + count * (30 + self.m / 3 + count / 10))
 
     def solve(self, system: System, first_shift: Array) -> Answer:
