@@ -145,7 +145,9 @@ def run_command(tmp_path, folder):
     environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
     result = subprocess.run(arguments, capture_output=True, text=True, check=True, env=environment)
     summary, hits = result.stdout.splitlines()
-    assert (json.loads(summary)["value"], result.stderr) == (pytest.approx(21), "")
+    # Under JAX 0.10.0, XLA itself logs a false alarm about the processor for each entry it loads.
+    said = [line for line in result.stderr.splitlines() if "cpu_aot_loader" not in line]
+    assert (json.loads(summary)["value"], said) == (pytest.approx(21), [])
     return int(hits)
 
 

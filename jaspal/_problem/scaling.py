@@ -114,7 +114,8 @@ def _row(A: Operator, i: Array, x: Array) -> Array:
 
 @compiled
 def _swept_norms(A: Mapped, x: Array) -> Array:
-    return lax.map(lambda i: xp.norm(_row(A, i, x)), jnp.arange(A.shape[0]))
+    zeros = jnp.isnan(x).astype(x.dtype)  # they shard each row like x
+    return lax.map(lambda i: xp.norm(_row(A, i, x) + zeros), jnp.arange(A.shape[0]))
 
 
 @compiled
