@@ -25,7 +25,6 @@ from jaspal._linear.system import Solver, System
 
 EARNED = 5  # the first Newton step waits for at least this many times its cost
 IDLE = 1000  # trials that gain nothing measurable may still be changing the face, up to a point
-LONG_SEARCH = 20
 FEW = 32  # a system has at least the cost of this many free entries
 
 
@@ -106,9 +105,8 @@ def attempt(
     new, full = bent_path.search(sub, faces, state, along, walled, budget)
     stepped, old = new.steps > state.steps, xp.minimum(pace.lowest, at.value)
     fell = new.point.value < old - value_noise(old, old, state.L, xp.matmul(at.x, at.x))
-    used = new.trials - state.trials  # a long search that gains nothing points to a kink in f
-    idle = xp.where(fell, xp.ZERO, pace.idle + xp.where(used > LONG_SEARCH, 10 * used, used))
-    moved = stepped & (idle < IDLE)
+    idle = xp.where(fell, xp.ZERO, pace.idle + (new.trials - state.trials))
+    moved = stepped & (idle < min(IDLE, 15 * len(at.x)))  # few variables have few faces
 
     shift = xp.where(along.shift > 0, along.shift, pace.shift)
     cost = xp.where(tried, cost, xp.ZERO)
