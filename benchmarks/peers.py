@@ -21,7 +21,7 @@ from benchmarks.problems.instance import Instance
 from benchmarks.solvers import ipopt, panoc, slsqp
 from benchmarks.solvers.answer import Answer
 
-FIRST_SEED = 50_000  # the defaults were tuned on seeds below 10,000
+FIRST_SEED = 50_000  # docs/benchmarks.md says which defaults have seen these seeds
 BATCH = 256
 ACCURACIES = {  # factors on the paper's tolerance, loosest first
     "IPOPT": (1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
