@@ -16,8 +16,8 @@ COMMANDS = {
     "ablation": "each acceleration switched off in turn",
     "scale": "large problems: time per iteration and memory",
     "gradients": "the cost and the memory of a gradient",
-    "outside": "Maros–Mészáros, nonconvex QPs and textbook problems",
-    "statuses": "random feasible, infeasible and unbounded problems",
+    "outside": "Maros–Mészáros, nonconvex QPs, textbook problems and CUTEst",
+    "statuses": "random problems whose status, or whose answer, is known",
     "models": "matrix completion on held-out MovieLens ratings",
 }
 

@@ -10,18 +10,18 @@ import jax
 import numpy as np
 
 import jaspal
-from benchmarks import report
+from benchmarks import cutest, report
 from benchmarks.problems import outside, textbook
 from benchmarks.problems.outside import QP
 
-SETS = ("maros", "nonconvex-qp", "multistart", "textbook")
+SETS = ("maros", "nonconvex-qp", "multistart", "textbook", "cutest")
 SECONDS = 60
 STARTS = 64
 GAP = 1e-4
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--data", type=Path, metavar="DIR", help="holds maros/ and nonconvex-qp/")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="holds the sets' files")
     parser.add_argument("--set", choices=SETS, action="append")
     parser.add_argument("--name", help="only the problem of this name")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="append to it, and resume")
@@ -90,19 +90,26 @@ def _run_textbook(only: str | None) -> None:
     report.say(f"textbook: {sum(right)} of {len(right)} solved at the known optimum\n")
 
 
+def _run_qps(name: str, data: Path, only: str | None, done: set[str], sheet: report.Sheet) -> None:
+    folder = data / ("maros" if name == "maros" else "nonconvex-qp")
+    if not (folder / "reference.csv").is_file():
+        raise SystemExit(f"{folder}/reference.csv is missing: pass its parent as --data")
+    for qp in (outside.maros if name == "maros" else outside.nonconvex)(folder, only):
+        if qp.name not in done:
+            _run_qp(name, qp, sheet)
+
+
 def run(options: argparse.Namespace) -> None:
-    sheet = report.Sheet(options.csv, resume=True)
-    done = {(record["set"], record["name"]) for record in sheet.records}
+    sheet, data = report.Sheet(options.csv, resume=True), options.data or Path()
     for name in options.set or SETS:
+        done = {record["name"] for record in sheet.records if record["set"] == name}
         if name == "textbook":
             _run_textbook(options.name)
             continue
-        folder = (options.data or Path()) / ("maros" if name == "maros" else "nonconvex-qp")
-        if not (folder / "reference.csv").is_file():
-            raise SystemExit(f"{folder}/reference.csv is missing: pass its parent as --data")
-        for qp in (outside.maros if name == "maros" else outside.nonconvex)(folder, options.name):
-            if (name, qp.name) not in done:
-                _run_qp(name, qp, sheet)
+        if name.startswith("cutest"):
+            cutest.run(data / "cutest.csv", name == "cutest", options.name, done, sheet)
+        else:
+            _run_qps(name, data, options.name, done, sheet)
         runs = [record for record in sheet.records if record["set"] == name]
         solved = [run for run in runs if run["status"] == "SOLVED"]
         summary = {

@@ -1,4 +1,4 @@
-"""Random problems whose status is known by construction, in both precisions."""
+"""Random problems whose status or answer is known by construction, in both precisions."""
 
 import argparse
 import collections
@@ -8,6 +8,7 @@ import numpy as np
 
 import jaspal
 from benchmarks import report
+from benchmarks.problems import planted
 from benchmarks.problems.outside import QP
 from jaspal import Status
 
@@ -16,7 +17,8 @@ VERDICTS = tuple(KINDS.values())
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--count", type=int, default=2000, help="problems, each solved twice")
+    parser.add_argument("--count", type=int, default=2000, help="problems of a known status")
+    parser.add_argument("--planted", type=int, default=5000, help="fits with a known answer")
     parser.add_argument("--first-seed", type=int, default=10_000)
 
 
@@ -83,6 +85,23 @@ def solve(qp: QP, dtype: Any) -> jaspal.Solution:
     return jaspal.solve(qp.f(), qp.start().astype(dtype), **qp.arguments())
 
 
+def hunt(seeds: range, dtype: str) -> collections.Counter[str]:
+    """The outcomes of planted fits, a tenth of them larger. A far point called solved is WRONG."""
+    tally: collections.Counter[str] = collections.Counter()
+    for seed in seeds:
+        n = 40 if seed % 10 == 9 else 8
+        fit = planted.fit(seed, n) if dtype == "float64" else planted.fit(seed, n, 8, 4)
+        solution = fit.solve(dtype)
+        outcome = Status(int(solution.status)).name
+        if outcome in ("INFEASIBLE", "UNBOUNDED") or (
+            solution.success and fit.is_wrong(solution.x)
+        ):
+            report.say(f"FALSE: planted fit {seed} in {dtype} ended {outcome}")
+            outcome = "WRONG"
+        tally[outcome] += 1
+    return tally
+
+
 def run(options: argparse.Namespace) -> None:
     tally: collections.Counter[tuple[str, str, str]] = collections.Counter()
     false, most = 0, 0
@@ -102,6 +121,10 @@ def run(options: argparse.Namespace) -> None:
                 )
     for key, count in sorted(tally.items()):
         report.say(*key, count)
+    for dtype, count in (("float64", options.planted), ("float32", options.planted // 5)):
+        outcomes = hunt(range(options.first_seed, options.first_seed + count), dtype)
+        false += outcomes["WRONG"]
+        report.say(dtype, "planted", *(f"{name} {n}" for name, n in sorted(outcomes.items())))
     report.say(f"false statuses: {false}; most iterations: {most}")
     if false:
         raise SystemExit(1)

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaspal._base import xp
 from jaspal._base.compiled import compiled_loop
+from jaspal._drivers import legs
 from jaspal._inner import bent_path, newton, restarted
 from jaspal._linear import dense
 from jaspal._method import adaptive, subproblems
-from jaspal._problem import scaling
+from jaspal._problem import scaling, units
 
 patch = mock.patch.object
 _next_pace = newton.next_pace
@@ -53,7 +54,7 @@ VARIANTS = {
     "no idle Newton steps": Variant(patch(newton, "IDLE", 1), NEWTON),
     "Newton steps never lead": Variant(patch(newton, "next_pace", _never_leading), NEWTON),
     "no scaling of variables": Variant(
-        patch(scaling, "_equilibrate", lambda Q, A, x: np.ones_like(x)), (UNITS,)
+        patch(units, "choose", lambda problem, A, at, old: np.ones_like(at.x)), (UNITS,)
     ),
     "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (BOX, QSDP)),
     "c never shrinks": Variant(patch(adaptive, "LOW_BALANCE", 0), GENERAL),
@@ -64,7 +65,7 @@ VARIANTS = {
     "no early end of a solve": Variant(
         patch(adaptive.Adaptive, "negligible", lambda _, model, lam, goal: 0 * lam), GENERAL
     ),
-    "no retry": Variant(patch(adaptive.Adaptive, "retries", 0), ()),
+    "no retry": Variant(patch(legs, "RETRIES", 0), ()),
     "L never falls": Variant(patch(restarted, "FALL", 1.0), GENERAL, compiled=True),
     "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
     "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),

@@ -10,10 +10,18 @@ from jax import Array, lax
 from jaspal._base import xp
 from jaspal._base.tree import Tree
 from jaspal._derivatives import conditions
+from jaspal._drivers.rounds import UNLIMITED
+from jaspal._method.subproblems import allows_newton, newton_plan
 from jaspal._problem import arguments, scaling
+from jaspal._problem.kept import Kept
+from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
-from jaspal._verdict import tolerances
+from jaspal._verdict import candidate, examination, tolerances
+from jaspal._verdict.examination import Brief
 from jaspal._verdict.tolerances import Tolerances
+
+EFFORT = 4000  # a point is examined as if so many first-order steps had led to it
 
 
 class Check(NamedTuple):
@@ -47,8 +55,9 @@ def check(
     prox-gradient step, so a point just inside a bound counts as on it. The feasibility
     includes the distance to the domain of h, and the slack of rows that have a multiplier.
     """
-    x = arguments.variables(x, "x")
-    problem = arguments.build(f, x, h, A, b, within, args)
+    kept = Kept.of(x)
+    x = arguments.variables(kept.remove(x), "x")
+    problem = arguments.build(kept.restoring(f), x, h, kept.restoring(A), b, within, args)
     rows = problem.rows
     if multipliers is None:
         multipliers = rows.zeros()
@@ -61,22 +70,36 @@ def check(
 @jax.jit
 def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
-    x, p = problem.variables.flatten(x), problem.rows.flatten(p)
-    at = conditions.step(problem, conditions.frame(problem, x), x, p)
+    x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
+    at, local = conditions.step(problem, conditions.frame(problem, x), x, p), Local.at(problem.f, x)
+    model = Model(problem, scaling.choose(problem, local, keep_rows=allows_newton(problem)))
 
     # The gradient mapping, as the gradient plus the subgradient that the prox yields.
-    y = problem.h.prox(at.forward, at.size)[0]
+    y = h.prox(at.forward, at.size)[0]
     w = jnp.where(at.forward == y, at.gradient, (x - y) / at.size)
-    value, gradient = problem.f.value_and_gradient(x)
-    limit = tolerances.stationarity_limits(tol, problem, x, gradient, w - at.gradient, w).passing
+    limits = tolerances.stationarity_limits(tol, model, x, local.gradient, w - at.gradient).passing
+    residuals, value = tolerances.sizes(model, w)[0], local.value + h.value(x)
 
     # The domain of h counts as further rows, those of the identity.
-    r = jnp.concatenate([at.Ax - problem.S.project(at.shifted), x - problem.h.project(x)])
-    norms = scaling.choose(problem, x, rescale=False, keep_rows=False).row_norms
-    norms, rows = jnp.concatenate([norms, jnp.ones_like(x)]), jnp.concatenate([at.Ax, x])
-    error = tolerances.feasibility_error(tol, norms, xp.norm(x), rows, r)
-    value += problem.h.value(x)
-    stationarity, (invalid, empty) = xp.norm(w), problem.faults()
-    success = (stationarity <= limit) & (error <= 1) & jnp.isfinite(value + limit)
-    residual = problem.variables.unflatten(w)
-    return Check(success & ~invalid & ~empty, value, stationarity, xp.norm(r), residual)
+    r, outside = at.Ax - problem.S.project(at.shifted), x - h.project(x)
+    scale = model.scaling.to_user(jnp.ones_like(x))
+    with_domain = model.scaling._replace(
+        row_norms=jnp.concatenate([model.scaling.row_norms, jnp.ones_like(x)]),
+        weights=jnp.concatenate([model.scaling.weights, scale**-2]),
+    )
+    rows, r = jnp.concatenate([at.Ax, x]), jnp.concatenate([r, outside])
+    error = tolerances.feasibility_error(tol, with_domain, x, rows, r)
+    invalid, empty = problem.faults()
+    passes = (residuals <= limits).all() & (error <= 1) & jnp.isfinite(value + limits[0])
+
+    # The step has put on its bound what was just inside, so it is y that is examined.
+    s = (at.forward - y) / at.size
+    there, gradient = problem.f.value_and_gradient(y)
+    point = candidate.blank(y, p)._replace(
+        residual=gradient + problem.A.adjoint(p) + s, value=there + h.value(y)
+    )
+    brief = Brief(passes, xp.NO, xp.NO, xp.NO, xp.count(EFFORT), UNLIMITED)
+    report = examination.examine(model, tol, newton_plan(model), point, brief)
+    close = report.close | examination.is_near(tol, report.error)
+    success = passes & close & ~invalid & ~empty
+    return Check(success, value, residuals[0], xp.norm(r), problem.variables.unflatten(w))

@@ -15,6 +15,7 @@ from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
 from jaspal._drivers.solution import Solution
 from jaspal._problem import arguments
+from jaspal._problem.kept import Kept
 from jaspal._solve import solve
 
 _PROBLEM = {"h": None, "A": None, "b": None, "within": None, "args": ()}
@@ -53,7 +54,9 @@ def multistart(
         The solved member of lowest value; if there is none, its status says why. The field
         `solutions` holds every member.
     """
-    starts = arguments.variables(starts, "starts")
+    kept = Kept.of(starts)
+    starts, f = arguments.variables(kept.remove(starts), "starts"), kept.restoring(f)
+    keywords["A"] = kept.restoring(keywords.get("A"))
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     if len(counts) != 1 or counts == {()}:
         raise ValueError("`starts` must have a leading axis of one length in every leaf")
@@ -75,4 +78,5 @@ def multistart(
     if tree.is_traced(solutions):
         problem = arguments.build(f, best.x, *(keywords.get(k, v) for k, v in _PROBLEM.items()))
         best = implicit.attach(problem, best)
+    best, solutions = (dataclasses.replace(s, x=kept.restore(s.x)) for s in (best, solutions))
     return MultistartSolution(**vars(best), index=index, solutions=solutions)

@@ -1,5 +1,6 @@
 """`solve`, the one entry to the method."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -15,11 +16,13 @@ from jaspal._base import flow, tree, xp
 from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
 from jaspal._drivers import python, traced
-from jaspal._drivers.rounds import UNLIMITED, Request
+from jaspal._drivers.legs import Request
+from jaspal._drivers.rounds import UNLIMITED
 from jaspal._drivers.solution import Solution
 from jaspal._method.options import Options, number
 from jaspal._method.state import Steps
 from jaspal._problem import arguments
+from jaspal._problem.kept import Kept
 from jaspal._problem.problem import Problem
 from jaspal._verdict import tolerances
 
@@ -52,7 +55,8 @@ def solve(
 
     Args:
         f: a pure JAX function `f(x, *args)` that returns a scalar, or a `Quadratic`.
-        x0: the start, any pytree of arrays. It sets the dtype of the solve.
+        x0: the start, any pytree of arrays. It sets the dtype of the solve. Leaves that are not
+            numbers stay as they are.
         h: a term from `jaspal.prox`, or a pytree of them that matches `x0`.
         A: a dense or sparse matrix, or a linear function of x.
         b: the right-hand side of Ax = b.
@@ -82,14 +86,19 @@ def solve(
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function, not {type(callback).__name__}")
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", inclusive=True)
-    length = _history_length(history)
+    length, kept = _history_length(history), Kept.of(x0)
+
+    def whole(solution: Solution) -> Solution:
+        return dataclasses.replace(solution, x=kept.restore(solution.x))
+
+    report = None if callback is None else lambda solution: callback(whole(solution))
 
     def run(x: Tree, problem: Problem, warm_start: Solution | None) -> Solution:
         limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.variables.dtype)
         origin = _origin(problem, x, warm_start)
         request = Request(problem, _options(options), limits, _budget(max_iterations), *origin)
         if not flow.is_tracing():
-            with _progress.observer(progress, callback) as observer:
+            with _progress.observer(progress, report) as observer:
                 return python.run(request, length, began + seconds, observer)
         _refuse(time_limit=time_limit is not None, progress=progress, callback=bool(callback))
         # A traced solve may read an array late, after the user has refilled it.
@@ -100,8 +109,16 @@ def solve(
         # Only now do the arrays that the functions close over come to light.
         return _sharding.automatically(run, x, arguments.build(f, x, *parts), warm_start)
 
-    x = arguments.variables(x0)
-    return _sharding.automatically(build_and_run, x, f, (h, A, b, within, args), warm_start)
+    x, parts = arguments.variables(kept.remove(x0)), (h, kept.restoring(A), b, within, args)
+    if isinstance(warm_start, Solution):
+        warm_start = dataclasses.replace(warm_start, x=kept.remove(warm_start.x))
+    try:
+        return whole(
+            _sharding.automatically(build_and_run, x, kept.restoring(f), parts, warm_start)
+        )
+    except python.Interrupted as interrupt:
+        interrupt.solution = whole(interrupt.solution)
+        raise
 
 
 def _options(options: Options | None) -> Options:

@@ -125,8 +125,8 @@ def test_a_run_resumes_without_losing_rows(tmp_path, capsys):
     assert "solved=2/2" in capsys.readouterr().out
 
 
-QUICK = ("HS37", "HS112")
-SOLVED = sorted(set(textbook.PROBLEMS) - {"HS54"})  # its variables span eleven orders of size
+QUICK = ("HS37", "HS54", "HS112")
+SOLVED = sorted(textbook.PROBLEMS)
 
 
 @pytest.mark.parametrize(
@@ -137,13 +137,6 @@ def test_textbook_problems(name):
     problem = textbook.PROBLEMS[name]
     solution = problem.solve()
     assert solution.success and problem.is_right(solution)
-
-
-@pytest.mark.slow
-def test_badly_scaled_variables_are_not_called_solved_at_a_wrong_point():
-    problem = textbook.PROBLEMS["HS54"]
-    solution = problem.solve()
-    assert not solution.success or problem.is_right(solution)
 
 
 @pytest.mark.parametrize("kind", statuses.KINDS)

@@ -112,6 +112,16 @@ def test_solve_json_output_and_exit_codes(tmp_path, capsys):
     assert command.main(["solve", path, "--output", str(tmp_path / "no" / "x.csv")]) == 2
 
 
+@pytest.mark.parametrize("name", ["=1+2", "@y", "+A1", "-A1"])
+def test_a_name_is_never_written_as_a_formula(tmp_path, name):
+    path = str(write(tmp_path, FREE.replace("X_ONE", name.ljust(5))))
+    for output in (tmp_path / "x.csv", tmp_path / "x.json"):
+        assert command.main(["solve", path, "--output", str(output)]) == 0
+    cells = [line.split(",")[0] for line in (tmp_path / "x.csv").read_text().splitlines()]
+    assert cells == ["name", f"'{name}", "Y"]
+    assert list(json.loads((tmp_path / "x.json").read_text())) == [name, "Y"]
+
+
 def test_output_is_never_half_written(tmp_path, monkeypatch):
     def disk_full(_):
         raise OSError(28, "No space left on device")

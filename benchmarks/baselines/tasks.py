@@ -48,7 +48,7 @@ def of_problem(
 ) -> tuple[Task, Tree]:
     problem, x0 = _build(f, x0, given)
     problem, x0 = problem.prepared(), problem.h.project(x0)
-    norms = scaling.choose(problem, x0, rescale=False, keep_rows=False).row_norms
+    norms = scaling.row_norms(problem.A, xp.full_like(x0, 1))
     starts = problem.f.value_and_gradient(x0)[1], problem.violation(problem.A(x0))
     limits = (tol * (1 + xp.norm(v)) for v in starts)
     sizes: list[Any] = [_norm_of_A(problem), xp.matmul(norms, norms), 1]

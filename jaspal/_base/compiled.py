@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaspal._base import xp
 from jaspal._base.packing import Packing
@@ -37,10 +37,7 @@ def compiled_loop(going: Callable[[T], Array], body: Callable[[D, T], T]) -> Cal
 
     @functools.partial(jax.jit, static_argnums=0)
     def program(packing: Packing[T], data: D, packed: list[Array]) -> list[Array]:
-        pack, unpack = packing.pack, packing.unpack
-        return lax.while_loop(
-            lambda c: going(unpack(c)), lambda c: pack(body(data, unpack(c))), packed
-        )
+        return packing.loop(going, functools.partial(body, data), packed)
 
     def call(data: D, state: T) -> T:
         packing = Packing.of(state)

@@ -78,7 +78,4 @@ def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
             state = body(state)
         return state
     packing = Packing.of(state)
-    pack, unpack = packing.pack, packing.unpack
-    return unpack(
-        lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(state))
-    )
+    return packing.unpack(packing.loop(going, body, packing.pack(state)))

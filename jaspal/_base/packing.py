@@ -5,6 +5,7 @@ scalars travel as the bits of one vector, and short vectors as the rows of a mat
 """
 
 import functools
+from collections.abc import Callable
 from typing import Generic, TypeAlias, TypeVar
 
 import jax.numpy as jnp
@@ -71,6 +72,13 @@ class Packing(Generic[T]):
         for k, word in zip(self.integers, words[count:], strict=True):
             leaves[k] = word != 0 if self.types[k].kind == "b" else xp.count(word)
         return self.structure.unflatten(leaves)
+
+    def loop(
+        self, going: Callable[[T], Array], body: Callable[[T], T], packed: list[Array]
+    ) -> list[Array]:
+        return lax.while_loop(
+            lambda c: going(self.unpack(c)), lambda c: self.pack(body(self.unpack(c))), packed
+        )
 
 
 @functools.lru_cache(maxsize=4096)

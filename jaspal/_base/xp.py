@@ -40,7 +40,8 @@ def _dual(name: str) -> Callable[..., Array]:
     return call
 
 
-sqrt, log2, sign, isnan, isfinite = map(_dual, ("sqrt", "log2", "sign", "isnan", "isfinite"))
+sqrt, log2, exp2, sign = map(_dual, ("sqrt", "log2", "exp2", "sign"))
+isnan, isfinite = map(_dual, ("isnan", "isfinite"))
 _minimum, _maximum, fmin, full_like = map(_dual, ("minimum", "maximum", "fmin", "full_like"))
 broadcast_to, _where = map(_dual, ("broadcast_to", "where"))
 

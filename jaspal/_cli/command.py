@@ -82,12 +82,19 @@ def _summary(program: mps.Program, solution: jaspal.Solution) -> dict[str, Any]:
     }
 
 
+def _as_text(name: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
+    is_formula = name.lstrip().startswith(tuple("=+-@＝＋－＠")) or name.startswith(("\t", "\r"))
+    return f"'{name}" if is_formula else name
+
+
 def _variables(path: Path, names: list[str], x: Any) -> str:
     values = dict(zip(names, map(_finite, np.asarray(x)), strict=True))
     if path.suffix.lower() == ".json":
         return json.dumps(values, indent=1) + "\n"
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([("name", "value"), *values.items()])
+    rows = [(_as_text(name), value) for name, value in values.items()]
+    csv.writer(text, lineterminator="\n").writerows([("name", "value"), *rows])
     return text.getvalue()
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaspal._base import xp
 from jaspal._problem import scaling
+from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
 
 Pair: TypeAlias = tuple[Array, Array]
@@ -51,10 +52,9 @@ def _norm_of(apply: Callable[[Array], Array], x: Array) -> Array:
 def frame(problem: Problem, x: Array) -> Frame:
     """The units are constants: any choice gives the same derivatives."""
     problem, x = lax.stop_gradient((problem, x))
-    chosen = scaling.choose(problem, x, rescale=True, keep_rows=False)
+    _, _, gradient, hessian = at = Local.at(problem.f, x)
+    chosen = scaling.choose(problem, at)
     scale, A = chosen.to_user, problem.A
-
-    gradient, hessian = jax.linearize(lambda x: problem.f.value_and_gradient(x)[1], x)
     curvature = _norm_of(lambda v: scale(hessian(scale(v))), x)
     slope = xp.norm(scale(gradient)) / jnp.maximum(xp.norm(chosen.from_user(x)), 1)
     unit = xp.positive_or_one(jnp.maximum(curvature, slope / 10))
@@ -77,8 +77,7 @@ class Step(NamedTuple):
 
 def step(problem: Problem, frame: Frame, x: Array, p: Array) -> Step:
     (gradient, Ax), (primal, dual) = field(problem, x, p), frame.steps()
-    size = primal if problem.h.separable else primal[0]
-    return Step(gradient, Ax, x - primal * gradient, size, Ax + p / dual)
+    return Step(gradient, Ax, x - primal * gradient, primal, Ax + p / dual)
 
 
 def residual(problem: Problem, frame: Frame, x: Array, p: Array) -> Array:

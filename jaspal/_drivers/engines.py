@@ -6,7 +6,7 @@ first-order steps and the user's functions, each when it is first needed.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,9 +15,9 @@ from jax import Array
 from jaspal._base import xp
 from jaspal._base.closure import Closure
 from jaspal._base.compiled import to_device
-from jaspal._base.tree import Tree
-from jaspal._drivers import rounds
-from jaspal._drivers.rounds import Request, Run, Task
+from jaspal._drivers import legs, rounds
+from jaspal._drivers.legs import Leg, Request
+from jaspal._drivers.rounds import Run, Task
 from jaspal._drivers.solution import Solution
 from jaspal._inner.subproblem import RUNNING
 from jaspal._method import outer
@@ -25,6 +25,8 @@ from jaspal._problem.lagrangian import Model
 from jaspal._problem.problem import Problem
 from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.search import Search
+
+T = TypeVar("T")
 
 HOST_ENTRIES = 500_000  # in x and Ax; on longer vectors fused kernels repay their compilation
 
@@ -45,43 +47,50 @@ def _news(task: Task, run: Run) -> News:
 
 
 class Engine(NamedTuple):
-    begin: Callable[[Request, int], tuple[Task, Run]]
-    solution: Callable[[Task, Run, Candidate], Solution]
+    first: Callable[[Request, int], tuple[Request, Leg]]
+    begin: Callable[[Request, Leg], tuple[Task, Run]]
+    solution: Callable[[Problem, Leg, Candidate], Solution]
     news: Callable[[Task, Run], News]
     fetch: Callable[[Array], Array]
     work: Callable[[Task, Run, Array], Run] = rounds.work
     conclude: Callable[[Task, Run, Array], Run] = rounds.conclude
-    start_again: Callable[[Task, Run], Run] = rounds.start_again
     begin_search: Callable[[Task, Run], Search] = rounds.begin_search
     advance_search: Callable[[Task, Search, Array], Search] = rounds.advance_search
     conclude_search: Callable[[Task, Run, Search], Run] = rounds.conclude_search
+    end: Callable[[Task, Run, Leg, Array], Leg] = legs.end
 
 
 _prepared = jax.jit(Problem.prepared)
 
 
-def _begin_on_host(request: Request, history: int) -> tuple[Task, Run]:
-    def to_host(leaf: Tree) -> Tree:
-        return np.asarray(leaf)[()] if isinstance(leaf, Array) else leaf
+def _to_host(data: T) -> T:
+    """Views of the device's arrays, not copies. What a function closes over stays there."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, Array) else leaf,
+        data,
+        is_leaf=lambda node: isinstance(node, Closure),
+    )
 
-    def is_function(node: Tree) -> bool:
-        return isinstance(node, Closure)
 
-    resident = _prepared(request.problem)
-    request = jax.tree.map(to_host, request._replace(problem=resident), is_leaf=is_function)
-    task, run = rounds.begin(request, history)  # on views of the device's arrays, not copies
-    resident_model = Model(resident, to_device(task.model.scaling._replace(columns=None)))
-    return task._replace(model=task.model._replace(resident=resident_model)), run
+def _first_on_host(request: Request, history: int) -> tuple[Request, Leg]:
+    request = request._replace(problem=_prepared(request.problem))
+    return request, legs.first(_to_host(request), history)
+
+
+def _begin_on_host(request: Request, leg: Leg) -> tuple[Task, Run]:
+    task, run = legs.begin(_to_host(request), leg)
+    resident = Model(request.problem, to_device(task.model.scaling._replace(columns=None)))
+    return task._replace(model=task.model._replace(resident=resident)), run
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _begin_on_device(request: Request, history: int) -> tuple[Task, Run]:
-    return rounds.begin(request._replace(problem=request.problem.prepared()), history)
+def _first_on_device(request: Request, history: int) -> tuple[Request, Leg]:
+    return request._replace(problem=request.problem.prepared()), legs.first(request, history)
 
 
-def _solution_on_host(task: Task, run: Run, at: Candidate) -> Solution:
+def _solution_on_host(problem: Problem, leg: Leg, at: Candidate) -> Solution:
     # With copies, since JAX may share the memory of an array that the user will refill.
-    return to_device(jax.tree.map(np.array, rounds.solution(task, run, at)))
+    return to_device(jax.tree.map(np.array, legs.solution(problem, leg, at)))
 
 
 def _fetch(news: Array) -> Array:
@@ -94,10 +103,11 @@ def _packed_news(task: Task, run: Run) -> Array:
     return xp.stack(_news(task, run), np.int32)
 
 
-HOST = Engine(_begin_on_host, _solution_on_host, _news, lambda value: value)
+HOST = Engine(_first_on_host, _begin_on_host, _solution_on_host, _news, lambda value: value)
 DEVICE = Engine(
-    _begin_on_device,
-    jax.jit(rounds.solution),
+    _first_on_device,
+    jax.jit(legs.begin),
+    jax.jit(legs.solution),
     lambda task, run: News(*_fetch(_packed_news(task, run))),
     _fetch,
     *(jax.jit(move) for move in Engine._field_defaults.values()),

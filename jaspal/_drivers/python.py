@@ -13,13 +13,15 @@ import numpy as np
 from jax import Array
 
 from jaspal._base import xp
-from jaspal._drivers import engines
-from jaspal._drivers.rounds import UNLIMITED, Request, Run, is_suspicious
+from jaspal._drivers import engines, legs
+from jaspal._drivers.legs import Leg, Request
+from jaspal._drivers.rounds import UNLIMITED, Run, is_suspicious
 from jaspal._drivers.solution import Solution
 from jaspal._verdict import search
-from jaspal._verdict.status import RUNNING, Cause
+from jaspal._verdict.status import RUNNING, Cause, Finding
 
 SLICE_SECONDS = 0.2
+BRIEF = 100  # products that an examination may take whatever the clock says
 
 # Is shown the current solution and its residuals over their limits; true stops the solve.
 Observer: TypeAlias = Callable[[Solution, tuple[Array, Array]], object]
@@ -58,9 +60,14 @@ class _Solve:
     def __init__(self, request: Request, history: int, deadline: float) -> None:
         self.engine, self.deadline = engines.choose(request), deadline
         started = time.perf_counter()
-        self.task, run = self.engine.begin(request, history)
-        self.move_to(run)
-        self.halt, self.slices = RUNNING, _Slices(time.perf_counter() - started)
+        self.request, leg = self.engine.first(request, history)
+        self.halt, self.ended = RUNNING, False
+        self.begin(leg)
+        self.slices = _Slices(time.perf_counter() - started)
+
+    def begin(self, leg: Leg) -> None:
+        task, run = self.engine.begin(self.request, leg)
+        self.leg, self.task, self.run, self.news = leg, task, run, self.engine.news(task, run)
 
     def is_late(self) -> bool:
         return time.perf_counter() >= self.deadline and jax.process_count() == 1
@@ -86,8 +93,22 @@ class _Solve:
             slices.run(advance)
         self.move_to(engine.conclude_search(task, run, searching))
 
+    def end_leg(self) -> None:
+        """After a halt a point whose residuals pass is still examined, but only briefly."""
+        slices = (self.deadline - time.perf_counter()) / SLICE_SECONDS
+        most = max(self.slices.size * slices if self.halt == RUNNING else 0, BRIEF)
+        most = min(most if jax.process_count() == 1 else np.inf, int(UNLIMITED))
+        leg = self.engine.end(self.task, self.run, self.leg, xp.count(int(most)))
+        finding = self.engine.fetch(leg.finding)
+        if self.halt == RUNNING and finding == Finding.ONWARD:
+            self.begin(leg)
+            return
+        if self.halt != RUNNING and finding in (Finding.ONWARD, Cause.TIME_LIMIT):
+            leg = leg._replace(finding=self.halt)
+        self.leg, self.ended = leg, True
+
     def iterate(self) -> None:
-        """The next move: act on a finding, go on with the inner solve, or end the iteration."""
+        """The next move: go on with the inner solve, end the iteration, or act on a finding."""
         if self.halt == RUNNING and self.is_late():
             self.halt = xp.count(Cause.TIME_LIMIT)
         going, finding = self.halt == RUNNING, self.news.finding
@@ -98,27 +119,28 @@ class _Solve:
         elif finding == RUNNING or is_suspicious(finding):
             self.move_to(self.engine.conclude(self.task, self.run, self.halt))
         else:
-            self.move_to(self.engine.start_again(self.task, self.run))
+            self.end_leg()
 
 
 def run(request: Request, history: int, deadline: float, observer: Observer | None) -> Solution:
     with np.errstate(all="ignore"):
         solve = _Solve(request, history, deadline)
-    while solve.news.finding >= RUNNING:
+    engine, problem = solve.engine, solve.request.problem
+    while not solve.ended:
         try:
             before = solve.news.outer
             with np.errstate(all="ignore"):
                 solve.iterate()
             if observer and solve.news.outer > before:
                 last = solve.run.watch.last
-                errors = last.stationarity_error, last.feasibility_error
-                if observer(solve.engine.solution(solve.task, solve.run, last), errors):
+                now = engine.solution(problem, legs.so_far(solve.leg, solve.run), last)
+                if observer(now, (last.stationarity_error, last.feasibility_error)):
                     solve.halt = xp.count(Cause.STOPPED)
         except KeyboardInterrupt:
             if solve.halt == Cause.INTERRUPTED:  # pressed twice
                 raise
             solve.halt = xp.count(Cause.INTERRUPTED)
-    solution = solve.engine.solution(solve.task, solve.run, solve.run.watch.best)
+    solution = engine.solution(problem, solve.leg, solve.leg.watch.best)
     if solve.halt == Cause.INTERRUPTED:
         raise Interrupted(solution)
     return solution

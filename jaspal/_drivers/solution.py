@@ -28,6 +28,14 @@ class History(NamedTuple):
     penalty: Array
 
 
+def _on_host(leaf: Tree) -> Tree:
+    return (
+        np.asarray(leaf)
+        if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        else leaf
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Solution:
@@ -85,7 +93,7 @@ class Solution:
         if np.ndim(self._cause):
             return f"Solution: a batch of shape {np.shape(self._cause)}\n{self.message}"
         with np.printoptions(precision=5, threshold=8, suppress=True):
-            x = repr(jax.tree.map(np.asarray, self.x)).replace("\n", "\n" + " " * 16)
+            x = repr(jax.tree.map(_on_host, self.x)).replace("\n", "\n" + " " * 16)
         return (
             f"Solution: {Status(int(self.status)).name}\n"
             f"  value         {float(self.value):.8g}\n"

@@ -7,35 +7,46 @@ import jax
 import jax.numpy as jnp
 
 from jaspal._base import flow, tree, xp
-from jaspal._drivers import rounds
-from jaspal._drivers.rounds import UNLIMITED, Request, Run
+from jaspal._drivers import legs, rounds
+from jaspal._drivers.legs import Leg, Request
+from jaspal._drivers.rounds import UNLIMITED, Run
 from jaspal._drivers.solution import Solution
 from jaspal._method import subproblems
 from jaspal._problem.operators import Mapped
-from jaspal._verdict.status import RUNNING, Cause
+from jaspal._verdict.status import RUNNING, Cause, Finding
 
 FEW_VARIABLES = 24
 MUCH_DATA = 100_000  # entries
 
 
-def _loop(request: Request, history: int) -> Solution:
-    task, run = rounds.begin(request._replace(problem=request.problem.prepared()), history)
+def _leg(request: Request, leg: Leg) -> Leg:
+    task, run = legs.begin(request, leg)
+    # Under `vmap` the members that have ended come here too, and must not hold up the rest.
+    finding = xp.where(leg.finding == Finding.ONWARD, run.finding, leg.finding)
     if isinstance(A := request.problem.A, Mapped):  # traced data escape the check of arguments
-        nonlinear = A.is_nonlinear(run.state.centre.z)
-        run = run._replace(finding=xp.where(nonlinear, xp.count(Cause.NOT_LINEAR), run.finding))
+        finding = xp.where(A.is_nonlinear(leg.origin.x), xp.count(Cause.NOT_LINEAR), finding)
 
     def iterate(run: Run) -> Run:
-        # Under `vmap` the members that have ended come here too, and must not hold up the rest.
         pause = xp.where(run.finding == RUNNING, UNLIMITED, xp.ZERO)
         return rounds.conclude(task, rounds.work(task, run, pause), RUNNING)
 
-    def iterate_and_act(run: Run) -> Run:
+    def iterate_and_search(run: Run) -> Run:
         run = flow.loop(lambda run: run.finding == RUNNING, iterate, run)
         found = rounds.advance_search(task, rounds.begin_search(task, run), UNLIMITED)
-        return rounds.start_again(task, rounds.conclude_search(task, run, found))
+        return rounds.conclude_search(task, run, found)
 
-    run = flow.loop(lambda run: run.finding == RUNNING, iterate_and_act, run)
-    return jax.tree.map(jnp.asarray, rounds.solution(task, run, run.watch.best))
+    run = run._replace(finding=finding)
+    run = flow.loop(lambda run: run.finding == RUNNING, iterate_and_search, run)
+    return legs.end(task, run, leg, UNLIMITED)
+
+
+def _loop(request: Request, history: int) -> Solution:
+    request = request._replace(problem=request.problem.prepared())
+    leg = jax.tree.map(jnp.asarray, legs.first(request, history))
+    leg = flow.loop(
+        lambda leg: leg.finding == Finding.ONWARD, functools.partial(_leg, request), leg
+    )
+    return jax.tree.map(jnp.asarray, legs.solution(request.problem, leg, leg.watch.best))
 
 
 def _only_device_is_a_cpu() -> bool:

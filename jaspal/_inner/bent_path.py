@@ -16,7 +16,6 @@ from jax import Array
 from jaspal._base import flow, xp
 from jaspal._inner import subproblem
 from jaspal._inner.subproblem import Iterate, Point, Subproblem
-from jaspal._linear.system import Answer
 
 TRIALS = 30
 RETREAT = 0.1
@@ -30,6 +29,12 @@ class Faces(NamedTuple):
     value: Callable[[Array], Array]
 
 
+class Direction(NamedTuple):
+    d: Array
+    shift: Array  # that the Hessian needed
+    curvature: Array  # which sets the rounding error of the gradient
+
+
 class _Search(NamedTuple):
     t: Array
     low: Array  # the path still falls steeply here
@@ -40,7 +45,7 @@ class _Search(NamedTuple):
 
 
 def search(
-    sub: Subproblem, faces: Faces, state: Iterate, along: Answer, walled: Array, budget: Array
+    sub: Subproblem, faces: Faces, state: Iterate, along: Direction, walled: Array, budget: Array
 ) -> tuple[Iterate, Array]:
     """The iterate at a near minimum of ψ along the path, within `budget` trials in all.
 

@@ -5,7 +5,7 @@ problem is badly conditioned. Newton steps begin once first-order steps have cos
 few of them, so a well-conditioned problem never pays for one. They follow each other until the
 face is solved, since a first-order step between them would only free what the last one fixed.
 For the same reason they open a subproblem if they ended the last. After a failure they wait
-ever longer. Near a wall, where ψ is undefined, first-order steps hardly move, and these lead.
+ever longer. They lead where first-order steps have stuck, and near a wall, where ψ is undefined.
 """
 
 import dataclasses
@@ -19,8 +19,16 @@ from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._inner import bent_path, restarted
-from jaspal._inner.bent_path import Faces
-from jaspal._inner.subproblem import RUNNING, SOLVED, Iterate, Point, Subproblem, value_noise
+from jaspal._inner.bent_path import Direction, Faces
+from jaspal._inner.subproblem import (
+    AT_ROUNDING,
+    RUNNING,
+    SOLVED,
+    Iterate,
+    Point,
+    Subproblem,
+    value_noise,
+)
 from jaspal._linear.system import Solver, System
 
 EARNED = 5  # the first Newton step waits for at least this many times its cost
@@ -75,7 +83,8 @@ def leading(pace: Pace) -> Pace:
 def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
     """The pace at the start of the subproblem after `ended`."""
     walled = pace.walled | (ended.undefined & (ended.outcome != SOLVED))
-    decisive, cost = pace.decisive | walled, plan.least_cost
+    cost = plan.least_cost
+    decisive = pace.decisive | walled | ((ended.outcome == AT_ROUNDING) & (ended.trials > cost))
     wait, inf = xp.where(decisive, xp.ZERO, plan.first_wait), xp.like(np.inf, ended.L)
     return Pace(wait, cost, pace.shift, pace.work, inf, xp.ZERO, decisive, walled)
 
@@ -100,7 +109,12 @@ def attempt(
     tried &= count <= plan.solver.capacity
 
     first_shift = xp.maximum(pace.shift / 10, xp.maximum(xp.eps(at.x) * state.L, 0.1))
-    along = plan.solver.solve(system(at, free & tried), first_shift)
+    along = plan.solver.using(
+        system(at, free & tried),
+        first_shift,
+        lambda inverse: Direction(inverse.apply(-at.u), inverse.shift, inverse.curvature),
+        Direction(xp.full_like(at.x, 0), 0 * first_shift, 0 * first_shift),
+    )
     walled = pace.walled | (tried & state.undefined)
     new, full = bent_path.search(sub, faces, state, along, walled, budget)
     stepped, old = new.steps > state.steps, xp.minimum(pace.lowest, at.value)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,12 @@ from jax import Array, lax
 
 from jaspal._base import flow, xp
 from jaspal._base.xp import matmul
-from jaspal._linear.system import Answer, System
+from jaspal._linear.system import Inverse, System
+from jaspal._problem.scaling import DENSE_VARIABLES
+
+T = TypeVar("T")
 
 SMALL_SYSTEM = 96
-LARGE_SYSTEM = 3000
 SHIFTS = 5  # factorisations for one direction, at most
 REFINEMENTS = 4
 
@@ -29,10 +31,13 @@ class Cholesky(NamedTuple):
     @property
     def sizes(self) -> list[int]:
         """Under a trace a system is padded to one of these. On the host it has its own size."""
-        if self.n > LARGE_SYSTEM:
-            return [SMALL_SYSTEM, 8 * SMALL_SYSTEM]
-        smaller = [size for size in (SMALL_SYSTEM, self.n // 2) if self.n > 2 * SMALL_SYSTEM]
-        return [*smaller[: 1 + (self.n > 4 * SMALL_SYSTEM)], self.n]
+        if self.n <= 2 * SMALL_SYSTEM:
+            return [self.n]
+        if self.n <= 4 * SMALL_SYSTEM:
+            return [SMALL_SYSTEM, self.n]
+        if self.n <= DENSE_VARIABLES:
+            return [SMALL_SYSTEM, self.n // 2, self.n]
+        return [SMALL_SYSTEM, 8 * SMALL_SYSTEM]
 
     @property
     def capacity(self) -> int:
@@ -44,20 +49,25 @@ class Cholesky(NamedTuple):
         overhead = 20_000 + 200 * min(self.n, 100) ** 2
         return overhead + count * (self.column_cost + count * (30 + self.m / 3 + count / 10))
 
-    def solve(self, system: System, first_shift: Array) -> Answer:
+    def using(
+        self, system: System, first_shift: Array, use: Callable[[Inverse], T], otherwise: T
+    ) -> T:
         count, sizes = system.free.sum(dtype=np.int32), self.sizes
+
+        def sized(size: int, _: T) -> T:
+            return use(_on_face(system, first_shift, count, size))
+
         if isinstance(count, Array) and len(sizes) == 1:
-            return _on_face(system, first_shift, count, sizes[0])
+            return sized(sizes[0], otherwise)
         sizes = sizes if isinstance(count, Array) else [int(count)]
-        found = Answer(xp.full_like(system.x, 0), 0 * first_shift, 0 * first_shift)
         for smaller, size in zip([0, *sizes], sizes, strict=False):
-            solve = partial(lambda size, _: _on_face(system, first_shift, count, size), size)
-            found = flow.when((smaller < count) & (count <= size), solve, found)
-        return found
+            fits = (smaller < count) & (count <= size)
+            otherwise = flow.when(fits, partial(sized, size), otherwise)
+        return otherwise
 
 
-def _solve_shifted(H: Array, rhs: Array, first_shift: Array) -> tuple[Array, Array]:
-    """Solve with H if it is positive definite, or else shifted by 1, 10, … times `first_shift`."""
+def _factor(H: Array, first_shift: Array) -> tuple[Array, Array]:
+    """Of H if it is positive definite, or else shifted by 1, 10, … times `first_shift`."""
 
     def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, shift, count = carry
@@ -66,11 +76,11 @@ def _solve_shifted(H: Array, rhs: Array, first_shift: Array) -> tuple[Array, Arr
 
     start = xp.full_like(H, np.nan), xp.like(0, H), xp.ZERO
     factor, shift, _ = flow.loop(lambda c: xp.isnan(c[0][-1, -1]) & (c[2] < SHIFTS), again, start)
-    return xp.solve_cholesky(factor, rhs), shift
+    return factor, shift
 
 
-def _on_face(system: System, first_shift: Array, count: Array, size: int) -> Answer:
-    """The answer from a system of this size, whose first entries are the free ones."""
+def _on_face(system: System, first_shift: Array, count: Array, size: int) -> Inverse:
+    """From a system of this size, whose first entries are the free ones."""
     free, chosen, n = system.free, None, len(system.x)
     if size < n:
         chosen = jnp.nonzero(free, size=size)[0] if isinstance(free, Array) else free.nonzero()[0]
@@ -85,19 +95,23 @@ def _on_face(system: System, first_shift: Array, count: Array, size: int) -> Ans
         return xp.where(system.free, v, 0)
 
     eye = xp.eye(size, system.x)
-    H = system.block(chosen, count if size < n else xp.count(n))
+    H = system.H.block(chosen, count if size < n else xp.count(n))
     H = H if flow.surely(count == size) else xp.where(free[:, None] & free[None, :], H, eye)
-    rhs, sizes = shrink(system.rhs), abs(shrink(system.x))
+    sizes = abs(shrink(system.x))
     curvature = xp.norm(matmul(abs(H), sizes)) / xp.norm(sizes)
     if system.tangent is None:
-        d, shift = _solve_shifted(H, rhs, first_shift)
-        return Answer(expand(d), shift, curvature)
+        factor, shift = _factor(H, first_shift)
+        return Inverse(lambda v: expand(xp.solve_cholesky(factor, shrink(v))), shift, curvature)
 
     # The rows of Z span the face, and the second term makes the system regular across it.
     Z = shrink(system.tangent(expand(eye)))
     H = matmul(matmul(Z, H), Z.T) + curvature * matmul(eye - Z, (eye - Z).T)
-    v, shift = _solve_shifted(H, matmul(Z, rhs), first_shift)
-    return Answer(expand(matmul(v, Z)), shift, curvature)
+    factor, shift = _factor(H, first_shift)
+
+    def apply(v: Array) -> Array:
+        return expand(matmul(xp.solve_cholesky(factor, matmul(Z, shrink(v))), Z))
+
+    return Inverse(apply, shift, curvature)
 
 
 def lu(matvec: Callable[[Array], Array], rhs: Array) -> Array:

@@ -10,6 +10,7 @@ from jaspal._inner import restarted
 from jaspal._inner.subproblem import AT_ROUNDING
 from jaspal._method.state import Goal, Proposal, State, Steps
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Local
 
 FIRST_STEPSIZE = 4  # λ₁ times the curvature
 FIRST_PENALTY = 3  # c₁ over the curvature
@@ -29,20 +30,20 @@ class Memory(NamedTuple):
 
 class Adaptive(tree.Node):
     inner = restarted.SOLVER
-    sharpens, patient, retries, first_gradients = True, False, 3, 2
+    sharpens, patient, explores, first_gradients = True, False, True, 2
 
-    def first_steps(self, model: Model, x: Array, gradient: Array) -> tuple[Steps, Memory]:
+    def first_steps(self, model: Model, at: Local) -> tuple[Steps, Memory]:
         """From the size of the curvature along the domain of h."""
         problem, scaling, along = model.problem, model.scaling, model.problem.h.along_domain
-        z, r = scaling.from_user(x), problem.violation(problem.A(x))
-        e, g = along(xp.scatter(z)), along(scaling.to_user(gradient))
-        ee, zz, gg = xp.dots((e, e), (z, z), (g, g))
+        x, z, r = at.x, scaling.from_user(at.x), problem.violation(problem.A(at.x))
+        e, g = along(xp.scatter(z)), along(scaling.to_user(at.gradient))
+        bent = along(xp.finite_part(scaling.to_user(at.hessian(scaling.to_user(e)))))
+        ee, zz, gg, bb = xp.dots((e, e), (z, z), (g, g), (bent, bent))
         rr = abs(xp.matmul(r, scaling.weigh(r)))
-        length = xp.sqrt(xp.maximum(xp.maximum(zz, rr), 1))
-
-        delta = xp.eps(z) ** (1 / 3) * length
-        probed = problem.f.value_and_gradient(scaling.to_user(z + delta / xp.sqrt(ee) * e))[1]
-        curvature = xp.norm(along(xp.finite_part(scaling.to_user(probed - gradient)))) / delta
+        length, curvature = (
+            xp.sqrt(xp.maximum(xp.maximum(zz, rr), 1)),
+            xp.sqrt(bb / xp.positive_or_one(ee)),
+        )
 
         # A linear objective has only its slope to give a scale.
         scale = xp.maximum(curvature, 1e-3 * xp.sqrt(gg) / length)
@@ -74,6 +75,9 @@ class Adaptive(tree.Node):
         raise_c |= infeasible & (now.primal > WORSE * old.worst)
         lower_c = unstationary & (now.primal > 0) & (balance < LOW_BALANCE)
         raise_lam = unstationary & (slow_dual | cheap) & ((balance < 2.5) | ~infeasible)
+        # By now the prox term is lost in the rounding of the rest, so a longer step changes nothing.
+        futile = (inner.outcome == AT_ROUNDING) & (inner.L > 1 / xp.eps(c))
+        lower_c, raise_lam = lower_c & ~futile, raise_lam & ~futile
 
         one = xp.like(1, c)
         for_c = xp.where(raise_c, xp.where(c_leaps, LEAP, 2.5 * one), xp.where(lower_c, 0.5, one))
@@ -91,5 +95,5 @@ class Adaptive(tree.Node):
         If ‖u‖ ≤ λρ·σ/(1 + σ) and yet ‖u‖ > σ‖y − z‖, then ‖w‖ ≤ (‖u‖ + ‖y − z‖)/λ < ρ. Solving
         on would only polish a point that is stationary already.
         """
-        scale, sigma = model.scaling.scale, self.inner.sigma
-        return sigma / (1 + sigma) * lam * goal.limit * (1 if scale is None else scale.min())
+        sigma = self.inner.sigma
+        return sigma / (1 + sigma) * lam * goal.limit

@@ -8,10 +8,12 @@ from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._inner import newton
+from jaspal._inner.newton import Pace
 from jaspal._inner.subproblem import AT_ROUNDING, RUNNING, SOLVED, UNSTARTED, Point, value_noise
 from jaspal._method import residuals, subproblems
 from jaspal._method.state import Centre, Counts, Goal, Method, Proposal, State, Steps
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Local
 
 
 def minimise(model: Model, method: Method, state: State, budget: Array, pause: Array) -> State:
@@ -59,25 +61,35 @@ def advance(model: Model, method: Method, state: State, at: Proposal, goal: Goal
 
 
 def start(
-    model: Model, method: Method, x: Array, p: Array, f: Array, gradient: Array, warm: Steps
+    model: Model, method: Method, at: Local, p: Array, given: Steps, pace: Pace, counts: Counts
 ) -> State:
     """Step 0, at a point in the domain of h. The first proposal is that point itself.
 
-    `warm` holds the steps of an earlier solve, or NaN.
+    The steps are those `given`, unless they are NaN.
     """
-    h, (steps, schedule) = model.problem.h, method.first_steps(model, x, gradient)
-    is_warm, z, zero = ~xp.isnan(warm.lam), model.scaling.from_user(x), xp.like(0, x)
-    steps = flow.choose(is_warm, warm, steps)
-    point = Point(z, zero, steps.lam * h.value(x), z, z, (f, gradient))
+    h, (steps, schedule) = model.problem.h, method.first_steps(model, at)
+    z, zero = model.scaling.from_user(at.x), xp.like(0, at.x)
+    steps = flow.choose(xp.isnan(given.lam), steps, given)
+    point = Point(z, zero, steps.lam * h.value(at.x), z, z, (at.value, at.gradient))
     return State(
         Centre(z, p, zero + 1, zero),
         steps,
         point,
         method.inner.begin(point, steps.L, h.first_carry())._replace(outcome=UNSTARTED),
         subproblems.newton_plan(model),
-        newton.first_pace(x, is_warm),
+        pace,
         schedule,
-        Counts(xp.ZERO, xp.count(method.first_gradients), xp.ZERO),
+        counts._replace(gradients=counts.gradients + method.first_gradients),
+    )
+
+
+def restrained(state: State, shorter: Array, stiffer: Array, weight: Array) -> State:
+    """A state from `start`, with λ and c multiplied by these and f by the weight."""
+    (lam, c, L), point = state.steps, state.at_centre
+    return state._replace(
+        centre=state.centre._replace(weight=weight),
+        steps=Steps(lam * shorter, c * stiffer, L),
+        at_centre=point._replace(nonsmooth=point.nonsmooth * shorter),
     )
 
 

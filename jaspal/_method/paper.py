@@ -10,6 +10,7 @@ from jaspal._inner import adap_fista
 from jaspal._inner.adap_fista import SIGMA
 from jaspal._method.state import Goal, Proposal, State, Steps
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Local
 
 C_SIGMA = 2 * (1 - SIGMA) ** 2 / (1 - 2 * SIGMA)
 
@@ -25,13 +26,13 @@ class Memory(NamedTuple):
 class Paper(tree.Node):
     _data = ("steps", "grow_within")
     inner = adap_fista.SOLVER
-    sharpens, patient, retries, first_gradients = False, True, 0, 1
+    sharpens, patient, explores, first_gradients = False, True, False, 1
 
     def __init__(self, steps: Steps, grow_within: Array) -> None:
         self.steps, self.grow_within = steps, grow_within
 
-    def first_steps(self, model: Model, x: Array, gradient: Array) -> tuple[Steps, Memory]:
-        return self.steps, Memory(xp.NO, xp.YES, *[xp.like(0, x)] * 3)
+    def first_steps(self, model: Model, at: Local) -> tuple[Steps, Memory]:
+        return self.steps, Memory(xp.NO, xp.YES, *[xp.like(0, at.x)] * 3)
 
     def next_steps(
         self, model: Model, state: State, new: Proposal, goal: Goal

@@ -17,7 +17,8 @@ def at(model: Model, method: Method, state: State, accepted: Array, moved: Array
     _, p, r, _ = model.augmentation(Ax, state.centre.p, c)
     pull = A.adjoint(p)
     smooth = gradient + pull
-    gg, pp, yy = xp.dots((gradient, gradient), (pull, pull), (y.x, y.x))
+    scaled = scaling.to_user(pull)
+    gg, pp, ss, yy = xp.dots((gradient, gradient), (pull, pull), (scaled, scaled), (y.x, y.x))
 
     # The prox yields a subgradient of h, with an error of ε‖x‖ over its step. A polyhedral
     # h has a better one, the nearest to cancelling the rest.
@@ -30,13 +31,13 @@ def at(model: Model, method: Method, state: State, accepted: Array, moved: Array
         s = flow.choose(moved, s, nearest)
     w = smooth + s if h.knows_subgradient() else xp.where(moved, smooth + s, np.inf)
     # A sum that rounds to zero proves nothing below the rounding error of its terms.
-    noise = xp.maximum(noise, xp.eps(x) / 2 * xp.sqrt(pp))
+    noise = xp.maximum(noise, xp.eps(x) / 2 * xp.sqrt(xp.stack([pp, ss])))
     primal = xp.sqrt(abs(xp.matmul(r, scaling.weigh(r))))
 
     if h.is_set and not flow.surely(gg > 0):
         # Where ∇f = 0 a feasible point needs no multipliers, and no multiple of ‖∇f‖ would
         # pass the rounding error in any others.
-        unforced = xp.full_like(p, 0), gradient, model.problem.violation(Ax), xp.like(0, x)
+        unforced = xp.full_like(p, 0), gradient, model.problem.violation(Ax), 0 * noise
         certificate = flow.choose(gg == 0, unforced, (p, w, r, noise))
     else:
         certificate = p, w, r, noise

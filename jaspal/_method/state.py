@@ -7,6 +7,7 @@ from jax import Array
 from jaspal._inner.newton import Pace, Plan
 from jaspal._inner.subproblem import Iterate, Point, Solver
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Local
 
 
 class Steps(NamedTuple):
@@ -53,7 +54,7 @@ class Proposal(NamedTuple):
     p: Array  # the same, unless the point needs no multipliers
     w: Array
     r: Array  # the violation
-    noise: Array  # the rounding error of w
+    noise: Array  # the rounding error of ‖w‖, in the user's and in the scaled variables
     f: Array
     h: Array
     gradient: Array  # of f
@@ -67,7 +68,7 @@ class Goal(NamedTuple):
 
     unstationary: Array
     infeasible: Array
-    limit: Array  # on ‖w‖
+    limit: Array  # on ‖w‖, in the scaled variables
 
 
 class Method(Protocol):
@@ -85,17 +86,15 @@ class Method(Protocol):
         """Whether a long run of slow steps is its nature, and no sign of a stall."""
 
     @property
-    def retries(self) -> int:
-        """How often it may start again, if it ends above a feasible start."""
+    def explores(self) -> bool:
+        """Whether it may go on from other points than its own: its start, or a lower one."""
 
     @property
     def first_gradients(self) -> int:
         """How many the start takes."""
 
-    def first_steps(
-        self, model: Model, x: Array, gradient: Array
-    ) -> tuple[Steps, tuple[Array, ...]]:
-        """λ, c and L, with the memory of the schedule, given ∇f at the start."""
+    def first_steps(self, model: Model, at: Local) -> tuple[Steps, tuple[Array, ...]]:
+        """λ, c and L, with the memory of the schedule, at the start."""
 
     def next_steps(
         self, model: Model, state: State, new: Proposal, goal: Goal

@@ -18,6 +18,7 @@ from jaspal._inner.subproblem import RUNNING, Carries, Iterate, Point, Subproble
 from jaspal._linear import dense
 from jaspal._linear.system import System
 from jaspal._method.state import Centre, Method, State, Steps
+from jaspal._problem.curvature import Curvature
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.matrices import Dense
 from jaspal._problem.objectives import Form
@@ -64,21 +65,16 @@ def _system(model: Model, centre: Centre, steps: Steps, at: Point, free: Array) 
     """The Newton system of ψ_s, whose Hessian is λ(∇²f + c·AᵀWA over the binding rows) + I."""
     (f, h, A, S, *_), scaling, (lam, c, _) = model.problem, model.scaling, steps
     x = scaling.to_user(at.x)
-
-    def block(chosen: Array | None, needed: Array) -> Array:
-        assert scaling.columns is not None
-        H, pick = f.hessian(x, chosen, needed), slice(None) if chosen is None else chosen
-        if scaling.scale is not None:
-            H = scaling.scale[pick][:, None] * H * scaling.scale[pick][None, :]
-        columns = binding = scaling.columns[pick]
-        if not S.is_point:
-            slack = S.free(model.augmentation(A(x), centre.p, c).v)
-            binding = xp.where(slack[None, :], 0, columns)
-        return lam * (centre.weight * H + c * xp.matmul(binding, columns.T)) + xp.eye(len(H), x)
-
-    return System(
-        free, None if h.separable else functools.partial(h.tangent, x), block, -at.u, at.x
+    binding = None if S.is_point else ~S.free(model.augmentation(A(x), centre.p, c).v)
+    hessian = f.hessian(x, at.parts[1])
+    H = Curvature(model, hessian, lam * centre.weight, lam * c, binding, xp.like(1, x))
+    # Along x and not along (1, …, 1), so that tiny entries and their curvature stay apart.
+    tangent = (
+        None
+        if h.separable
+        else functools.partial(h.confine, xp.where(free, abs(x) + xp.like(x == 0, x), 0))
     )
+    return System(H, free, tangent, at.x)
 
 
 def allows_newton(problem: Problem) -> bool:

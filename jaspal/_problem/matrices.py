@@ -27,8 +27,8 @@ class Matrix(tree.Node):
     def transposed(self) -> Self:
         raise NotImplementedError
 
-    def block(self, chosen: Array | None) -> Array:
-        """The chosen rows and columns, or all, as a dense array."""
+    def block(self, chosen: Array | None, needed: Array | None = None) -> Array:
+        """The chosen rows and columns, or all, densely. The first `needed` must be right."""
         raise NotImplementedError
 
     def cost(self) -> float:
@@ -37,6 +37,9 @@ class Matrix(tree.Node):
 
     def adjoint(self, p: Array) -> Array:
         return self.transposed()(p)
+
+    def magnitudes(self) -> Self:
+        return self.map(abs)
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         """The matrix with `function` applied to its stored entries."""
@@ -65,7 +68,7 @@ class Dense(Matrix):
     def transposed(self) -> Self:
         return self._replace(values=self.values.T)
 
-    def block(self, chosen: Array | None) -> Array:
+    def block(self, chosen: Array | None, needed: Array | None = None) -> Array:
         return self.values if chosen is None else self.values[chosen][:, chosen]
 
     def cost(self) -> float:
@@ -102,7 +105,7 @@ class Sparse(Matrix):
     def transposed(self) -> Self:
         return self._replace(rows=self.columns, columns=self.rows, shape=self.shape[::-1])
 
-    def block(self, chosen: Array | None) -> Array:
+    def block(self, chosen: Array | None, needed: Array | None = None) -> Array:
         if isinstance(self.values, Array):
             whole = jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns]
             return Dense(whole.add(self.values)).block(chosen)

@@ -1,22 +1,21 @@
 """The two forms of f, as functions of the flat x."""
 
 import weakref
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from jaspal._base import tree, xp
 from jaspal._base.closure import Closure
 from jaspal._base.compiled import compiled
 from jaspal._base.program import Program
+from jaspal._problem import hessians
+from jaspal._problem.hessians import Hessian
 from jaspal._problem.matrices import Dense, Matrix
 
-WHOLE_HESSIAN = 128  # up to here its columns are taken at once
-BATCH = 32  # and beyond, this many at a time, which bounds the memory that a large f needs
+FORWARD_VARIABLES = 2000  # a gradient by forward mode takes a pass for each
 
 
 class Form(tree.Node):
@@ -43,9 +42,8 @@ class Form(tree.Node):
     def has_hessian(self, x: jax.ShapeDtypeStruct) -> bool:
         return True
 
-    def hessian(self, x: Array, chosen: Array | None, needed: Array) -> Array:
-        """Between the chosen entries, or all. Only the first `needed` columns must be right."""
-        return self.Q.block(chosen)
+    def hessian(self, x: Array, gradient: Array) -> Hessian:
+        return self.Q
 
     def costs(self) -> tuple[float, float]:
         """Of a gradient and of a column of the Hessian, in the time of one dense entry."""
@@ -71,7 +69,17 @@ class Plain(tree.Node):
 
     @compiled
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(self)(x)
+        try:
+            return jax.value_and_grad(self)(x)
+        except (ValueError, NotImplementedError) as error:
+            jax.eval_shape(lambda x: jax.jvp(self, (x,), (x,)), x)  # or there is no derivative
+            if len(x) > FORWARD_VARIABLES:
+                raise ValueError(
+                    f"`f` has only a forward derivative, which takes one pass for each of its "
+                    f"{len(x)} variables; the limit is {FORWARD_VARIABLES}. Write its loops with "
+                    f"lax.scan, or give it a jax.custom_vjp. Reverse mode failed with: {error}"
+                ) from error
+        return self(x), jax.jacfwd(self)(x)
 
     def has_hessian(self, x: jax.ShapeDtypeStruct) -> bool:
         if self.function.program not in _has_hessian:
@@ -82,30 +90,27 @@ class Plain(tree.Node):
                 _has_hessian[self.function.program] = False
         return _has_hessian[self.function.program]
 
-    @compiled
-    def _columns(self, entries: Array, x: Array) -> Array:
-        units = (entries[:, None] == xp.positions(x)[None, :]).astype(x.dtype)
-        return jax.vmap(lambda e: jax.jvp(self.value_and_gradient, (x,), (e,))[1][1])(units)
-
-    def hessian(self, x: Array, chosen: Array | None, needed: Array) -> Array:
-        if len(x) <= WHOLE_HESSIAN:
-            return Dense(self._columns(xp.positions(x), x)).block(chosen)
-        chosen = xp.positions(x) if chosen is None else chosen
-        size = len(chosen)
-        batches = xp.concatenate([chosen, np.zeros(-size % BATCH, chosen.dtype)]).reshape(-1, BATCH)
-
-        def columns(k: ArrayLike) -> Array:
-            return self._columns(batches[k], x)[:, chosen]
-
-        if not isinstance(x, Array):
-            return np.concatenate([columns(k) for k in range(len(batches))])[:size]
-        H = jnp.zeros((*batches.shape, size), x.dtype)
-        count = jnp.minimum(-(-needed // BATCH), len(batches))
-        H = lax.fori_loop(xp.ZERO, count, lambda k, H: H.at[k].set(columns(k)), H)
-        return H.reshape(-1, size)[:size]
+    def hessian(self, x: Array, gradient: Array) -> Hessian:
+        if not self.has_hessian(jax.ShapeDtypeStruct(x.shape, x.dtype)):
+            return hessians.Secants(self, x, gradient)
+        return hessians.of(self, x)
 
     def costs(self) -> tuple[float, float]:
         return 2 * tree.size(self), tree.size(self) / 4
 
 
 Objective: TypeAlias = Form | Plain
+
+
+class Local(NamedTuple):
+    """f to second order at x."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    hessian: Hessian
+
+    @classmethod
+    def at(cls, f: Objective, x: Array) -> "Local":
+        value, gradient = f.value_and_gradient(x)
+        return cls(x, value, gradient, f.hessian(x, gradient))

@@ -7,13 +7,13 @@ and residuals stay in the user's units.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaspal._base import flow, xp
 from jaspal._base.compiled import compiled
-from jaspal._problem.matrices import Dense, Matrix
-from jaspal._problem.objectives import Form
+from jaspal._problem import units
+from jaspal._problem.matrices import Dense
+from jaspal._problem.objectives import Local
 from jaspal._problem.operators import Mapped, Operator
 from jaspal._problem.problem import Problem
 from jaspal.prox._compose import Stack
@@ -23,8 +23,6 @@ DENSE_ENTRIES = 10**7
 WHITENED_DENSE_ROWS = 1000
 SWEPT_ROWS = 100  # up to here a matrix-free A is read row by row, and beyond it probed
 PROBES = 8
-EQUILIBRATION_PASSES = 10
-EVEN = 0.8  # the least column over the largest, when further passes would change little
 
 
 class Scaling(NamedTuple):
@@ -46,20 +44,35 @@ class Scaling(NamedTuple):
         return self.weights * r if self.whitener is None else xp.matmul(self.whitener, r)
 
 
-def choose(problem: Problem, x: Array, rescale: bool, keep_rows: bool) -> Scaling:
-    """Scaling for the problem; with `rescale` false, the identity."""
-    A, (m, n), d = problem.A, problem.A.shape, None
-    if not isinstance(A, Dense) and n <= DENSE_VARIABLES and m * n <= DENSE_ENTRIES:
-        A = Dense(A.jacobian(x) if isinstance(A, Mapped) else A.block(None))
+def _readable(A: Operator, x: Array) -> Operator:
+    """A dense copy, if that is affordable."""
+    m, n = A.shape
+    if isinstance(A, Dense) or n > DENSE_VARIABLES or m * n > DENSE_ENTRIES:
+        return A
+    return Dense(A.jacobian(x) if isinstance(A, Mapped) else A.block(None))
 
+
+def row_norms(A: Operator, d: Array) -> Array:
+    """Of A·diag(d)."""
     if isinstance(A, Mapped):
-        norms = scaled_norms = _swept_norms(A, x) if m <= SWEPT_ROWS else _probed_norms(A, x)
-    else:
-        squares = A.map(lambda values: values * values)
-        norms = scaled_norms = xp.sqrt(squares(xp.full_like(x, 1)))
-        if rescale and isinstance(problem.f, Form) and problem.h.separable:
-            d = _equilibrate(problem.f.Q.map(abs), A.map(abs), x)
-            scaled_norms = xp.sqrt(squares(d * d))
+        return _swept_norms(A, d) if A.shape[0] <= SWEPT_ROWS else _probed_norms(A, d)
+    return xp.sqrt(A.map(lambda values: values * values)(d * d))
+
+
+def choose(
+    problem: Problem,
+    at: Local,
+    rescale: bool = True,
+    keep_rows: bool = False,
+    old: Array | None = None,
+) -> Scaling:
+    """Scaling at a point; with `rescale` false, the identity. `old` is the scale in use."""
+    x, m, d = at.x, problem.A.shape[0], None
+    A = _readable(problem.A, x)
+    norms = scaled_norms = row_norms(A, xp.full_like(x, 1))
+    if rescale and (problem.h.separable or len(problem.h.terms) > 1):
+        d = units.choose(problem, None if isinstance(A, Mapped) else A, at, old)
+        scaled_norms = norms if flow.surely((d == 1).all()) else row_norms(A, d)
 
     unit = 1 / xp.positive_or_one(scaled_norms) if rescale else xp.full_like(norms, 1)
     if rescale and not problem.S.separable:  # a curved set allows only one weight for all
@@ -86,36 +99,13 @@ def choose(problem: Problem, x: Array, rescale: bool, keep_rows: bool) -> Scalin
     return scaling._replace(columns=rows.T if keep_rows and rows is not None else None)
 
 
-def _equilibrate(Q: Matrix, A: Matrix, x: Array) -> Array:
-    """Scales that even out the columns of [Q; A], given the magnitudes of their entries.
-
-    This is Ruiz's iteration. Q and the rows of A are normalised in each pass, so the result
-    does not depend on the scale of f or of a row.
-    """
-
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        d, _, passes = state
-        curvature = d * Q.peaks(d)
-        in_rows = d * A.transposed().peaks(1 / xp.positive_or_one(A.peaks(d)))
-        column = xp.maximum(curvature / xp.positive_or_one(curvature.max()), in_rows)
-        column = xp.positive_or_one(column)
-        return d / xp.sqrt(column), column.min() < EVEN, passes + 1
-
-    start = xp.full_like(x, 1), xp.YES, xp.ZERO
-    octaves = xp.log2(flow.loop(lambda s: s[1] & (s[2] < EQUILIBRATION_PASSES), sweep, start)[0])
-    exponent = xp.clip((octaves - octaves.mean()).round(), -20, 20).astype(np.int32)
-    # 2^exponent from its bits, since `exp2` is not exact.
-    return ((exponent + 127) << 23).view(np.float32).astype(x.dtype)
-
-
 def _row(A: Operator, i: Array, x: Array) -> Array:
     return A.adjoint((jnp.arange(A.shape[0]) == i).astype(x.dtype))
 
 
 @compiled
-def _swept_norms(A: Mapped, x: Array) -> Array:
-    zeros = jnp.isnan(x).astype(x.dtype)  # they shard each row like x
-    return lax.map(lambda i: xp.norm(_row(A, i, x) + zeros), jnp.arange(A.shape[0]))
+def _swept_norms(A: Mapped, d: Array) -> Array:
+    return lax.map(lambda i: xp.norm(_row(A, i, d) * d), jnp.arange(A.shape[0]))
 
 
 @compiled
@@ -128,10 +118,10 @@ def _swept_gram(A: Operator, h: Stack, scaling: Scaling, unit: Array) -> Array:
 
 
 @compiled
-def _probed_norms(A: Mapped, x: Array) -> Array:
+def _probed_norms(A: Mapped, d: Array) -> Array:
     """Row norms from random products. Rows that agree within the noise get one value."""
-    zeros = jnp.zeros(A.shape[0], x.dtype)
-    squares = lax.fori_loop(0, PROBES, lambda k, total: total + A(xp.scatter(x, k)) ** 2, zeros)
+    zeros = jnp.zeros(A.shape[0], d.dtype)
+    squares = lax.fori_loop(0, PROBES, lambda k, sums: sums + A(d * xp.scatter(d, k)) ** 2, zeros)
     norms = jnp.sqrt(squares * (3 / PROBES))
     count = jnp.maximum(jnp.sum(norms > 0, dtype=norms.dtype), 1)
     typical = jnp.exp(jnp.sum(jnp.log(xp.positive_or_one(norms))) / count)

@@ -22,11 +22,12 @@ class Candidate(NamedTuple):
     value: Array
     stationarity: Array
     feasibility: Array
+    slope: Array  # the stationarity in the scaled variables
     length: Array  # ‖x‖
     stationarity_error: Array  # each error is a residual over its limit
     feasibility_error: Array
-    limit: Array  # on the stationarity
-    acceptable: Array  # solved, if the solver can get no further
+    limit: Array  # on the slope
+    acceptable: Array  # its residuals pass, if the solver can get no further
 
     @property
     def error(self) -> Array:
@@ -36,20 +37,32 @@ class Candidate(NamedTuple):
 def blank(x: Array, p: Array) -> Candidate:
     """A point of which nothing is known."""
     nan, inf = xp.like(np.nan, x), xp.like(np.inf, x)
-    return Candidate(x, p, xp.full_like(x, np.nan), nan, nan, nan, nan, inf, inf, nan, xp.NO)
+    return Candidate(x, p, xp.full_like(x, np.nan), *[nan] * 5, inf, inf, nan, xp.NO)
 
 
 def score(model: Model, tol: Tolerances, new: Proposal, ceiling: Array) -> Candidate:
-    """No limit on the stationarity is higher than `ceiling`."""
-    limits = tolerances.stationarity_limits(tol, model.problem, new.x, new.gradient, new.s, new.w)
-    aim, settle = xp.minimum(limits.aim, ceiling), xp.minimum(limits.settle, ceiling)
-    value, (stationarity, length) = new.f + new.h, xp.norms(new.w, new.x)
-    certain = xp.where(xp.isfinite(value + settle), xp.maximum(stationarity, new.noise), np.nan)
-    infeasible = tolerances.feasibility_error(tol, model.scaling.row_norms, length, new.Ax, new.r)
-    errors = tolerances.ratio(certain, aim), infeasible
-    acceptable = (certain <= settle) & (infeasible <= 1)
+    """No relative limit on the `slope` is higher than `ceiling`."""
+    limits = tolerances.stationarity_limits(tol, model, new.x, new.gradient, new.s)
+    ceilings = xp.stack([xp.like(np.inf, ceiling), ceiling])
+    aim, settle = xp.minimum(limits.aim, ceilings), xp.minimum(limits.settle, ceilings)
+    value, (residual, (length, _)) = new.f + new.h, tolerances.sizes(model, new.w, new.x)
+    known = xp.isfinite(value + settle[0])
+    certain = xp.where(known, xp.maximum(residual, new.noise), np.nan)
+    infeasible = tolerances.feasibility_error(tol, model.scaling, new.x, new.Ax, new.r)
+    scale = model.scaling.scale
     return Candidate(
-        new.x, new.p, new.w, value, stationarity, xp.norm(new.r), length, *errors, aim, acceptable
+        new.x,
+        new.p,
+        new.w,
+        value,
+        stationarity=residual[0],
+        feasibility=xp.norm(new.r),
+        slope=residual[1],
+        length=length,
+        stationarity_error=tolerances.ratio(certain, aim).max(),
+        feasibility_error=infeasible,
+        limit=xp.minimum(aim[0] * (1 if scale is None else scale.min()), aim[1]),
+        acceptable=(certain <= settle).all() & (infeasible <= 1),
     )
 
 

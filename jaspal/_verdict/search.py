@@ -78,9 +78,8 @@ def _step(data: tuple[Model, Tolerances], search: Search) -> Search:
 
     x = model.scaling.to_user(inner.point.x)
     Ax, violated, eps = problem.A(x), xp.sqrt(2 * inner.point.value), xp.eps(x)
-    length, scaled_length, residual = xp.norms(x, inner.point.x, inner.point.u)
-    norms = model.scaling.row_norms
-    error = tolerances.feasibility_error(tol, norms, length, Ax, problem.violation(Ax))
+    scaled_length, residual = xp.norms(inner.point.x, inner.point.u)
+    error = tolerances.feasibility_error(tol, model.scaling, x, Ax, problem.violation(Ax))
     proof, minimal, real = violation.verdict(model, inner, search.base, stage == REFINE)
 
     found = (stage == RAY) & (violated <= eps**0.75 * scaled_length)

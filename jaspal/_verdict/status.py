@@ -30,6 +30,7 @@ class Cause(enum.IntEnum):
     TIME_LIMIT = 40
     STALLED = 50
     DIVERGED = 51
+    IMPRECISE = 52
     BAD_START = 60
     BAD_TERM = 61
     BAD_ROWS = 62
@@ -51,7 +52,10 @@ class Finding(enum.IntEnum):
     MAY_BE_UNBOUNDED = 80
     MAY_BE_INFEASIBLE = 81
     RAY = 82  # of descent, but no feasible point is known yet
-    ABOVE_THE_START = 83  # solved, at a higher value than that of a feasible start
+    ABOVE_THE_START = 83  # stationary, at a higher value than that of a feasible start
+    STATIONARY = 84  # the residuals pass, and the point is yet to be examined
+    SLOW = 85  # so much work has been done that the scaling may be out of date
+    ONWARD = 86  # the next leg is to begin
 
 
 _RESUME = "Pass this solution as `warm_start` to go on."
@@ -81,6 +85,11 @@ MESSAGES = {
     Cause.DIVERGED: (
         "The iterates grow without limit, so there may be no minimiser. Add a bound on x or a "
         "regulariser; in float32, solve again in float64 for a surer verdict."
+    ),
+    Cause.IMPRECISE: (
+        "The residuals are small, but a Newton step shows that x is not yet close to the answer, "
+        "and this precision gets no closer. The problem is badly conditioned: use float64 "
+        "(jax.config.update('jax_enable_x64', True)), or centre the columns of its data."
     ),
     Cause.BAD_START: "The start `x0` (or `warm_start`) is NaN or infinite. Give a finite start.",
     Cause.BAD_TERM: (

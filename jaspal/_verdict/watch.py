@@ -8,6 +8,7 @@ from jax import Array
 from jaspal._base import flow, xp
 from jaspal._inner.subproblem import SOLVED, UNSTARTED
 from jaspal._method.state import Method, Proposal, State
+from jaspal._problem.objectives import Local
 from jaspal._verdict import candidate
 from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.status import RUNNING, Cause, Finding
@@ -34,9 +35,9 @@ class Signs(NamedTuple):
     penalty: Array  # c at that time, or at the last search
     far: Array  # the ‖x‖ that prompts a search for a ray
     low: Array  # the objective that does
-    ceiling: Array  # on the stationarity of a solution, once x has run off
+    ceiling: Array  # on the slope at a solution, once x has run off
     move: Array  # the last step of x
-    residual: Array  # the stationarity after the last step that moved
+    residual: Array  # the slope after the last step that moved
 
 
 class Watch(NamedTuple):
@@ -47,22 +48,31 @@ class Watch(NamedTuple):
     to_beat: Array  # the value at a feasible start; infinite at any other
 
 
-def begin(x: Array, p: Array, f: Array, gradient: Array, c: Array) -> Watch:
-    inf, blank = xp.like(np.inf, x), candidate.blank(x, p)
-    length, slope = xp.norms(x, gradient)
-    low = -(FAR**2) * (abs(f) + slope * (1 + length))
-    signs = Signs(xp.NO, xp.NO, inf, c, FAR * (1 + length), low, inf, x, inf)
-    return Watch(blank, blank, Progress(xp.ZERO, inf, xp.NO, RUNNING), signs, inf)
+class Demands(NamedTuple):
+    """What the driver asks of a leg of the solve."""
+
+    relative: Array  # the stationarity has no absolute tolerance
+    rigour: Array  # the part of their limits that the residuals must reach
+    first: Array  # the leg begins at the user's start
+    retries: Array  # it may still end ABOVE_THE_START
+    overdue: Array  # it has had its share of work
+    halt: Array  # the cause to end with unless the residuals pass, or else RUNNING
 
 
-def again(watch: Watch, ray: Array, c: Array) -> Watch:
-    """For a solve that goes back to its start, with the penalty c."""
-    inf = xp.like(np.inf, c)
-    return watch._replace(
-        best=watch.best._replace(stationarity_error=inf, acceptable=xp.NO),
-        progress=watch.progress._replace(idle=xp.ZERO, record=inf),
-        signs=watch.signs._replace(ray=ray, violation=inf, penalty=c),
-    )
+def blank(x: Array, p: Array) -> Watch:
+    inf, nothing = xp.like(np.inf, x), candidate.blank(x, p)
+    signs = Signs(xp.NO, xp.NO, inf, inf, inf, -inf, inf, x, inf)
+    return Watch(nothing, nothing, Progress(xp.ZERO, inf, xp.NO, RUNNING), signs, inf)
+
+
+def enter(watch: Watch, at: Local, p: Array, c: Array, afresh: Array) -> Watch:
+    """For a leg that begins at a point with the penalty c. If `afresh`, its steps are new."""
+    new, old, (length, slope) = blank(at.x, p), watch.signs, xp.norms(at.x, at.gradient)
+    low = -(FAR**2) * (abs(at.value) + slope * (1 + length))
+    far, low = flow.choose(old.far < np.inf, (old.far, old.low), (FAR * (1 + length), low))
+    signs = flow.choose(afresh, new.signs._replace(penalty=c), old)
+    signs = signs._replace(feasible=old.feasible, ray=old.ray, far=far, low=low)
+    return new._replace(signs=signs, to_beat=watch.to_beat)
 
 
 def _runs_off(watch: Watch, now: Candidate) -> Array:
@@ -72,18 +82,22 @@ def _runs_off(watch: Watch, now: Candidate) -> Array:
     """
     old = watch.last
     grown = (now.length > watch.signs.far / 100) & (now.length > 1.5 * old.length)
-    return grown & (now.stationarity > watch.signs.residual / 2) & (now.value < old.value)
+    return grown & (now.slope > watch.signs.residual / 2) & (now.value < old.value)
 
 
-def _best(watch: Watch, state: State, now: Candidate, far: Array) -> Candidate:
-    """The start is the best only until there is another, so that resuming moves on."""
+def _best(watch: Watch, state: State, now: Candidate, far: Array, rigour: Array) -> Candidate:
+    """The start is the best only until there is another, so that resuming moves on.
+
+    Once small residuals have proved misleading, a later point that passes is the better one.
+    """
     better = (state.counts.outer == 0) | ~(now.error > watch.best.error)
+    better |= now.acceptable & (rigour < 1)
     better = xp.where(now.acceptable == watch.best.acceptable, better, now.acceptable)
     return flow.choose(better | (far & ~watch.best.acceptable), now, watch.best)
 
 
 def _progress(
-    watch: Watch, method: Method, state: State, now: Candidate, acceptable: Array, lost: Array
+    watch: Watch, method: Method, state: State, now: Candidate, acceptable: Array
 ) -> Progress:
     old, inner, eps = watch.progress, state.inner, xp.eps(now.x)
     gained = (now.error < 0.7 * old.record) & (inner.outcome != UNSTARTED)
@@ -94,8 +108,8 @@ def _progress(
 
     largest = float(np.finfo(now.x.dtype).max) ** 0.4
     overflows = ~(now.length + state.steps.lam * state.steps.c < largest)
-    stuck = (idle > PATIENCE) | (acceptable & (idle > PATIENCE // 5)) | overflows | lost
-    ran_off = lost | watch.signs.ray | (now.stationarity > watch.signs.ceiling)
+    stuck = (idle > PATIENCE) | (acceptable & (idle > PATIENCE // 5)) | overflows
+    ran_off = watch.signs.ray | (now.slope > watch.signs.ceiling)
     stall = flow.first(
         (~stuck, RUNNING),
         (ran_off | (now.length > 1 / eps), Cause.DIVERGED),
@@ -106,26 +120,16 @@ def _progress(
 
 
 def review(
-    watch: Watch,
-    method: Method,
-    state: State,
-    new: Proposal,
-    now: Candidate,
-    relative: Array,
-    halt: Array,
+    watch: Watch, method: Method, state: State, new: Proposal, now: Candidate, asked: Demands
 ) -> tuple[Watch, Array]:
-    """Keep the best point, and return a `Cause` or a `Finding`.
-
-    `now` is the score of the proposal, and `relative` says that the stationarity has no absolute
-    tolerance. `halt` is the cause to end with unless the point is solved, or else RUNNING.
-    """
+    """Keep the best point, and return a `Cause` or a `Finding`. `now` scores the proposal."""
     signs, c, at_start = watch.signs, state.steps.c, state.inner.outcome == UNSTARTED
-    adrift = relative & _runs_off(watch, now)
+    adrift = asked.relative & _runs_off(watch, now)
     lost = adrift & (now.stationarity_error <= 1)
     escaping = lost | (new.accepted & ((now.length > signs.far) | (now.value < signs.low)))
-    best = _best(watch, state, now, escaping | signs.ray)
+    best = _best(watch, state, now, escaping | signs.ray, asked.rigour)
     best = best._replace(acceptable=best.acceptable & ~adrift & ~signs.ray)
-    progress = _progress(watch, method, state, now, best.acceptable, lost)
+    progress = _progress(watch, method, state, now, best.acceptable)
     stuck = progress.stall != RUNNING
 
     # Far out, the allowance for rounding could hide a real violation.
@@ -134,16 +138,19 @@ def review(
     stubborn = ~feasible & ~halved & (c > STUBBORN * signs.penalty)
     escaping &= ~signs.ray
 
-    solved = ((now.error <= 1) & ~adrift & ~signs.ray) | (stuck & best.acceptable)
-    to_beat = xp.where(at_start & (now.feasibility_error <= 1), now.value, watch.to_beat)
+    passes = (now.error <= asked.rigour) & ~adrift & ~signs.ray
+    passes |= (stuck | asked.overdue) & best.acceptable
+    is_first = at_start & asked.first & (now.feasibility_error <= 1)
+    to_beat, halt = xp.where(is_first, now.value, watch.to_beat), asked.halt
     worse = best.value - to_beat > 1e-3 * (abs(best.value) + abs(to_beat))
     finding = flow.first(
         (signs.ray & feasible, Cause.UNBOUNDED),
-        (solved & worse & (halt == RUNNING), Finding.ABOVE_THE_START),
-        (solved, Cause.SOLVED),
+        (passes & worse & asked.retries & (halt == RUNNING), Finding.ABOVE_THE_START),
+        (passes, Finding.STATIONARY),
         (halt != RUNNING, halt),
         (escaping, Finding.MAY_BE_UNBOUNDED),
         (stubborn | (stuck & ~feasible), Finding.MAY_BE_INFEASIBLE),
+        (asked.overdue & new.accepted & ~stuck & ~signs.ray, Finding.SLOW),
         otherwise=progress.stall,
     )
     signs = Signs(
@@ -154,8 +161,8 @@ def review(
         far=xp.where(escaping, xp.maximum(2 * now.length, signs.far), signs.far),
         low=xp.where(escaping, xp.minimum(4 * now.value, signs.low), signs.low),
         # It never rises: far out, rounding inflates the residual, and its noise would then pass.
-        ceiling=xp.minimum(signs.ceiling, xp.where(adrift, now.stationarity / ARRIVED, np.inf)),
+        ceiling=xp.minimum(signs.ceiling, xp.where(adrift, now.slope / ARRIVED, np.inf)),
         move=now.x - watch.last.x,
-        residual=xp.where(new.moved | at_start, now.stationarity, signs.residual),
+        residual=xp.where(new.moved | at_start, now.slope, signs.residual),
     )
     return Watch(now, best, progress, signs, to_beat), finding

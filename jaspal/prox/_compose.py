@@ -32,15 +32,22 @@ class Stack(tree.Node):
         self.polyhedral = all(term._polyhedral for term in terms)
 
     def _parts(self, *vectors: Array) -> Iterator[tuple[Tree, ...]]:
-        """Each term, with its part of each vector in its own shape. A scalar serves all."""
+        """Each term, with its part of each vector in its own shape."""
 
         def cut(v: Array) -> list[Tree]:
-            if v.ndim == 0:
-                return [v] * len(self.terms)
-            pieces = tree.split(v, [layout.size for layout in self.layouts])
-            return list(map(Layout.unflatten, self.layouts, pieces))
+            return list(map(Layout.unflatten, self.layouts, self._pieces(v)))
 
         return zip(self.terms, *map(cut, vectors), strict=True)
+
+    def _pieces(self, v: Array) -> list[Array]:
+        return tree.split(v, [layout.size for layout in self.layouts])
+
+    def _steps(self, step: Array) -> list[Array]:
+        """Each term's part of a step that is a scalar, or has been evened out."""
+        if step.ndim == 0:
+            return [step] * len(self.terms)
+        parts = zip(self.terms, self.layouts, self._pieces(step), strict=True)
+        return [shape.unflatten(p) if t._separable else p[:1].sum() for t, shape, p in parts]
 
     def _join(self, parts: list[Tree]) -> Array:
         return xp.concatenate(list(map(Layout.flatten, self.layouts, parts)))
@@ -69,13 +76,14 @@ class Stack(tree.Node):
         self, x: Array, step: Array, carry: tuple[Carry, ...] | None = None
     ) -> tuple[Array, Array, tuple[Carry, ...]]:
         """The prox, the value there, and the carry for the next call."""
-        rows = zip(self._parts(x, step), carry or self.first_carry(), strict=True)
-        results = [term._prox_from(x, step, carry) for (term, x, step), carry in rows]
+        rows = zip(self._parts(x), self._steps(step), carry or self.first_carry(), strict=True)
+        results = [term._prox_from(x, step, carry) for (term, x), step, carry in rows]
         parts, values, carry = zip(*results, strict=True)
         return self._join(list(parts)), functools.reduce(operator.add, values), carry
 
     def envelope(self, y: Array, s: Array, v: Array, step: Array) -> Array:
-        return self._sum("_envelope", y, s, v, step)
+        rows = zip(self._parts(y, s, v), self._steps(step), strict=True)
+        return functools.reduce(operator.add, (t._envelope(*rest, a) for (t, *rest), a in rows))
 
     def rules(self) -> list[Rule]:
         pairs = zip(self.terms, self.layouts, strict=True)
@@ -94,8 +102,18 @@ class Stack(tree.Node):
     def free(self, y: Array) -> Array:
         return self._map("_free", y)
 
-    def tangent(self, y: Array, d: Array) -> Array:
-        return self._map("_tangent", y, d)
+    def confine(self, weights: Array, d: Array) -> Array:
+        return self._map("_confine", weights, d)
+
+    def even_out(self, v: Array) -> Array:
+        """The vector with its mean over each term that is not separable."""
+        if self.separable:
+            return v
+        pieces = zip(self.terms, self._pieces(v), strict=True)
+        return xp.concatenate([p if t._separable else 0 * p + p.mean() for t, p in pieces])
+
+    def moved_by_prox(self, x: Array, step: Array) -> Array:
+        return (self.project(x) if self.is_set else _compiled_prox(self, step, x)) - x
 
 
 @compiled
@@ -108,11 +126,18 @@ def _compiled_projection(h: Stack, x: Array) -> Array:
     return h._map("_project", x)
 
 
+@compiled
+def _compiled_prox(h: Stack, step: Array, x: Array) -> Array:
+    return h.prox(x, step)[0]
+
+
 def _is_term(h: object) -> bool:
     return h is None or (callable(h) and hasattr(h, "prox"))
 
 
 def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layout]]:
+    if not jax.tree.leaves(x):
+        return []
     if isinstance(h, type):
         raise TypeError(f"got the class {h.__name__}; call it, as in {h.__name__}(...)")
     if not _is_term(h):
@@ -123,7 +148,7 @@ def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layou
     foreign: Tree = h
     term = Everything() if h is None else h if isinstance(h, Term) else Custom(h, foreign.prox)
     parts = jax.tree.leaves(x)
-    if parts and isinstance(term, Custom | Projection):
+    if isinstance(term, Custom | Projection):
         parts = [x]
     elif len(parts) > 1 and not term._separable:  # it takes all the leaves as one vector
         parts = [jax.ShapeDtypeStruct((tree.size(x),), tree.dtype(x))]

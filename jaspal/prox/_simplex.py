@@ -96,10 +96,9 @@ class _BoundSimplex(Simplex):
     def _free(self, y: Array) -> Array:
         return y > 0
 
-    def _tangent(self, y: Array, d: Array) -> Array:
-        # Along y and not along (1, …, 1), so that tiny entries and their curvature stay apart.
-        d = xp.where(y > 0, d, 0)
-        return d - xp.broadcast_to(y / xp.positive_or_one(self._sum(y)), d.shape) * self._sum(d)
+    def _confine(self, weights: Array, d: Array) -> Array:
+        d, shares = xp.where(weights > 0, d, 0), weights / xp.positive_or_one(self._sum(weights))
+        return d - xp.broadcast_to(shares, d.shape) * self._sum(d)
 
     def _along_domain(self, d: Array) -> Array:
         return d - d.mean(self._axes, keepdims=True)

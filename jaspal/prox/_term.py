@@ -113,9 +113,12 @@ class Term(tree.Node):
         """A mask of the entries that can move on the face of h that holds y."""
         raise NotImplementedError
 
-    def _tangent(self, y: Tree, d: Tree) -> Tree:
-        """A projection of a direction, or a batch, on that face. It need not be orthogonal."""
-        return xp.where(self._free(y), d, 0)
+    def _confine(self, weights: Tree, d: Tree) -> Tree:
+        """A direction, or a batch, projected on the face where the entries of weight 0 are fixed.
+
+        The others take up a correction in proportion to their weights.
+        """
+        return xp.where(weights > 0, d, 0)
 
     def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:
         """A function of the term's numbers with the derivative of min h(x) − ⟨s, x⟩.

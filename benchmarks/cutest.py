@@ -1,0 +1,56 @@
+"""The CUTEst part of `outside`: each problem as a plain f, with the defaults, beside IPOPT."""
+
+import functools
+import importlib.util
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaspal
+from benchmarks import report
+from benchmarks.problems import cutest
+from benchmarks.problems.cutest import Program
+
+SECONDS = 60
+GAP = 1e-4
+
+
+def _run(program: Program, sheet: report.Sheet) -> None:
+    solve = functools.partial(jaspal.solve, program.f, program.start, **program.arguments())
+    solution, first = report.timed(lambda: solve(time_limit=2 * SECONDS))
+    seconds = report.timed(lambda: solve(time_limit=SECONDS))[1] if solution.success else first
+    x, peer, peer_seconds = np.asarray(solution.x), None, None
+    if importlib.util.find_spec("casadi"):
+        from benchmarks.solvers import ipopt_jax
+
+        peer, peer_seconds = report.timed(ipopt_jax.prepare(program, SECONDS))
+
+    def is_right(x: np.ndarray) -> bool:
+        return program.is_feasible(x) and program.gap(x) <= GAP
+
+    sheet.add(
+        set="cutest" if program.linear else "cutest-nonlinear",
+        name=program.name,
+        status=solution.status.name,
+        right=is_right(x),
+        stationary=program.is_stationary(x),
+        gap=program.gap(x),
+        iterations=int(solution.iterations),
+        compile_seconds=max(first - seconds, 0.0),
+        seconds=seconds,
+        ipopt_right="" if peer is None else is_right(peer),
+        ipopt_seconds=peer_seconds or "",
+    )
+    jax.clear_caches()
+
+
+def run(path: Path, linear: bool, only: str | None, done: set[str], sheet: report.Sheet) -> None:
+    def is_wanted(line: dict[str, str]) -> bool:
+        name = line["name"]
+        return (line["linear"] == "1") == linear and only in (None, name) and name not in done
+
+    if not path.is_file():
+        raise SystemExit(f"{path} is missing: pass its folder as --data")
+    for program in cutest.programs(path, is_wanted):
+        _run(program, sheet)

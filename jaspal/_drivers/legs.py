@@ -1,0 +1,199 @@
+"""A solve is a series of legs, each a run of the method from one point in one scaling.
+
+Most solves have one. A finding that calls for another point or scaling ends the leg, and here it is
+acted on:
+
+- A point that fails its examination is left for the better one that this found, and its residuals
+  must become smaller.
+- The units that suit a plain f change with x, so they are chosen anew after a stall or much work.
+- With a soft penalty the iterates of a nonconvex problem can leave the feasible set and come back
+  in a poorer basin. So a solve that ends above a feasible start is repeated, with shorter steps and
+  a stiffer penalty.
+- After a ray only a feasible point is wanted, so the solve is repeated without f.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._base import flow, xp
+from jaspal._base.tree import Tree
+from jaspal._drivers.rounds import UNLIMITED, Run, Task
+from jaspal._drivers.solution import Solution
+from jaspal._inner import newton
+from jaspal._inner.newton import Pace
+from jaspal._method import outer, subproblems
+from jaspal._method.options import Options
+from jaspal._method.state import Counts, Steps
+from jaspal._problem import scaling
+from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Local, Plain
+from jaspal._problem.problem import Problem
+from jaspal._verdict import candidate, examination, standing, watch
+from jaspal._verdict.candidate import Candidate
+from jaspal._verdict.examination import Brief
+from jaspal._verdict.standing import Standing
+from jaspal._verdict.status import RUNNING, Cause, Finding, Status
+from jaspal._verdict.tolerances import Tolerances
+from jaspal._verdict.watch import Demands, Watch
+
+RESUMABLE = Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED
+RETRIES = 3
+LEG = 1000  # first-order steps in the first leg of a plain f; each later one triples the effort
+
+
+class Request(NamedTuple):
+    """The checked arguments of `solve`."""
+
+    problem: Problem
+    options: Options
+    tolerances: Tolerances
+    budget: Array  # of prox evaluations
+    x: Tree
+    p: Tree
+    steps: Steps  # of the solve that this one resumes, or NaN
+    cause: Array  # with which that ended
+
+
+class Origin(NamedTuple):
+    x: Array
+    p: Array
+    steps: Steps  # or NaN, for those of a probe
+
+
+class Leg(NamedTuple):
+    """What passes from one leg to the next, and from the last to the solution."""
+
+    origin: Origin
+    home: Origin  # from which a solve is repeated
+    retries: Array
+    repeated: Array  # this leg begins at home
+    scale: Array
+    pace: Pace
+    counts: Counts
+    watch: Watch
+    standing: Standing
+    history: Array
+    finding: Array  # ONWARD, or the `Cause` of the end
+
+
+def first(request: Request, history: int) -> Leg:
+    problem = request.problem
+    x, p = problem.variables.flatten(request.x), problem.rows.flatten(request.p)
+    # After a failure the multipliers and steps have run wild, and are chosen afresh.
+    sane = (request.cause // 10 == np.array(RESUMABLE, np.int32)).any()
+    steps = Steps(*(xp.where(sane, s, np.nan) for s in request.steps))
+    origin = Origin(x, xp.where(sane, p, 0), steps)
+    return Leg(
+        origin,
+        origin,
+        retries=xp.ZERO,
+        repeated=xp.YES,
+        scale=xp.full_like(x, 1),
+        pace=newton.first_pace(x, ~xp.isnan(steps.lam)),
+        counts=Counts(xp.ZERO, xp.ZERO, xp.ZERO),
+        watch=watch.blank(x, origin.p),
+        standing=standing.begin(x),
+        history=xp.broadcast_to(xp.like(np.nan, x), (history, 6)),
+        finding=xp.count(Finding.ONWARD),
+    )
+
+
+def _rescales(model: Model) -> bool:
+    return isinstance(model.problem.f, Plain) and model.scaling.scale is not None
+
+
+def begin(request: Request, leg: Leg) -> tuple[Task, Run]:
+    """Scale the problem, which is `prepared`, check its numbers, and choose the first steps."""
+    problem, options, (x0, p, steps) = request.problem, request.options, leg.origin
+    at, method = Local.at(problem.f, problem.h.project(x0)), options._method(x0.dtype)
+    keep_rows = options.newton and subproblems.allows_newton(problem)
+    old = leg.scale if isinstance(problem.f, Plain) else None
+    model = Model(problem, scaling.choose(problem, at, options.scaling, keep_rows, old))
+
+    afresh = leg.repeated
+    if _rescales(model):
+        rescaled = ~leg.repeated & (model.scaling.scale != leg.scale).any()
+        steps, afresh = steps._replace(lam=xp.where(rescaled, np.nan, steps.lam)), afresh | rescaled
+    state = outer.start(model, method, at, p, steps, leg.pace, leg.counts)
+    retries = xp.like(xp.where(leg.repeated, leg.retries, xp.ZERO), x0)
+    state = outer.restrained(state, 0.25**retries, 10**retries, xp.like(~leg.watch.signs.ray, x0))
+
+    effort, past = xp.minimum(outer.effort(state), 2**28), leg.standing
+    until = xp.where(_rescales(model) | (past.rigour < 1), 3 * effort + LEG, UNLIMITED)
+    until = xp.where(effort < past.tired, xp.minimum(until, past.tired), until)
+    relative, retry = request.tolerances.stationarity < 0, (leg.retries < RETRIES) & method.explores
+    demands = Demands(relative, past.rigour, past.legs == 0, retry, xp.NO, RUNNING)
+    watching = watch.enter(leg.watch, at, p, state.steps.c, afresh)
+    fault = candidate.input_fault(model, x0, at.x, p, at.value, at.gradient)
+    task = Task(model, method, request.tolerances, request.budget, until, demands)
+    return task, Run(state, watching, fault, leg.history)
+
+
+def so_far(leg: Leg, run: Run) -> Leg:
+    state = run.state
+    return leg._replace(
+        origin=leg.origin._replace(steps=state.steps),
+        pace=state.pace,
+        counts=state.counts,
+        watch=run.watch,
+        history=run.history,
+        finding=run.finding,
+    )
+
+
+def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
+    """Examine the point if need be, in at most so many products, and act on the finding."""
+    (model, method, tol, *_), state, finding = task, run.state, run.finding
+    point = flow.choose(finding == Finding.SLOW, run.watch.last, run.watch.best)
+    effort, report = outer.effort(state), examination.passed(point)
+    wanted = (finding == Finding.STATIONARY) & (task.demands.relative | method.explores)
+    wanted |= (finding == Cause.STALLED) & task.demands.relative & method.explores
+    if not flow.surely(~wanted):
+        lenient = standing.is_lenient(leg.standing, effort)
+        brief = Brief(wanted, xp.cast(method.explores, bool), lenient, ~lenient, effort, most)
+        report = examination.examine(model, tol, state.plan, point, brief)
+    past, outcome = standing.review(leg.standing, finding, point, report, effort, _rescales(model))
+
+    onward = Origin(point.x, point.multipliers, state.steps)
+    onward = onward._replace(x=report.x, p=report.p) if method.explores else onward
+    saddle = report.saddle & (outcome == Finding.ONWARD)
+    ray, above = finding == Finding.RAY, finding == Finding.ABOVE_THE_START
+    repeated, leg = ray | above, so_far(leg, run)
+    outcome = flow.first((repeated, Finding.ONWARD), otherwise=outcome)
+    spent = (outcome == Finding.ONWARD) & (state.counts.iterations >= task.budget)
+    anew = standing.begin(point.x)._replace(saddle=past.saddle, legs=past.legs)
+    fresh_pace = newton.first_pace(point.x, ray)._replace(work=state.pace.work)
+    return Leg(
+        flow.choose(repeated, leg.home, onward),
+        flow.choose(saddle, onward, leg.home),
+        xp.where(saddle, xp.ZERO, leg.retries + xp.count(above)),
+        repeated,
+        leg.scale if model.scaling.scale is None else model.scaling.scale,
+        flow.choose(repeated, fresh_pace, newton.leading(state.pace)),
+        state.counts._replace(gradients=state.counts.gradients + report.products),
+        run.watch._replace(
+            signs=run.watch.signs._replace(ray=run.watch.signs.ray | ray),
+            to_beat=xp.where(saddle, point.value, run.watch.to_beat),
+        ),
+        flow.choose(repeated, anew, past),
+        run.history,
+        flow.first((spent, Cause.MAX_ITERATIONS), otherwise=outcome),
+    )
+
+
+def solution(problem: Problem, leg: Leg, at: Candidate) -> Solution:
+    return Solution(
+        problem.variables.unflatten(at.x),
+        problem.rows.unflatten(at.multipliers),
+        at.value,
+        problem.variables.unflatten(at.residual),
+        at.stationarity,
+        at.feasibility,
+        leg.finding == Cause.SOLVED,
+        *leg.counts,
+        xp.minimum(leg.finding, RUNNING),
+        leg.origin.steps,
+        leg.history if len(leg.history) else None,
+    )

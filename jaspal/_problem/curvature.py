@@ -1,0 +1,64 @@
+"""The second derivative of the augmented Lagrangian, in the scaled variables."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaspal._base import xp
+from jaspal._problem.hessians import Hessian
+from jaspal._problem.lagrangian import Model
+from jaspal.prox._compose import Stack
+
+
+def normal_part(h: Stack, at: Array, step: Array) -> Callable[[Array], Array]:
+    """v ↦ (I − J)v, with J the derivative of the prox at a point, by a difference.
+
+    That needs only the prox, which every term has, and at a kink it follows the direction v.
+    """
+    base, size = h.moved_by_prox(at, step), xp.positive_or_one(xp.norm(at / xp.sqrt(step)))
+
+    def apply(v: Array) -> Array:
+        length = xp.eps(v) ** 0.5 * size / xp.positive_or_one(xp.norm(v / xp.sqrt(step)))
+        return (base - h.moved_by_prox(at + length * v, step)) / length
+
+    return apply
+
+
+class Curvature(NamedTuple):
+    """weight·∇²f + c·AᵀWA over the binding rows, plus a diagonal."""
+
+    model: Model
+    hessian: Hessian
+    weight: Array
+    c: Array
+    binding: Array | Callable[[Array], Array] | None  # a mask, a `normal_part`, or all rows
+    diagonal: Array
+
+    def rows(self, v: Array) -> Array:
+        """The change in the violation as the scaled variables change by v."""
+        Av = self.model.problem.A(self.model.scaling.to_user(v))
+        if callable(self.binding):
+            return self.binding(Av)
+        return Av if self.binding is None else xp.where(self.binding, Av, 0)
+
+    def __call__(self, v: Array) -> Array:
+        A, scaling = self.model.problem.A, self.model.scaling
+        bent = self.weight * self.hessian(scaling.to_user(v))
+        if A.shape[0]:
+            bent += A.adjoint(self.c * scaling.weigh(self.rows(v)))
+        return scaling.to_user(bent) + self.diagonal * v
+
+    def block(self, chosen: Array | None, needed: Array) -> Array:
+        scaling, pick = self.model.scaling, slice(None) if chosen is None else chosen
+        assert scaling.columns is not None and not callable(self.binding)
+        H = self.hessian.block(chosen, needed)
+        if scaling.scale is not None:
+            H = scaling.scale[pick][:, None] * H * scaling.scale[pick][None, :]
+        columns = binding = scaling.columns[pick]
+        if self.binding is not None:
+            binding = xp.where(self.binding[None, :], columns, 0)
+        diagonal = self.diagonal[pick][None, :] if self.diagonal.ndim else self.diagonal
+        return (
+            self.weight * H + self.c * xp.matmul(binding, columns.T) + diagonal * xp.eye(len(H), H)
+        )

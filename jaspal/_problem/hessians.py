@@ -1,0 +1,122 @@
+"""The Hessian of a plain function at a point, used like a matrix.
+
+An entry that is NaN or infinite, as that of x^1.5 is on a bound at 0, counts as 0.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaspal._base import flow, xp
+from jaspal._base.compiled import compiled
+from jaspal._problem.matrices import Dense
+
+WHOLE = 128  # up to here all columns are taken at once
+BATCH = 32  # and beyond, this many at a time, which bounds the memory that a large f needs
+PROBES = 4
+
+
+class Smooth(Protocol):
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]: ...
+
+
+class Magnitudes(Protocol):
+    """|H|, or an estimate of it."""
+
+    def __call__(self, v: Array) -> Array: ...
+
+    def peaks(self, v: Array) -> Array: ...
+
+
+class Hessian(Protocol):
+    def __call__(self, v: Array) -> Array: ...
+
+    def block(self, chosen: Array | None, needed: Array) -> Array: ...
+
+    def magnitudes(self) -> Magnitudes: ...
+
+
+def of(f: Smooth, x: Array) -> Hessian:
+    return Dense(_columns(f, xp.positions(x), x)) if len(x) <= WHOLE else Products(f, x)
+
+
+@compiled
+def _product(f: Smooth, v: Array, x: Array) -> Array:
+    return xp.finite_part(jax.jvp(f.value_and_gradient, (x,), (v,))[1][1])
+
+
+@compiled
+def _columns(f: Smooth, entries: Array, x: Array) -> Array:
+    units = (entries[:, None] == xp.positions(x)[None, :]).astype(x.dtype)
+    return jax.vmap(lambda e: _product(f, e, x))(units)
+
+
+class Probed(NamedTuple):
+    """The size of each row of H·diag(v), from products with random signs."""
+
+    hessian: Hessian
+
+    def __call__(self, v: Array) -> Array:
+        def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            u = xp.scatter(v, state[0] + 3)
+            return state[0] + 1, state[1] + abs(self.hessian(v * (u + 3 * xp.sign(u))))
+
+        total = flow.loop(lambda state: state[0] < PROBES, add, (xp.ZERO, xp.full_like(v, 0)))[1]
+        return total / (3.5 * PROBES)
+
+    def peaks(self, v: Array) -> Array:
+        return self(v)
+
+
+class Products(NamedTuple):
+    f: Smooth
+    x: Array
+
+    def __call__(self, v: Array) -> Array:
+        return _product(self.f, v, self.x)
+
+    def magnitudes(self) -> Magnitudes:
+        return Probed(self)
+
+    def block(self, chosen: Array | None, needed: Array) -> Array:
+        x = self.x
+        chosen = xp.positions(x) if chosen is None else chosen.astype(np.int32)
+        size = len(chosen)
+        batches = xp.concatenate([chosen, np.zeros(-size % BATCH, chosen.dtype)]).reshape(-1, BATCH)
+
+        def columns(k: ArrayLike) -> Array:
+            return _columns(self.f, batches[k], x)[:, chosen]
+
+        if not isinstance(x, Array):
+            return np.concatenate([columns(k) for k in range(len(batches))])[:size]
+        H = jnp.zeros((*batches.shape, size), x.dtype)
+        count = jnp.minimum(-(-needed // BATCH), len(batches))
+        H = lax.fori_loop(xp.ZERO, count, lambda k, H: H.at[k].set(columns(k)), H)
+        return H.reshape(-1, size)[:size]
+
+
+class Secants(NamedTuple):
+    """Differences of gradients, for an f that has no second derivative in JAX."""
+
+    f: Smooth
+    x: Array
+    gradient: Array
+
+    def __call__(self, v: Array) -> Array:
+        # No entry moves by more than a small part of its size, unless that is next to nothing.
+        sizes = abs(self.x)
+        sizes = xp.where(sizes > xp.eps(v) * sizes.max(), sizes, xp.positive_or_one(sizes.max()))
+        sizes = xp.maximum(sizes, xp.eps(v) ** (1 / 3) * sizes.max())
+        step = xp.eps(v) ** (1 / 3) / xp.positive_or_one(xp.largest(v / sizes))
+        moved = self.f.value_and_gradient(self.x + step * v)[1]
+        return xp.finite_part((moved - self.gradient) / step)
+
+    def magnitudes(self) -> Magnitudes:
+        return Probed(self)
+
+    def block(self, chosen: Array | None, needed: Array) -> Array:
+        raise NotImplementedError("differences are too coarse for Newton steps")

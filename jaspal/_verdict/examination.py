@@ -1,0 +1,171 @@
+"""Whether a point whose residuals pass is close to a local minimum.
+
+Small residuals prove little: the stiffest direction, or one that the constraints forbid, sets their
+limit for all the others. So the point is examined in two stages.
+
+- STEP asks that the Newton step along the constraints be short in every variable. Bounds and rows
+  whose multipliers that step reverses are let go, and it is taken again.
+- BEND looks for a concave direction, on a face that includes the bounds and rows which hold with
+  next to no force. If it crosses some of them, they are held again and the search is repeated.
+
+Either may find a better point, which counts only if f itself confirms it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._base import flow, xp
+from jaspal._inner.newton import Plan
+from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Form
+from jaspal._verdict import better, faces, neighbourhood, probe, tolerances
+from jaspal._verdict.candidate import Candidate
+from jaspal._verdict.neighbourhood import Face, Neighbourhood
+from jaspal._verdict.probe import Question
+from jaspal._verdict.tolerances import Tolerances
+
+STEP, BEND, DONE = map(xp.count, range(3))
+CLOSE = 30  # times the tolerance, the part of a variable by which the step may move it
+FACES = 4  # visited in a stage, at most
+FEW = 200  # variables, with which a thorough search costs next to nothing
+
+
+class Brief(NamedTuple):
+    wanted: Array
+    bends: Array  # BEND is wanted too
+    lenient: Array  # the method can do little more, so a step that gains next to nothing passes
+    thorough: Array  # a step below the rounding error of w counts, however little it gains
+    effort: Array  # of the solve so far, in first-order steps
+    most: Array  # products that there is time for
+
+
+class Report(NamedTuple):
+    close: Array
+    error: Array  # the step over its limit
+    saddle: Array
+    x: Array  # a better point, or the same
+    p: Array
+    products: Array  # with the Hessian
+    cut_short: Array  # by `Brief.most`
+
+
+class _Round(NamedTuple):
+    stage: Array
+    visited: Array
+    face: Face
+    direct: Array
+    report: Report
+
+
+def _error(near: Neighbourhood, tol: Tolerances, d: Array, r: Array) -> Array:
+    """The root mean square of the step over its limit in each variable, or the violation's."""
+    scaling, nothing = near.model.scaling, tol.relative**2 * xp.eps(d) ** 0.5
+    limit = CLOSE * tol.relative * abs(near.z) + scaling.from_user(nothing + 0 * d)
+    limit += tolerances.fine(tol) * near.size / xp.sqrt(near.stiffness)
+    violated = tolerances.ratio(xp.largest(xp.sqrt(scaling.weights) * r), xp.norm(limit))
+    return xp.maximum(xp.norm(tolerances.ratio(abs(d), limit)) / len(d) ** 0.5, violated)
+
+
+def is_near(tol: Tolerances, error: Array) -> Array:
+    """Whether the step is within √tol."""
+    return error * CLOSE * xp.sqrt(tol.relative) <= 1
+
+
+def _is_tolerable(near: Neighbourhood, tol: Tolerances, error: Array, gain: Array) -> Array:
+    """A near point, or a gain within tol of the value. A constant in f must not inflate that."""
+    worth = xp.minimum(abs(near.value), xp.matmul(abs(near.at.gradient), abs(near.at.x)))
+    small = gain <= tol.relative * (worth + 100 * tol.relative * abs(near.value))
+    if isinstance(near.model.problem.f, Form):  # whose value is no surer than this
+        small |= gain <= xp.eps(gain) * near.size * near.size
+    return is_near(tol, error) | (small & xp.isfinite(error))
+
+
+def _budget(near: Neighbourhood, brief: Brief, bending: Array) -> Array:
+    """STEP may cost half of what the solve did, and BEND a twentieth."""
+    n, share = len(near.z), 1 if near.model.problem.h.polyhedral else 2  # proxes in a product
+    least = 2 * n + 10 if n <= FEW else 24 // share
+    for_bend = xp.maximum(brief.effort // (20 * share), least)
+    for_step = xp.maximum(brief.effort // (2 * share), 4 * least)
+    return xp.minimum(xp.where(bending, for_bend, for_step), min(20 * n + 100, 2**30))
+
+
+def examine(
+    model: Model, tol: Tolerances, plan: Plan | None, point: Candidate, brief: Brief
+) -> Report:
+    near, first = neighbourhood.about(model, point, plan is not None)
+    scaling, eps, open_sides = model.scaling, xp.eps(point.x), faces.sides(near, first)
+    wide = faces.widened(first, open_sides)
+    notable = tol.relative * abs(near.value) + (10 * eps * near.size) ** 2
+
+    def can_factorise(face: Face, effort: Array) -> Array:
+        if plan is None:
+            return xp.NO
+        count = face.free.sum(dtype=np.int32)
+        cheap = plan.cost(count) <= xp.maximum(effort, 2 * plan.least_cost)
+        return xp.YES if len(point.x) <= FEW // 2 else cheap & (count <= plan.solver.capacity)
+
+    def visit(now: _Round) -> _Round:
+        face, bending, old = now.face, now.stage == BEND, now.report
+        excused = xp.where(bending | (tol.feasibility >= 0), near.r, 0)
+        w = near.gradient(near.multipliers(face, near.r - excused)) + face.s
+        rhs = xp.where(
+            bending, xp.scatter(near.z, 1) * xp.sqrt(near.stiffness), -scaling.to_user(w)
+        )
+        budget, left = _budget(near, brief, bending), brief.most - old.products
+        direct = can_factorise(face, xp.where(now.direct, 2**30, brief.effort >> 4))
+        asked = Question(
+            rhs, bending, xp.where(direct, 0, notable), direct, xp.minimum(budget, left)
+        )
+        found = probe.run(near, face, plan, asked)
+
+        error = _error(near, tol, found.step, near.r - excused)
+        excusable = brief.lenient & _is_tolerable(near, tol, error, found.gain)
+        long = ~bending & ~(error <= 1) & ~excusable
+        again = ~bending & ~found.reached & ~direct & can_factorise(face, xp.count(2**30))
+        # Below the rounding error of w, a step counts as far down its line as it is too long.
+        faint = _error(near, tol, found.last, 0 * excused)
+        least = xp.where(brief.thorough, 0, notable) + found.last_gain / xp.minimum(faint, 64)
+        line = better.line(near, found, long, bending, least)
+        y, t = better.follow(near, line, w, excused, ~again & (long | (line.gain > 0)))
+        change = near.r - excused + near.curvature(face, 0 * t).rows(found.step)
+        p, moved = near.multipliers(face, change), t != 0
+
+        after = flow.choose(
+            bending,
+            faces.narrowed(near, face, open_sides, found.last),
+            faces.released(near, face, found.step, p),
+        )
+        ends = (long | moved) & ~again
+        repeats = ~ends & faces.differ(face, after) & (now.visited + 1 < FACES)
+        repeats &= ~again & (~bending | (found.last_gain >= 0))
+        # The factorisation for STEP may have shown already that the face is convex.
+        convex = found.definite & ~faces.differ(face, wide)
+        stage = flow.first(
+            (again | repeats, now.stage),
+            (ends | bending | ~brief.bends | convex, DONE),
+            otherwise=BEND,
+        )
+        report = Report(
+            close=bending | ~ends,
+            error=xp.where(bending, old.error, xp.where(moved & ~long, faint, error)),
+            saddle=bending & moved,
+            x=y,
+            p=xp.where(long & (t == 1), p, near.p),
+            products=old.products + found.products,
+            cut_short=old.cut_short | ((found.products >= left) & ~found.reached),
+        )
+        face = flow.choose(stage != now.stage, wide, flow.choose(repeats, after, face))
+        visited = xp.where(stage != now.stage, xp.ZERO, now.visited + xp.count(repeats))
+        return _Round(stage, visited, face, now.direct | again, report)
+
+    stage = flow.first(
+        (~brief.wanted, DONE), (tol.stationarity < 0, STEP), (brief.bends, BEND), otherwise=DONE
+    )
+    start = _Round(stage, xp.ZERO, flow.choose(stage == BEND, wide, first), xp.NO, passed(point))
+    return flow.loop(lambda now: now.stage != DONE, visit, start).report
+
+
+def passed(point: Candidate) -> Report:
+    return Report(xp.YES, xp.like(0, point.x), xp.NO, point.x, point.multipliers, xp.ZERO, xp.NO)

@@ -1,0 +1,80 @@
+"""The problem to second order about a point whose residuals pass, in the scaled variables.
+
+The rows enter through a penalty c that is far stiffer than f, so that a step keeps to them. A
+polyhedral term enters through its face, and any other through the derivative of its prox.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaspal._base import xp
+from jaspal._problem import units
+from jaspal._problem.curvature import Curvature, normal_part
+from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Local
+from jaspal._verdict.candidate import Candidate
+
+
+class Face(NamedTuple):
+    free: Array
+    binding: Array  # the rows that are held
+    s: Array  # the subgradient of h, in the user's units
+
+
+class Neighbourhood(NamedTuple):
+    model: Model
+    at: Local
+    value: Array  # f + h
+    z: Array
+    p: Array
+    Ax: Array
+    r: Array  # Ax less the point of S at which p is normal
+    stiffness: Array  # about the diagonal of ∇²f, and positive
+    unit: Array  # the largest of it, but for outliers
+    size: Array  # of z, in the metric of the stiffness
+    noise: Array  # the rounding error of each entry of the gradient
+    c: Array
+
+    def multipliers(self, face: Face, r: Array) -> Array:
+        """After a step that leaves the violation r."""
+        return xp.where(face.binding, self.p + self.c * self.model.scaling.weigh(r), 0)
+
+    def gradient(self, p: Array) -> Array:
+        """Of the smooth part of the Lagrangian, in the user's units."""
+        return self.at.gradient + self.model.problem.A.adjoint(p)
+
+    def curvature(self, face: Face, damping: Array) -> Curvature:
+        S, one = self.model.problem.S, xp.like(1, self.c)
+        H = Curvature(self.model, self.at.hessian, one, self.c, None, damping)
+        if S.separable:
+            return H if S.is_point else H._replace(binding=face.binding)
+        shifted = self.Ax - self.r + self.p / (self.c * self.model.scaling.weights)
+        return H._replace(binding=normal_part(S, shifted, one))
+
+
+def about(model: Model, point: Candidate, factorised: bool) -> tuple[Neighbourhood, Face]:
+    """With the face that holds the point. The penalty is stiffer if systems are `factorised`."""
+    (f, h, A, S, *_), scaling, x, p = model.problem, model.scaling, point.x, point.multipliers
+    at, z, eps = Local.at(f, x), scaling.from_user(x), xp.eps(x)
+    sizes, scale = at.hessian.magnitudes(), scaling.to_user(xp.full_like(x, 1))
+    stiffness = units.equilibrate(sizes, scale, units.ROUGHLY_EVEN)[1] * scale * scale
+    octaves = xp.log2(xp.where(stiffness > 0, stiffness, stiffness.max()))
+    typical = xp.minimum(stiffness.max(), 100 * xp.exp2(octaves.mean()))
+    pull, Ax = A.adjoint(p), A(x)
+    slope, length = xp.norms(scale * at.gradient, z)
+    unit = xp.positive_or_one(xp.maximum(typical, 1e-3 * slope / xp.positive_or_one(length)))
+    # The last term is for a gradient that is a sum of large terms which cancel, as in a fit.
+    noise = scale * (xp.finite_part(sizes(abs(x))) + abs(at.gradient) + abs(pull))
+    noise = eps * (noise + xp.sqrt(stiffness * abs(at.value)))
+    stiffness = xp.where(stiffness > 0, stiffness, unit)
+    size, c = xp.norm(xp.sqrt(stiffness) * z), unit * (eps ** (-1 / 3) if factorised else 10)
+
+    gradient, held = at.gradient + pull, S.project(Ax + p / (unit * scaling.weights))
+    s = h.subgradient(x, -gradient, xp.finite_part(point.residual - gradient))
+    free = h.free(x) | (gradient + s != 0) if h.polyhedral else xp.full_like(x, True, bool)
+    face = Face(free, ~S.free(held) if S.separable else xp.full_like(p, True, bool), s)
+    near = Neighbourhood(
+        model, at, point.value, z, p, Ax, Ax - held, stiffness, unit, size, noise, c
+    )
+    return near, face
