@@ -11,6 +11,7 @@ from benchmarks import report
 COMMANDS = {
     "paper": "the paper's tables, by jaspal and by the paper's baselines",
     "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
+    "workloads": "ordinary jobs, beside the usual tool for each",
     "first-call": "the first call in a new process, beside a jitted optax.lbfgs",
     "seeds": "fresh seeds: failures, the quality of minima and warm starts",
     "ablation": "each acceleration switched off in turn",

@@ -32,7 +32,7 @@ def _run(program: Program, sheet: report.Sheet) -> None:
     sheet.add(
         set="cutest" if program.linear else "cutest-nonlinear",
         name=program.name,
-        status=solution.status.name,
+        status=jaspal.Status(int(solution.status)).name,
         right=is_right(x),
         stationary=program.is_stationary(x),
         gap=program.gap(x),

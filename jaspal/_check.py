@@ -11,10 +11,9 @@ from jaspal._base import xp
 from jaspal._base.tree import Tree
 from jaspal._derivatives import conditions
 from jaspal._drivers.rounds import UNLIMITED
-from jaspal._method.subproblems import allows_newton, newton_plan
-from jaspal._problem import arguments, scaling
+from jaspal._method import plans
+from jaspal._problem import arguments
 from jaspal._problem.kept import Kept
-from jaspal._problem.lagrangian import Model
 from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
 from jaspal._verdict import candidate, examination, tolerances
@@ -72,7 +71,7 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
     x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
     at, local = conditions.step(problem, conditions.frame(problem, x), x, p), Local.at(problem.f, x)
-    model = Model(problem, scaling.choose(problem, local, keep_rows=allows_newton(problem)))
+    model, plan = plans.choose(problem, local)
 
     # The gradient mapping, as the gradient plus the subgradient that the prox yields.
     y = h.prox(at.forward, at.size)[0]
@@ -98,8 +97,8 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     point = candidate.blank(y, p)._replace(
         residual=gradient + problem.A.adjoint(p) + s, value=there + h.value(y)
     )
-    brief = Brief(passes, xp.NO, xp.NO, xp.NO, xp.count(EFFORT), UNLIMITED)
-    report = examination.examine(model, tol, newton_plan(model), point, brief)
+    brief = Brief(passes, xp.NO, xp.NO, xp.NO, xp.count(EFFORT), UNLIMITED, 0 * value, xp.NO)
+    report = examination.examine(model, tol, plan, point, brief)
     close = report.close | examination.is_near(tol, report.error)
     success = passes & close & ~invalid & ~empty
     return Check(success, value, residuals[0], xp.norm(r), problem.variables.unflatten(w))

@@ -43,10 +43,12 @@ class QP(NamedTuple):
     def objective(self, x: Vector) -> float:
         return float(x @ (self.Q @ x) / 2 + self.c @ x + self.constant)
 
-    def is_feasible(self, x: Vector) -> bool:
+    def violation(self, x: Vector) -> float:
         Ax = self.A @ x
-        violation = np.r_[Ax - np.clip(Ax, *self.rows), x - np.clip(x, *self.bounds)]
-        return bool(np.abs(violation).max() <= 1e-5 * (1 + np.abs(Ax).max(initial=0)))
+        return float(abs(np.r_[Ax - np.clip(Ax, *self.rows), x - np.clip(x, *self.bounds)]).max())
+
+    def is_feasible(self, x: Vector) -> bool:
+        return bool(self.violation(x) <= 1e-5 * (1 + np.abs(self.A @ x).max(initial=0)))
 
     def gap(self, x: Vector) -> float:
         """How far the objective is above the optimum, relatively."""

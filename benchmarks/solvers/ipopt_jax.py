@@ -12,7 +12,7 @@ from benchmarks.problems.cutest import Program
 from benchmarks.problems.instance import Vector
 
 
-class _Function(casadi.Callback):  # type: ignore[misc]
+class _Function(casadi.Callback):
     """A JAX function of x, CasADi's parameters and further vectors, on CasADi's own buffers."""
 
     def __init__(self, function: Callable[..., Any], inputs: list[int], outputs: list[Any]) -> None:
@@ -64,15 +64,15 @@ def prepare(program: Program, seconds: float) -> Callable[[], Vector]:
         "hess_lag": _Function(hessian, [n, 0, 1, m], [casadi.Sparsity.upper(n)]),
     }
     x = casadi.MX.sym("x", n)
-    settings = {
+    settings: dict[str, Any] = {
         "print_time": False,
         "show_eval_warnings": False,
         "calc_lam_p": False,
         "no_nlp_grad": True,
         "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_wall_time": seconds},
     }
-    nlp = {"x": x, "f": values[0](x), "g": values[1](x) if m else casadi.MX(0, 1)}
-    solver = casadi.nlpsol("ipopt", "ipopt", nlp, settings | derivatives)
+    nlp: dict[str, Any] = {"x": x, "f": values[0](x), "g": values[1](x) if m else casadi.MX(0, 1)}
+    solver: Any = casadi.nlpsol("ipopt", "ipopt", nlp, settings | derivatives)
     bounds = {"lbx": program.bounds[0], "ubx": program.bounds[1], "lbg": 0, "ubg": program.upper}
 
     def solve(_alive: object = (values, derivatives)) -> Vector:

@@ -25,8 +25,20 @@ def matmul(a: Host, b: Host) -> Host:
     return np.einsum(f"{'ij'[-a.ndim :]},{'jk'[: b.ndim]}", a, b)
 
 
-def cholesky(H: Host) -> Host:
-    upper, failed = get_lapack_funcs("potrf", (H,))(H.T)
+def symmetric_product(H: Host, x: Host) -> Host:
+    """It reads half of H."""
+    return get_blas_funcs("symv", (H,))(1, H.T, x)
+
+
+def add_gram(H: Host, rows: Host) -> Host:
+    """H + rowsᵀ·rows, in place and in the lower triangle."""
+    if not len(rows):
+        return H
+    return get_blas_funcs("syrk", (H,))(1, rows.T, 1, H.T, overwrite_c=True).T
+
+
+def cholesky(H: Host, overwrite: bool = False) -> Host:
+    upper, failed = get_lapack_funcs("potrf", (H,))(H.T, clean=not overwrite, overwrite_a=overwrite)
     return np.full_like(H, np.nan) if failed else upper.T
 
 

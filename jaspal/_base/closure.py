@@ -63,7 +63,7 @@ def convert(function: Callable[..., Tree], inputs: tuple[Tree, ...], args: Tree 
 
         bound = [leaf for leaf, fill in zip(leaves, is_data, strict=True) if fill]
         closed, output = jax.make_jaxpr(call, return_shape=True)(shapes, bound)
-        return Closure(*program.separate(closed, output), bound)
+        return Closure(*program.separate(closed, output, bound), bound)
 
     if any(type(leaf) is int for leaf in leaves):
         try:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaspal._base import xp
+from jaspal._base import folding, xp
 
 Values = Sequence[Array]
 
@@ -46,9 +46,7 @@ class _Block:
 
 
 def _bind(primitive: Any, params: Any, context: Any, _: Values, inputs: Values) -> Values:
-    with context.manager:
-        out = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return out if primitive.multiple_results else [out]
+    return folding.apply(primitive, params, context, inputs)
 
 
 def _cond(blocks: list[_Block], data: Values, inputs: Values) -> Values:
@@ -88,7 +86,7 @@ class _Reader:
         self.key.append((aval.shape, aval.dtype))
         return -len(self.data)
 
-    def block(self, closed: Any) -> _Block:
+    def block(self, closed: Any, folded: dict[object, Array] | None = None) -> _Block:
         jaxpr, constants = _open(closed)
         names = {v: self.datum(c, v.aval) for v, c in zip(jaxpr.constvars, constants, strict=True)}
         names |= {v: k for k, v in enumerate(jaxpr.invars)}
@@ -107,6 +105,7 @@ class _Reader:
                 steps.append(_Step(self.operation(eqn), inputs))
             self.key.append((eqn.primitive, inputs))
             names |= {v: made + k for k, v in enumerate(eqn.outvars)}
+            names |= {v: self.datum(folded[v], v.aval) for v in eqn.outvars if folded and v in folded}
             made += len(eqn.outvars)
         outputs = list(map(name, jaxpr.outvars))
         self.key.append(tuple(outputs))
@@ -218,8 +217,10 @@ class Program:
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
 
-def separate(closed: Any, output: Any) -> tuple[Program, list[Array]]:
-    """The program of a closed jaxpr, and its data."""
-    reader = _Reader()
-    program = Program(reader.block(closed), output)
+def separate(closed: Any, output: Any, bound: Values) -> tuple[Program, list[Array]]:
+    """The program of a closed jaxpr whose last inputs are always `bound`, and its data."""
+    reader, (jaxpr, constants) = _Reader(), _open(closed)
+    known = dict(zip(jaxpr.constvars, constants, strict=True))
+    known |= zip(jaxpr.invars[::-1], bound[::-1], strict=False)
+    program = Program(reader.block(closed, folding.fold(jaxpr, known)), output)
     return _programs.setdefault((*reader.key, jax.tree.structure(output)), program), reader.data

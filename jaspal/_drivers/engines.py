@@ -16,12 +16,14 @@ from jaspal._base import xp
 from jaspal._base.closure import Closure
 from jaspal._base.compiled import to_device
 from jaspal._drivers import legs, rounds
-from jaspal._drivers.legs import Leg, Request
+from jaspal._drivers.legs import Leg, Request, Setting
 from jaspal._drivers.rounds import Run, Task
 from jaspal._drivers.solution import Solution
 from jaspal._inner.subproblem import RUNNING
-from jaspal._method import outer
+from jaspal._method import outer, plans
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.matrices import Sparse
+from jaspal._problem.objectives import Form
 from jaspal._problem.problem import Problem
 from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.search import Search
@@ -72,15 +74,33 @@ def _to_host(data: T) -> T:
     )
 
 
-def _first_on_host(request: Request, history: int) -> tuple[Request, Leg]:
-    request = request._replace(problem=_prepared(request.problem))
-    return request, legs.first(_to_host(request), history)
+class _Host:
+    """Begins the legs of one solve. What does not change between them is set up once."""
 
+    setting: Setting | None = None
 
-def _begin_on_host(request: Request, leg: Leg) -> tuple[Task, Run]:
-    task, run = legs.begin(_to_host(request), leg)
-    resident = Model(request.problem, to_device(task.model.scaling._replace(columns=None)))
-    return task._replace(model=task.model._replace(resident=resident)), run
+    def first(self, request: Request, history: int) -> tuple[Request, Leg]:
+        self.request, self.solver = _to_host(request), None
+        if request.options.newton and (sparse := plans.sparse_form(self.request.problem)):
+            problem, self.solver = sparse
+            request = self.request = self.request._replace(problem=problem)
+        else:
+            request = request._replace(problem=_prepared(request.problem))
+            self.request = _to_host(request)
+        self.on_device = functools.cache(
+            lambda: to_device(request.problem) if self.solver else request.problem
+        )
+        return request, legs.first(self.request, history)
+
+    def begin(self, _: Request, leg: Leg) -> tuple[Task, Run]:
+        if self.setting is None or not isinstance(self.request.problem.f, Form):
+            model, plan, at = legs.setting(self.request, leg, self.solver)
+            problem, lean = self.on_device, model.scaling._replace(columns=None)
+            resident = functools.cache(lambda: Model(problem(), to_device(lean)))
+            self.setting = Setting(model._replace(resident=resident), plan, at)
+        else:
+            self.setting = self.setting._replace(at=legs.origin(self.request, leg))
+        return legs.begin(self.request, leg, self.setting)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -103,7 +123,6 @@ def _packed_news(task: Task, run: Run) -> Array:
     return xp.stack(_news(task, run), np.int32)
 
 
-HOST = Engine(_first_on_host, _begin_on_host, _solution_on_host, _news, lambda value: value)
 DEVICE = Engine(
     _first_on_device,
     jax.jit(legs.begin),
@@ -118,4 +137,8 @@ def choose(request: Request) -> Engine:
     arrays = (leaf for leaf in jax.tree.leaves(request) if isinstance(leaf, Array))
     on_first_cpu = {jax.local_devices()[0]}.union(*(leaf.devices() for leaf in arrays))
     is_local = len(on_first_cpu) == 1 and jax.default_backend() == "cpu"
-    return HOST if is_local and sum(request.problem.A.shape) <= HOST_ENTRIES else DEVICE
+    problem, host = request.problem, _Host()
+    may_factorise = isinstance(problem.f, Form) and isinstance(problem.f.Q, Sparse)
+    if not (is_local and (may_factorise or sum(problem.A.shape) <= HOST_ENTRIES)):
+        return DEVICE
+    return Engine(host.first, host.begin, _solution_on_host, _news, lambda value: value)

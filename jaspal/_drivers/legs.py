@@ -22,11 +22,11 @@ from jaspal._base.tree import Tree
 from jaspal._drivers.rounds import UNLIMITED, Run, Task
 from jaspal._drivers.solution import Solution
 from jaspal._inner import newton
-from jaspal._inner.newton import Pace
-from jaspal._method import outer, subproblems
+from jaspal._inner.newton import Pace, Plan
+from jaspal._linear.system import Solver
+from jaspal._method import outer, plans
 from jaspal._method.options import Options
 from jaspal._method.state import Counts, Steps
-from jaspal._problem import scaling
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.objectives import Local, Plain
 from jaspal._problem.problem import Problem
@@ -69,6 +69,7 @@ class Leg(NamedTuple):
     home: Origin  # from which a solve is repeated
     retries: Array
     repeated: Array  # this leg begins at home
+    interior: Array  # barrier steps have led here
     scale: Array
     pace: Pace
     counts: Counts
@@ -90,6 +91,7 @@ def first(request: Request, history: int) -> Leg:
         origin,
         retries=xp.ZERO,
         repeated=xp.YES,
+        interior=xp.NO,
         scale=xp.full_like(x, 1),
         pace=newton.first_pace(x, ~xp.isnan(steps.lam)),
         counts=Counts(xp.ZERO, xp.ZERO, xp.ZERO),
@@ -104,19 +106,34 @@ def _rescales(model: Model) -> bool:
     return isinstance(model.problem.f, Plain) and model.scaling.scale is not None
 
 
-def begin(request: Request, leg: Leg) -> tuple[Task, Run]:
-    """Scale the problem, which is `prepared`, check its numbers, and choose the first steps."""
-    problem, options, (x0, p, steps) = request.problem, request.options, leg.origin
-    at, method = Local.at(problem.f, problem.h.project(x0)), options._method(x0.dtype)
-    keep_rows = options.newton and subproblems.allows_newton(problem)
+class Setting(NamedTuple):
+    """The problem, which is `prepared`, as a leg sees it."""
+
+    model: Model
+    plan: Plan | None
+    at: Local  # the origin of the leg
+
+
+def origin(request: Request, leg: Leg) -> Local:
+    return Local.at(request.problem.f, request.problem.h.project(leg.origin.x))
+
+
+def setting(request: Request, leg: Leg, solver: Solver | None = None) -> Setting:
+    problem, options, at = request.problem, request.options, origin(request, leg)
     old = leg.scale if isinstance(problem.f, Plain) else None
-    model = Model(problem, scaling.choose(problem, at, options.scaling, keep_rows, old))
+    return Setting(*plans.choose(problem, at, options.scaling, options.newton, old, solver), at)
+
+
+def begin(request: Request, leg: Leg, given: Setting | None = None) -> tuple[Task, Run]:
+    """Scale the problem, check its numbers, and choose the first steps."""
+    (model, plan, at), (x0, p, steps) = given or setting(request, leg), leg.origin
+    method = request.options._method(x0.dtype)
 
     afresh = leg.repeated
     if _rescales(model):
-        rescaled = ~leg.repeated & (model.scaling.scale != leg.scale).any()
+        rescaled = ~leg.repeated & (model.scaling.from_user(leg.scale) != 1).any()
         steps, afresh = steps._replace(lam=xp.where(rescaled, np.nan, steps.lam)), afresh | rescaled
-    state = outer.start(model, method, at, p, steps, leg.pace, leg.counts)
+    state = outer.start(model, method, plan, at, p, steps, leg.pace, leg.counts)
     retries = xp.like(xp.where(leg.repeated, leg.retries, xp.ZERO), x0)
     state = outer.restrained(state, 0.25**retries, 10**retries, xp.like(~leg.watch.signs.ray, x0))
 
@@ -143,6 +160,21 @@ def so_far(leg: Leg, run: Run) -> Leg:
     )
 
 
+def moved(leg: Leg, run: Run, x: Array, p: Array, steps: int) -> Leg:
+    """The leg from a point that so many barrier steps have reached, in place of this run."""
+    state, more = run.state, xp.count(steps)
+    counts = Counts(outer.iterations(state), *state.counts[1:])
+    return so_far(leg, run)._replace(
+        origin=Origin(x, p, Steps(*[xp.like(np.nan, x)] * 3)),
+        interior=xp.YES,
+        pace=newton.leading(state.pace),
+        watch=watch.blank(x, p),
+        counts=Counts(*(count + more for count in counts)),
+        standing=leg.standing._replace(legs=leg.standing.legs + 1),
+        finding=xp.count(Finding.ONWARD),
+    )
+
+
 def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
     """Examine the point if need be, in at most so many products, and act on the finding."""
     (model, method, tol, *_), state, finding = task, run.state, run.finding
@@ -152,7 +184,9 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
     wanted |= (finding == Cause.STALLED) & task.demands.relative & method.explores
     if not flow.surely(~wanted):
         lenient = standing.is_lenient(leg.standing, effort)
-        brief = Brief(wanted, xp.cast(method.explores, bool), lenient, ~lenient, effort, most)
+        solver = state.plan and state.plan.solver
+        bends = xp.cast(method.explores and not (solver and solver.convex), bool)
+        brief = Brief(wanted, bends, lenient, ~lenient, effort, most, state.steps.c, leg.interior)
         report = examination.examine(model, tol, state.plan, point, brief)
     past, outcome = standing.review(leg.standing, finding, point, report, effort, _rescales(model))
 
@@ -170,6 +204,7 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
         flow.choose(saddle, onward, leg.home),
         xp.where(saddle, xp.ZERO, leg.retries + xp.count(above)),
         repeated,
+        leg.interior,
         leg.scale if model.scaling.scale is None else model.scaling.scale,
         flow.choose(repeated, fresh_pace, newton.leading(state.pace)),
         state.counts._replace(gradients=state.counts.gradients + report.products),

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaspal._base import xp
-from jaspal._drivers import engines, legs
+from jaspal._drivers import engines, legs, rounds
 from jaspal._drivers.legs import Leg, Request
-from jaspal._drivers.rounds import UNLIMITED, Run, is_suspicious
+from jaspal._drivers.rounds import UNLIMITED, Run, Task, is_suspicious
 from jaspal._drivers.solution import Solution
+from jaspal._method import interior, outer
+from jaspal._method.interior import Interior
 from jaspal._verdict import search
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
@@ -64,6 +66,11 @@ class _Solve:
         self.halt, self.ended = RUNNING, False
         self.begin(leg)
         self.slices = _Slices(time.perf_counter() - started)
+        self.barrier: Interior | None = None
+        self.barrier_due = np.inf
+        if self.engine is not engines.DEVICE:
+            warm = not np.isnan(leg.origin.steps.lam)
+            self.barrier_due = interior.wait(self.task.model, self.run.state.plan, warm)
 
     def begin(self, leg: Leg) -> None:
         task, run = self.engine.begin(self.request, leg)
@@ -77,6 +84,7 @@ class _Solve:
 
     def work(self, pause: Array) -> Array:
         before = self.news.effort
+        pause = xp.count(min(pause, self.barrier_due - before))
         self.move_to(self.engine.work(self.task, self.run, pause))
         return self.news.effort - before
 
@@ -92,6 +100,41 @@ class _Solve:
         while engine.fetch(searching.stage) != search.DONE and not self.is_late():
             slices.run(advance)
         self.move_to(engine.conclude_search(task, run, searching))
+
+    def barrier_step(self) -> None:
+        """They go on until their point passes the test of the residuals, or they can do no more."""
+        task, state = self.task, self.run.state
+        if self.barrier is None:
+            assert state.plan is not None
+            tol, self.barrier_due = float(task.tolerances.relative), np.inf
+            self.barrier = Interior(task.model, state.plan, self.leg.origin.x, tol)
+        barrier = self.barrier
+        halted = self.halt != RUNNING or outer.iterations(state) + barrier.steps >= task.budget
+        if halted or barrier.ended or barrier.error <= barrier.target:
+            if not (barrier.steps and halted) and not barrier.useful:
+                self.barrier = None
+                return
+            leg, task, run = self.at_barrier(self.halt)
+            if halted or barrier.ended or run.finding == Finding.STATIONARY:
+                news = self.engine.news(task, run)
+                self.leg, self.task, self.run, self.news, self.barrier = leg, task, run, news, None
+                return
+            barrier.target = barrier.error / 10
+        barrier.step()
+        if len(self.run.history):
+            there = self.at_barrier(RUNNING)[2]
+            history = rounds.recorded(there.history, there.state, there.watch.last)
+            self.run = self.run._replace(history=history)
+
+    def at_barrier(self, halt: Array) -> tuple[Leg, Task, Run]:
+        """A leg that has just judged the barrier's point."""
+        assert self.barrier is not None
+        leg = legs.moved(self.leg, self.run, *self.barrier.point(), self.barrier.steps)
+        task, run = self.engine.begin(self.request, leg)
+        return leg, task, self.engine.conclude(task, run, halt)
+
+    def outer_iterations(self) -> Array:
+        return self.news.outer + (self.barrier.steps if self.barrier else 0)
 
     def end_leg(self) -> None:
         """After a halt a point whose residuals pass is still examined, but only briefly."""
@@ -112,7 +155,10 @@ class _Solve:
         if self.halt == RUNNING and self.is_late():
             self.halt = xp.count(Cause.TIME_LIMIT)
         going, finding = self.halt == RUNNING, self.news.finding
-        if going and finding == RUNNING and self.news.unfinished:
+        working = going and finding == RUNNING and self.news.unfinished
+        if self.barrier or (working and self.news.effort >= self.barrier_due):
+            self.barrier_step()
+        elif working:
             self.slices.run(self.work)
         elif going and is_suspicious(finding):
             self.diagnose()
@@ -128,12 +174,14 @@ def run(request: Request, history: int, deadline: float, observer: Observer | No
     engine, problem = solve.engine, solve.request.problem
     while not solve.ended:
         try:
-            before = solve.news.outer
+            before = solve.outer_iterations()
             with np.errstate(all="ignore"):
                 solve.iterate()
-            if observer and solve.news.outer > before:
-                last = solve.run.watch.last
-                now = engine.solution(problem, legs.so_far(solve.leg, solve.run), last)
+            if observer and solve.outer_iterations() > before:
+                with np.errstate(all="ignore"):
+                    leg, run = solve.at_barrier(RUNNING)[::2] if solve.barrier else (solve.leg, solve.run)
+                last, leg = run.watch.last, legs.so_far(leg, run)
+                now = engine.solution(problem, leg, last)
                 if observer(now, (last.stationarity_error, last.feasibility_error)):
                     solve.halt = xp.count(Cause.STOPPED)
         except KeyboardInterrupt:

@@ -13,6 +13,7 @@ from jaspal._method import outer
 from jaspal._method.state import Goal, Method, State
 from jaspal._problem.lagrangian import Model
 from jaspal._verdict import candidate, search, tolerances, watch
+from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.search import Search
 from jaspal._verdict.status import Cause, Finding
 from jaspal._verdict.tolerances import Tolerances
@@ -65,10 +66,16 @@ def conclude(task: Task, run: Run, halt: Array) -> Run:
     after = after._replace(counts=after.counts._replace(gradients=gradients))
     history = run.history
     if len(history):
-        entries = xp.like(after.counts.iterations, new.x), *now[3:6], *state.steps[:2]
-        place = xp.positions(history[:, 0]) == xp.minimum(state.counts.outer, len(history) - 1)
-        history = xp.where((place & new.accepted)[:, None], xp.stack(entries)[None, :], history)
+        recording = recorded(history, after._replace(steps=state.steps), now)
+        history = xp.where(new.accepted, recording, history)
     return Run(after, watching, finding, history)
+
+
+def recorded(history: Array, state: State, now: Candidate) -> Array:
+    """With the outer iteration that has just ended."""
+    entries = xp.like(state.counts.iterations, now.x), *now[3:6], *state.steps[:2]
+    place = xp.positions(history[:, 0]) == xp.minimum(state.counts.outer, len(history)) - 1
+    return xp.where(place[:, None], xp.stack(entries)[None, :], history)
 
 
 def is_suspicious(finding: Array) -> Array:

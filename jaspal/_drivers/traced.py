@@ -11,7 +11,7 @@ from jaspal._drivers import legs, rounds
 from jaspal._drivers.legs import Leg, Request
 from jaspal._drivers.rounds import UNLIMITED, Run
 from jaspal._drivers.solution import Solution
-from jaspal._method import subproblems
+from jaspal._method import plans
 from jaspal._problem.operators import Mapped
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
@@ -64,7 +64,7 @@ def _faster_in_turn(request: Request) -> bool:
         return False
     if tree.size(request.problem) < MUCH_DATA:
         return True
-    return request.options.newton and subproblems.allows_newton(request.problem)
+    return request.options.newton and plans.allows_dense(request.problem)
 
 
 @functools.partial(jax.jit, static_argnames="history")

@@ -16,6 +16,7 @@ from jax import Array
 from jaspal._base import flow, xp
 from jaspal._inner import subproblem
 from jaspal._inner.subproblem import Iterate, Point, Subproblem
+from jaspal._linear.system import Direction
 
 TRIALS = 30
 RETREAT = 0.1
@@ -27,12 +28,6 @@ class Faces(NamedTuple):
     free: Callable[[Array], Array]  # the entries that can move on the face that holds a point
     subgradient: Callable[[Array, Array], Array]  # at a point, near a target
     value: Callable[[Array], Array]
-
-
-class Direction(NamedTuple):
-    d: Array
-    shift: Array  # that the Hessian needed
-    curvature: Array  # which sets the rounding error of the gradient
 
 
 class _Search(NamedTuple):

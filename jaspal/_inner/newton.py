@@ -1,11 +1,13 @@
-"""Newton steps on the face of a polyhedral ψ_n that holds the iterate, and when to take them.
+"""Newton steps, and when to take them.
 
-First-order steps find the face; a Newton step solves on it, which they do slowly when the
-problem is badly conditioned. Newton steps begin once first-order steps have cost as much as a
-few of them, so a well-conditioned problem never pays for one. They follow each other until the
-face is solved, since a first-order step between them would only free what the last one fixed.
-For the same reason they open a subproblem if they ended the last. After a failure they wait
+For a polyhedral ψ_n first-order steps find the face; a Newton step solves on it, which they do
+slowly when the problem is badly conditioned. Newton steps begin once first-order steps have cost as
+much as a few of them, so a well-conditioned problem never pays for one. They follow each other
+until the face is solved, since a first-order step between them would only free what the last one
+fixed. For the same reason they open a subproblem if they ended the last. After a failure they wait
 ever longer. They lead where first-order steps have stuck, and near a wall, where ψ is undefined.
+
+Any other ψ_n enters through the derivative of its prox, and its steps are matrix-free.
 """
 
 import dataclasses
@@ -18,8 +20,8 @@ import numpy as np
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._inner import bent_path, restarted
-from jaspal._inner.bent_path import Direction, Faces
+from jaspal._inner import bent_path, curved_path, restarted
+from jaspal._inner.bent_path import Faces
 from jaspal._inner.subproblem import (
     AT_ROUNDING,
     RUNNING,
@@ -29,25 +31,37 @@ from jaspal._inner.subproblem import (
     Subproblem,
     value_noise,
 )
-from jaspal._linear.system import Solver, System
+from jaspal._linear.system import Direction, Solver, System
 
 EARNED = 5  # the first Newton step waits for at least this many times its cost
 IDLE = 1000  # trials that gain nothing measurable may still be changing the face, up to a point
 FEW = 32  # a system has at least the cost of this many free entries
+PRODUCTS = 20  # the usual cost of a matrix-free step
+LONGEST = 2e9  # the most that one may cost, in the solver's units, so that the clock is read
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    solver: Solver
+    solver: Solver | None  # beyond its capacity, steps are matrix-free
     step_cost: float  # of a first-order step, in the solver's units
+    size: int
+
+    @property
+    def capacity(self) -> int:
+        return -1 if self.solver is None else self.solver.capacity
+
+    @property
+    def most_products(self) -> int:
+        return min(max(int(LONGEST / self.step_cost), 2 * PRODUCTS), 2 * self.size + 10, 1000)
 
     def cost(self, count: Array) -> Array:
         """Of a Newton step with so many free entries, in first-order steps."""
-        work = self.solver.cost(
-            xp.cast(xp.maximum(count, min(FEW, self.solver.capacity)), np.float32)
-        )
-        return 2 + xp.count(xp.minimum(work * (1 / self.step_cost), 2**26))
+        if self.solver is None:
+            return xp.count(PRODUCTS)
+        work = self.solver.cost(xp.cast(xp.maximum(count, min(FEW, self.capacity)), np.float32))
+        cost = 2 + xp.count(xp.minimum(work * (1 / self.step_cost), 2**26))
+        return cost if self.capacity >= self.size else xp.where(count > self.capacity, PRODUCTS, cost)
 
     @functools.cached_property
     def least_cost(self) -> Array:
@@ -89,41 +103,57 @@ def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
     return Pace(wait, cost, pace.shift, pace.work, inf, xp.ZERO, decisive, walled)
 
 
-def attempt(
-    sub: Subproblem,
-    faces: Faces,
-    system: Callable[[Point, Array], System],
-    plan: Plan,
-    state: Iterate,
-    pace: Pace,
-    budget: Array,
-) -> tuple[Iterate, Pace]:
-    """One Newton step. `system` gives the Hessian of ψ_s at a point, on the free entries."""
-    at = state.point
-    at = at._replace(u=at.gradient + faces.subgradient(at.x, -at.gradient))
-    state, free = state._replace(point=at), faces.free(at.x)
-    count = free.sum(dtype=np.int32)
-    cost = plan.cost(count)
+class SecondOrder(NamedTuple):
+    """What is known of ψ beyond a `Subproblem`."""
+
+    faces: Faces | None  # if ψ_n is polyhedral
+    system: Callable[[Point, Array], System]  # the Hessian of ψ_s at a point, on the free entries
+    matrix_free: Callable[[Point, Array, Array], tuple[Direction, Array]]  # of L and a budget
+
+
+def _on_face(
+    known: SecondOrder, plan: Plan, state: Iterate, pace: Pace, free: Array
+) -> tuple[Direction, Array]:
+    """The direction and its cost, which is 0 if none was sought."""
+    at, count = state.point, free.sum(dtype=np.int32)
+    cost, direct = plan.cost(count), count <= plan.capacity
     # A costly system must first be earned by as much first-order work.
     tried = (cost <= 2 * plan.least_cost) | (state.trials >= cost) | pace.decisive
-    tried &= count <= plan.solver.capacity
-
     first_shift = xp.maximum(pace.shift / 10, xp.maximum(xp.eps(at.x) * state.L, 0.1))
-    along = plan.solver.using(
-        system(at, free & tried),
-        first_shift,
-        lambda inverse: Direction(inverse.apply(-at.u), inverse.shift, inverse.curvature),
-        Direction(xp.full_like(at.x, 0), 0 * first_shift, 0 * first_shift),
-    )
-    walled = pace.walled | (tried & state.undefined)
-    new, full = bent_path.search(sub, faces, state, along, walled, budget)
+    along = Direction(xp.full_like(at.x, 0), 0 * first_shift, 0 * first_shift)
+    if plan.solver is not None:
+        along = plan.solver.using(
+            known.system(at, free & tried & direct),
+            first_shift,
+            lambda inverse: Direction(inverse.apply(-at.u), inverse.shift, inverse.curvature),
+            along,
+        )
+    if plan.capacity < plan.size:
+        most = xp.count(plan.most_products)
+        along = flow.when(~direct, lambda _: known.matrix_free(at, state.L, most)[0], along)
+    return along, xp.where(direct, xp.where(tried, cost, xp.ZERO), along.products)
+
+
+def attempt(
+    sub: Subproblem, known: SecondOrder, plan: Plan, state: Iterate, pace: Pace, budget: Array
+) -> tuple[Iterate, Pace]:
+    """One Newton step."""
+    at, faces, walled = state.point, known.faces, pace.walled
+    if faces is None:
+        along, Hd = known.matrix_free(at, state.L, xp.count(plan.most_products))
+        (new, full), cost = curved_path.search(sub, state, along.d, Hd, budget), along.products
+    else:
+        at = at._replace(u=at.gradient + faces.subgradient(at.x, -at.gradient))
+        state = state._replace(point=at)
+        along, cost = _on_face(known, plan, state, pace, faces.free(at.x))
+        walled |= (cost > 0) & state.undefined
+        new, full = bent_path.search(sub, faces, state, along, walled, budget)
     stepped, old = new.steps > state.steps, xp.minimum(pace.lowest, at.value)
     fell = new.point.value < old - value_noise(old, old, state.L, xp.matmul(at.x, at.x))
     idle = xp.where(fell, xp.ZERO, pace.idle + (new.trials - state.trials))
     moved = stepped & (idle < min(IDLE, 15 * len(at.x)))  # few variables have few faces
 
     shift = xp.where(along.shift > 0, along.shift, pace.shift)
-    cost = xp.where(tried, cost, xp.ZERO)
     longer = xp.clip(2 * pace.patience, cost, 8 * xp.maximum(cost, plan.least_cost))
     patience = xp.where(moved, cost, longer)
     wait = xp.where(moved, xp.where(full, 1 + (cost >> 2), xp.ZERO), patience)

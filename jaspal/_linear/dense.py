@@ -16,7 +16,7 @@ from jaspal._problem.scaling import DENSE_VARIABLES
 
 T = TypeVar("T")
 
-SMALL_SYSTEM = 96
+SMALL_SYSTEM, LARGEST = 96, 10_000
 SHIFTS = 5  # factorisations for one direction, at most
 REFINEMENTS = 4
 
@@ -27,6 +27,11 @@ class Cholesky(NamedTuple):
     n: int
     m: int
     column_cost: float  # of one column of the Hessian
+    on_host: bool
+
+    @property
+    def convex(self) -> bool:
+        return False
 
     @property
     def sizes(self) -> list[int]:
@@ -41,13 +46,14 @@ class Cholesky(NamedTuple):
 
     @property
     def capacity(self) -> int:
-        return self.sizes[-1]
+        return min(self.n, LARGEST) if self.on_host else self.sizes[-1]
 
     def cost(self, count: Array) -> Array:
         # Besides its arithmetic a step costs about two million on the host. With few variables
         # it is charged less, since one step then finds the face and ends the solve.
         overhead = 20_000 + 200 * min(self.n, 100) ** 2
-        return overhead + count * (self.column_cost + count * (30 + self.m / 3 + count / 10))
+        per_entry = 30 + self.m / 3 + xp.minimum(count / 10, 25 + count / 50)
+        return overhead + count * (self.column_cost + count * per_entry)
 
     def using(
         self, system: System, first_shift: Array, use: Callable[[Inverse], T], otherwise: T

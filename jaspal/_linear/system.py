@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from jax import Array
 
+from jaspal._base import xp
 from jaspal._problem.curvature import Curvature
 
 T = TypeVar("T")
@@ -25,10 +26,23 @@ class Inverse(NamedTuple):
     curvature: Array  # ‖|H|·|x|‖/‖x‖, which sets the rounding error of the gradient
 
 
+class Direction(NamedTuple):
+    d: Array
+    shift: Array  # as in `Inverse`
+    curvature: Array
+    products: Array = xp.ZERO  # with H
+
+
 class Solver(Protocol):
+    """One that factorises. `matrix_free` serves where there is none."""
+
     @property
     def capacity(self) -> int:
         """The most free entries that it takes."""
+
+    @property
+    def convex(self) -> bool:
+        """Whether it has proved that f is."""
 
     def cost(self, count: Array) -> Array:
         """Of a system with so many free entries, in the time of one entry of a dense product."""

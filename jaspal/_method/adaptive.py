@@ -66,7 +66,8 @@ class Adaptive(tree.Node):
         balance = now.primal / now.dual * xp.sqrt(c / lam)
         unstationary, infeasible = goal.unstationary, goal.infeasible
 
-        cheap = inner.trials <= (CHEAP if state.plan is None else BRISK * state.plan.least_cost)
+        factorises = state.plan is not None and state.plan.solver is not None
+        cheap = inner.trials <= (BRISK * state.plan.least_cost if state.plan and factorises else CHEAP)
         # A penalty that is soft at first lets a nonconvex problem find a better basin.
         c_leaps = (inner.trials <= CHEAP) | (cheap & (state.counts.outer > 1))
         slow_primal, slow_dual = now.primal > SLOW * old.primal, now.dual > SLOW * old.dual
@@ -75,8 +76,8 @@ class Adaptive(tree.Node):
         raise_c |= infeasible & (now.primal > WORSE * old.worst)
         lower_c = unstationary & (now.primal > 0) & (balance < LOW_BALANCE)
         raise_lam = unstationary & (slow_dual | cheap) & ((balance < 2.5) | ~infeasible)
-        # By now the prox term is lost in the rounding of the rest, so a longer step changes nothing.
-        futile = (inner.outcome == AT_ROUNDING) & (inner.L > 1 / xp.eps(c))
+        # By now the prox term is lost in rounding, so a longer step changes nothing.
+        futile = (inner.outcome == AT_ROUNDING) & (inner.L * xp.eps(c) > 1)
         lower_c, raise_lam = lower_c & ~futile, raise_lam & ~futile
 
         one = xp.like(1, c)

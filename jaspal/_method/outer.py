@@ -8,7 +8,7 @@ from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._inner import newton
-from jaspal._inner.newton import Pace
+from jaspal._inner.newton import Pace, Plan
 from jaspal._inner.subproblem import AT_ROUNDING, RUNNING, SOLVED, UNSTARTED, Point, value_noise
 from jaspal._method import residuals, subproblems
 from jaspal._method.state import Centre, Counts, Goal, Method, Proposal, State, Steps
@@ -61,7 +61,14 @@ def advance(model: Model, method: Method, state: State, at: Proposal, goal: Goal
 
 
 def start(
-    model: Model, method: Method, at: Local, p: Array, given: Steps, pace: Pace, counts: Counts
+    model: Model,
+    method: Method,
+    plan: Plan | None,
+    at: Local,
+    p: Array,
+    given: Steps,
+    pace: Pace,
+    counts: Counts,
 ) -> State:
     """Step 0, at a point in the domain of h. The first proposal is that point itself.
 
@@ -76,7 +83,7 @@ def start(
         steps,
         point,
         method.inner.begin(point, steps.L, h.first_carry())._replace(outcome=UNSTARTED),
-        subproblems.newton_plan(model),
+        plan,
         pace,
         schedule,
         counts._replace(gradients=counts.gradients + method.first_gradients),

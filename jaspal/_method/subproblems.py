@@ -4,28 +4,22 @@
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._base.compiled import compiled_loop
+from jaspal._base.compiled import compiled, compiled_loop
 from jaspal._inner import newton
 from jaspal._inner.bent_path import Faces
-from jaspal._inner.newton import Pace, Plan
+from jaspal._inner.newton import Pace, SecondOrder
 from jaspal._inner.subproblem import RUNNING, Carries, Iterate, Point, Subproblem
-from jaspal._linear import dense
-from jaspal._linear.system import System
+from jaspal._linear import matrix_free
+from jaspal._linear.system import Direction, System
 from jaspal._method.state import Centre, Method, State, Steps
-from jaspal._problem.curvature import Curvature
+from jaspal._problem.curvature import Curvature, normal_part
 from jaspal._problem.lagrangian import Model
-from jaspal._problem.matrices import Dense
-from jaspal._problem.objectives import Form
-from jaspal._problem.problem import Problem
-from jaspal._problem.scaling import DENSE_VARIABLES
-
-STEP_OVERHEAD = 5_000  # of a first-order step, in the time of one entry of a dense product
 
 
 def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> Subproblem:
@@ -65,34 +59,42 @@ def _system(model: Model, centre: Centre, steps: Steps, at: Point, free: Array) 
     """The Newton system of ψ_s, whose Hessian is λ(∇²f + c·AᵀWA over the binding rows) + I."""
     (f, h, A, S, *_), scaling, (lam, c, _) = model.problem, model.scaling, steps
     x = scaling.to_user(at.x)
-    binding = None if S.is_point else ~S.free(model.augmentation(A(x), centre.p, c).v)
+    binding: Array | Callable[[Array], Array] | None = None
+    if not S.separable:
+        binding = normal_part(S, A(x) + centre.p / (c * scaling.weights), xp.like(1, x))
+    elif not S.is_point:
+        binding = ~S.free(model.augmentation(A(x), centre.p, c).v)
     hessian = f.hessian(x, at.parts[1])
     H = Curvature(model, hessian, lam * centre.weight, lam * c, binding, xp.like(1, x))
     # Along x and not along (1, …, 1), so that tiny entries and their curvature stay apart.
     tangent = (
         None
-        if h.separable
+        if h.separable or not h.polyhedral
         else functools.partial(h.confine, xp.where(free, abs(x) + xp.like(x == 0, x), 0))
     )
     return System(H, free, tangent, at.x)
 
 
-def allows_newton(problem: Problem) -> bool:
-    """Whether the structure allows Newton steps. They also need dense rows."""
-    f, n = problem.f, problem.variables.size
-    if not (problem.h.polyhedral and problem.S.separable):
-        return False
-    fits = n <= DENSE_VARIABLES or (isinstance(f, Form) and isinstance(f.Q, Dense))
-    return fits and f.has_hessian(jax.ShapeDtypeStruct((n,), problem.variables.dtype))
-
-
-def newton_plan(model: Model) -> Plan | None:
-    """The linear solver of the Newton steps and a rough model of their cost, if there are any."""
-    if model.scaling.columns is None:
-        return None
-    (m, n), (gradient, column) = model.problem.A.shape, model.problem.f.costs()
-    step = STEP_OVERHEAD + 40 * n + gradient + 2 * model.problem.A.cost()
-    return Plan(dense.Cholesky(n, m, column), step)
+@compiled
+def _matrix_free(
+    data: tuple[Model, Method], centre: Centre, steps: Steps, at: Point, L: Array, budget: Array
+) -> tuple[Direction, Array]:
+    """A Newton direction, and for a curved h its product with the Hessian."""
+    (h, scaling), x = (data[0].problem.h, data[0].scaling), at.x
+    free = h.free(scaling.to_user(x)) if h.polyhedral else xp.full_like(x, True, bool)
+    H = _system(data[0], centre, steps, at, free).H
+    sizes, probes = matrix_free.diagonal(H, free, x)
+    if h.polyhedral:
+        equations = matrix_free.on_face(H, h.confine, xp.where(free, 1 / sizes, 0))
+    else:
+        forward = scaling.to_user(x + (at.u - at.gradient) / L)
+        normal = normal_part(h, forward, scaling.to_user(scaling.to_user(steps.lam / L)))
+        equations = matrix_free.through_prox(
+            H, lambda v: v - scaling.from_user(normal(scaling.to_user(v))), L, sizes
+        )
+    along = matrix_free.direction(equations, -at.u, sizes, xp.where(free, x, 0), budget)
+    cost = probes + along.products * (1 if h.polyhedral else 2)
+    return along._replace(products=cost), x[:0] if h.polyhedral else H(along.d)
 
 
 class _Descent(NamedTuple):
@@ -124,8 +126,7 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
     end = state.inner.trials + state.pace.work + pause
 
     def descend(inner: Iterate, last: Array) -> Iterate:
-        data = model.resident or model, method
-        return _descend(data, _Descent(centre, steps, inner, last)).inner
+        return _descend((model.on_device(), method), _Descent(centre, steps, inner, last)).inner
 
     def going(pair: tuple[Iterate, Pace]) -> Array:
         inner, pace = pair
@@ -145,9 +146,12 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
 
     def attempt(pair: tuple[Iterate, Pace]) -> tuple[Iterate, Pace]:
         assert plan is not None
-        sub, faces = _subproblem(model, method, centre, steps), _faces(model, steps.lam)
-        system = functools.partial(_system, model, centre, steps)
-        return newton.attempt(sub, faces, system, plan, *pair, budget)
+        known = SecondOrder(
+            _faces(model, steps.lam) if model.problem.h.polyhedral else None,
+            functools.partial(_system, model, centre, steps),
+            lambda *rest: _matrix_free((model.on_device(), method), centre, steps, *rest),
+        )
+        return newton.attempt(_subproblem(model, method, centre, steps), known, plan, *pair, budget)
 
     pair = state.inner, state.pace
     if flow.surely(~going(pair)):

@@ -3,6 +3,7 @@
 An entry that is NaN or infinite, as that of x^1.5 is on a bound at 0, counts as 0.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -27,13 +28,13 @@ class Smooth(Protocol):
 class Magnitudes(Protocol):
     """|H|, or an estimate of it."""
 
-    def __call__(self, v: Array) -> Array: ...
+    def __call__(self, v: Array, /) -> Array: ...
 
     def peaks(self, v: Array) -> Array: ...
 
 
 class Hessian(Protocol):
-    def __call__(self, v: Array) -> Array: ...
+    def __call__(self, v: Array, /) -> Array: ...
 
     def block(self, chosen: Array | None, needed: Array) -> Array: ...
 
@@ -58,7 +59,7 @@ def _columns(f: Smooth, entries: Array, x: Array) -> Array:
 class Probed(NamedTuple):
     """The size of each row of H·diag(v), from products with random signs."""
 
-    hessian: Hessian
+    hessian: Callable[[Array], Array]
 
     def __call__(self, v: Array) -> Array:
         def add(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ With v = Π_S(Ax + (cW)⁻¹p) and r = Ax − v, it is f + h + ⟨p, r⟩ + (c/2
 the paper's form for Ax ∈ S, without the two large terms in ‖p‖²/2c that cancel there.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
@@ -21,11 +22,14 @@ class Augmentation(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A problem with its scaling. If that is in NumPy, `resident` is its copy on the device."""
+    """A problem with its scaling. If that is in NumPy, `resident` gives its copy on the device."""
 
     problem: Problem
     scaling: Scaling
-    resident: "Model | None" = None
+    resident: "Callable[[], Model] | None" = None
+
+    def on_device(self) -> "Model":
+        return self if self.resident is None else self.resident()
 
     def augmentation(self, Ax: Array, p: Array, c: Array) -> Augmentation:
         """What the constraints add to f + h. Its gradient is Aᵀ·`multipliers`."""

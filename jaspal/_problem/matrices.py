@@ -1,5 +1,6 @@
 """Dense and sparse matrices behind one interface."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,6 +12,11 @@ from jax import Array
 from jax.experimental import sparse
 
 from jaspal._base import tree, xp
+from jaspal._base.blas import Host
+from jaspal._problem import padded
+from jaspal._problem.padded import Padded
+
+MANY = 10_000  # entries, from which the speed of a sparse product matters more than its set-up
 
 
 class Matrix(tree.Node):
@@ -36,13 +42,20 @@ class Matrix(tree.Node):
         raise NotImplementedError
 
     def adjoint(self, p: Array) -> Array:
-        return self.transposed()(p)
+        raise NotImplementedError
+
+    def dense(self, x: Array) -> Array:
+        return self.block(None)
+
+    def nonzeros(self) -> int:
+        """For data on the host."""
+        return int(np.count_nonzero(self.values))
 
     def magnitudes(self) -> Self:
         return self.map(abs)
 
     def map(self, function: Callable[[Array], Array]) -> Self:
-        """The matrix with `function` applied to its stored entries."""
+        """The matrix with `function`, which must keep zeros, applied to its stored entries."""
         return self._replace(values=function(self.values))
 
 
@@ -76,23 +89,62 @@ class Dense(Matrix):
 
 
 class Sparse(Matrix):
-    """Coordinate format. Entries at the same position add up."""
+    """Coordinate format. Entries at the same position add up.
 
-    _data = ("values", "rows", "columns")
+    A large matrix from SciPy is also kept in `padded` rows, and so is its transpose.
+    """
+
+    _data = ("values", "rows", "columns", "padded")
     _static = ("shape",)
 
-    def __init__(self, values: Any, rows: Any, columns: Any, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        values: Host,
+        rows: Host,
+        columns: Host,
+        shape: tuple[int, ...],
+        tables: tuple[Padded, ...] | None = None,
+    ) -> None:
         self.values, self.rows, self.columns, self.shape = values, rows, columns, shape
+        self.padded = tables
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"padded": None, **state})  # which older pickles lack
+
+    @staticmethod
+    def of(matrix: Matrix) -> "Sparse":
+        """For data on the host."""
+        if isinstance(matrix, Sparse):
+            return matrix
+        places = np.nonzero(matrix.values)
+        return Sparse(matrix.values[places], *places, matrix.shape)  # type: ignore[call-arg, arg-type]
+
+    @functools.cached_property
+    def on_host(self) -> Host:
+        return scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
+
+    @functools.cached_property
+    def _transposed(self) -> Self:
+        return self.transposed()
 
     def __call__(self, x: Array) -> Array:
         if not isinstance(x, Array):
-            products = self.values * x[self.columns]
-            return np.bincount(self.rows, products, self.shape[0]).astype(x.dtype)
+            # SciPy's product is the faster, but only repeated ones repay its set-up.
+            self._products = getattr(self, "_products", 0) + 1
+            if self._products * len(self.values) >= MANY:
+                return (self.on_host @ x).reshape(-1)
+            products = self.values * x.take(self.columns)
+            return np.bincount(self.rows, products, self.shape[0]).astype(x.dtype, copy=False)
         out = jnp.zeros(self.shape[0], x.dtype)
-        if 0 in self.shape:
-            return out
-        trusted: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        return out.at[self.rows].add(self.values * x.at[self.columns].get(**trusted), **trusted)
+        if self.padded is None:
+            return padded.scatter(out, self.values, self.rows, self.columns, x)
+        return self.padded[0].add_to(out, x)
+
+    def adjoint(self, p: Array) -> Array:
+        return (self.transposed() if isinstance(p, Array) else self._transposed)(p)
+
+    def magnitudes(self) -> Self:
+        return type(self)(abs(self.values), self.rows, self.columns, self.shape)
 
     def peaks(self, v: Array) -> Array:
         if not isinstance(v, Array):
@@ -103,17 +155,22 @@ class Sparse(Matrix):
         return out if 0 in self.shape else out.at[self.rows].max(self.values * v[self.columns])
 
     def transposed(self) -> Self:
-        return self._replace(rows=self.columns, columns=self.rows, shape=self.shape[::-1])
+        tables = self.padded and self.padded[::-1]
+        return type(self)(self.values, self.columns, self.rows, self.shape[::-1], tables)
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        tables = self.padded and tuple(table.map(function) for table in self.padded)
+        return type(self)(function(self.values), self.rows, self.columns, self.shape, tables)
 
     def block(self, chosen: Array | None, needed: Array | None = None) -> Array:
         if isinstance(self.values, Array):
             whole = jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns]
             return Dense(whole.add(self.values)).block(chosen)
-        matrix = scipy.sparse.csr_array((self.values, (self.rows, self.columns)), self.shape)
+        matrix = self.on_host.tocsr()
         return (matrix if chosen is None else matrix[chosen][:, chosen]).toarray()
 
     def cost(self) -> float:
-        return 20 * self.values.size
+        return (20 if self.padded is None else 6) * self.values.size
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -147,10 +204,11 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
     if not is_sparse(matrix):
         return Dense(matrix)
     if scipy.sparse.issparse(matrix):
-        coo = scipy.sparse.coo_array(matrix, copy=True)
-        coo.sum_duplicates()
-        rows, columns = coo.row.astype(np.int32), coo.col.astype(np.int32)
-        return Sparse(real_array(coo.data, name), rows, columns, coo.shape)
+        csr = scipy.sparse.csr_array(matrix, copy=True)
+        csr.sum_duplicates()
+        values, coo = real_array(csr.data, name), csr.tocoo(copy=False)
+        tables = (padded.pad(csr), padded.pad(csr.T.tocsr())) if csr.nnz >= MANY else None
+        return Sparse(values, coo.row.astype(np.int32), coo.col.astype(np.int32), coo.shape, tables)
     if isinstance(matrix, sparse.BCSR):
         matrix = matrix.to_bcoo()
     if not isinstance(matrix, sparse.BCOO):

@@ -37,7 +37,7 @@ class Mapped(tree.Node):
         return jax.vjp(self._apply, jnp.zeros(self.shape[1], p.dtype))[1](p)[0]
 
     @compiled
-    def jacobian(self, x: Array) -> Array:
+    def dense(self, x: Array) -> Array:
         return (jax.jacrev if self.shape[0] < self.shape[1] else jax.jacfwd)(self._apply)(x)
 
     def cost(self) -> float:

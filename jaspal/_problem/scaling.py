@@ -44,12 +44,16 @@ class Scaling(NamedTuple):
         return self.weights * r if self.whitener is None else xp.matmul(self.whitener, r)
 
 
+def fits_densely(A: Operator) -> bool:
+    m, n = A.shape
+    return n <= DENSE_VARIABLES and m * n <= DENSE_ENTRIES
+
+
 def _readable(A: Operator, x: Array) -> Operator:
     """A dense copy, if that is affordable."""
-    m, n = A.shape
-    if isinstance(A, Dense) or n > DENSE_VARIABLES or m * n > DENSE_ENTRIES:
+    if isinstance(A, Dense) or not fits_densely(A):
         return A
-    return Dense(A.jacobian(x) if isinstance(A, Mapped) else A.block(None))
+    return Dense(A.dense(x))
 
 
 def row_norms(A: Operator, d: Array) -> Array:
@@ -65,10 +69,14 @@ def choose(
     rescale: bool = True,
     keep_rows: bool = False,
     old: Array | None = None,
+    densely: bool = True,
 ) -> Scaling:
-    """Scaling at a point; with `rescale` false, the identity. `old` is the scale in use."""
+    """Scaling at a point; with `rescale` false, the identity. `old` is the scale in use.
+
+    Unless it works `densely`, it copies no rows and W is diagonal.
+    """
     x, m, d = at.x, problem.A.shape[0], None
-    A = _readable(problem.A, x)
+    A = _readable(problem.A, x) if densely else problem.A
     norms = scaled_norms = row_norms(A, xp.full_like(x, 1))
     if rescale and (problem.h.separable or len(problem.h.terms) > 1):
         d = units.choose(problem, None if isinstance(A, Mapped) else A, at, old)
@@ -85,7 +93,7 @@ def choose(
     # The Gram matrix is taken along the domain of h: on a simplex, for instance, the part
     # that all the rows share with (1, …, 1) cannot move and must not set their scale.
     most = SWEPT_ROWS if rows is None else WHITENED_DENSE_ROWS
-    if rescale and problem.S.is_point and 1 < m <= most:
+    if rescale and densely and problem.S.is_point and 1 < m <= most:
         if rows is None:
             gram = _swept_gram(A, problem.h, scaling, unit)
         else:

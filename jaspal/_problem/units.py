@@ -20,8 +20,8 @@ FAINT = 1e-3
 
 def equilibrate(
     H: Magnitudes, d: Array, even: float, blend: Callable[[Array, Array], Array] | None = None
-) -> tuple[Array, Array]:
-    """Ruiz's iteration from the scales d. Also the row sizes of H in the scales before the last."""
+) -> tuple[Array, Array, Array]:
+    """Ruiz's iteration from the scales d. Also the row sizes of H, and the count of passes."""
 
     def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         d, _, _, passes = state
@@ -30,7 +30,8 @@ def equilibrate(
         column = xp.positive_or_one(column if blend is None else blend(d, column))
         return d / xp.sqrt(column), curvature / d / d, column.min() < even, passes + 1
 
-    return flow.loop(lambda s: s[2] & (s[3] < PASSES), sweep, (d, d, xp.YES, xp.ZERO))[:2]
+    end = flow.loop(lambda s: s[2] & (s[3] < PASSES), sweep, (d, d, xp.YES, xp.ZERO))
+    return end[0], end[1], end[3]
 
 
 def _over_largest(v: Array) -> Array:

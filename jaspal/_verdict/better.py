@@ -42,7 +42,7 @@ class _Trial(NamedTuple):
     t: Array
     x: Array
     good: Array
-    count: Array
+    tried: Array
 
 
 def follow(
@@ -69,11 +69,11 @@ def follow(
         good &= ~line.faint | ((abs(change - bend) + blur < gain / 8) & (gain > line.least))
         good &= xp.isfinite(change + value)
         t = last.t * xp.where(good, 1, xp.where(line.concave, -1 / 3, xp.like(1 / 4, value)))
-        return _Trial(t, y, good, last.count + 1)
+        return _Trial(t, y, good, last.tried + 1)
 
     def going(last: _Trial) -> Array:
         predicted = line.gain * last.t * xp.where(line.concave, last.t, 2 - last.t)
-        return wanted & ~last.good & (last.count < TRIALS) & ~(predicted <= line.least)
+        return wanted & ~last.good & (last.tried < TRIALS) & ~(predicted <= line.least)
 
     end = flow.loop(going, trial, _Trial(xp.like(1, x), x, xp.NO, xp.ZERO))
     return flow.choose(end.good, (end.x, end.t), (x, 0 * end.t))

@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
 def blank(x: Array, p: Array) -> Candidate:
     """A point of which nothing is known."""
     nan, inf = xp.like(np.nan, x), xp.like(np.inf, x)
-    return Candidate(x, p, xp.full_like(x, np.nan), *[nan] * 5, inf, inf, nan, xp.NO)
+    return Candidate(x, p, xp.full_like(x, np.nan), nan, nan, nan, nan, nan, inf, inf, nan, xp.NO)
 
 
 def score(model: Model, tol: Tolerances, new: Proposal, ceiling: Array) -> Candidate:

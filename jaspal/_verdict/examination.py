@@ -8,6 +8,9 @@ limit for all the others. So the point is examined in two stages.
 - BEND looks for a concave direction, on a face that includes the bounds and rows which hold with
   next to no force. If it crosses some of them, they are held again and the search is repeated.
 
+Where the solutions fill a face, as in a linear program, a barrier's point lies inside it, and the
+least slope gives an endless step. It passes if no move of the size of x gains tol of the value.
+
 Either may find a better point, which counts only if f itself confirms it.
 """
 
@@ -39,6 +42,8 @@ class Brief(NamedTuple):
     thorough: Array  # a step below the rounding error of w counts, however little it gains
     effort: Array  # of the solve so far, in first-order steps
     most: Array  # products that there is time for
+    penalty: Array  # the method's last
+    interior: Array  # the point is from barrier steps
 
 
 class Report(NamedTuple):
@@ -56,6 +61,7 @@ class _Round(NamedTuple):
     visited: Array
     face: Face
     direct: Array
+    flat: Array  # the step is damped, to about the size of x
     report: Report
 
 
@@ -73,13 +79,13 @@ def is_near(tol: Tolerances, error: Array) -> Array:
     return error * CLOSE * xp.sqrt(tol.relative) <= 1
 
 
-def _is_tolerable(near: Neighbourhood, tol: Tolerances, error: Array, gain: Array) -> Array:
-    """A near point, or a gain within tol of the value. A constant in f must not inflate that."""
+def _tolerable_gain(near: Neighbourhood, tol: Tolerances) -> Array:
+    """tol of the value. A constant in f must not inflate that."""
     worth = xp.minimum(abs(near.value), xp.matmul(abs(near.at.gradient), abs(near.at.x)))
-    small = gain <= tol.relative * (worth + 100 * tol.relative * abs(near.value))
+    gain = tol.relative * (worth + 100 * tol.relative * abs(near.value))
     if isinstance(near.model.problem.f, Form):  # whose value is no surer than this
-        small |= gain <= xp.eps(gain) * near.size * near.size
-    return is_near(tol, error) | (small & xp.isfinite(error))
+        return xp.maximum(gain, xp.eps(gain) * near.size * near.size)
+    return gain
 
 
 def _budget(near: Neighbourhood, brief: Brief, bending: Array) -> Array:
@@ -94,17 +100,19 @@ def _budget(near: Neighbourhood, brief: Brief, bending: Array) -> Array:
 def examine(
     model: Model, tol: Tolerances, plan: Plan | None, point: Candidate, brief: Brief
 ) -> Report:
-    near, first = neighbourhood.about(model, point, plan is not None)
+    solver = None if plan is None else plan.solver
+    near, first = neighbourhood.about(model, point, solver is not None, brief.penalty)
     scaling, eps, open_sides = model.scaling, xp.eps(point.x), faces.sides(near, first)
     wide = faces.widened(first, open_sides)
     notable = tol.relative * abs(near.value) + (10 * eps * near.size) ** 2
+    tolerable = _tolerable_gain(near, tol)
 
     def can_factorise(face: Face, effort: Array) -> Array:
-        if plan is None:
+        if plan is None or solver is None:
             return xp.NO
         count = face.free.sum(dtype=np.int32)
         cheap = plan.cost(count) <= xp.maximum(effort, 2 * plan.least_cost)
-        return xp.YES if len(point.x) <= FEW // 2 else cheap & (count <= plan.solver.capacity)
+        return xp.YES if len(point.x) <= FEW // 2 else cheap & (count <= plan.capacity)
 
     def visit(now: _Round) -> _Round:
         face, bending, old = now.face, now.stage == BEND, now.report
@@ -115,18 +123,23 @@ def examine(
         )
         budget, left = _budget(near, brief, bending), brief.most - old.products
         direct = can_factorise(face, xp.where(now.direct, 2**30, brief.effort >> 4))
+        damping = xp.where(now.flat, tolerable / xp.positive_or_one(near.size) ** 2, 0)
         asked = Question(
-            rhs, bending, xp.where(direct, 0, notable), direct, xp.minimum(budget, left)
+            rhs, bending, xp.where(direct, 0, notable), direct, xp.minimum(budget, left), damping
         )
-        found = probe.run(near, face, plan, asked)
+        found = probe.run(near, face, solver, asked)
 
         error = _error(near, tol, found.step, near.r - excused)
-        excusable = brief.lenient & _is_tolerable(near, tol, error, found.gain)
+        excusable = is_near(tol, error) | ((found.gain <= tolerable) & xp.isfinite(error))
+        excusable &= brief.lenient | now.flat
         long = ~bending & ~(error <= 1) & ~excusable
         again = ~bending & ~found.reached & ~direct & can_factorise(face, xp.count(2**30))
+        flattens = brief.interior & found.blown & ~now.flat
+        again |= flattens
         # Below the rounding error of w, a step counts as far down its line as it is too long.
         faint = _error(near, tol, found.last, 0 * excused)
         least = xp.where(brief.thorough, 0, notable) + found.last_gain / xp.minimum(faint, 64)
+        least = xp.where(now.flat, np.inf, least)
         line = better.line(near, found, long, bending, least)
         y, t = better.follow(near, line, w, excused, ~again & (long | (line.gain > 0)))
         change = near.r - excused + near.curvature(face, 0 * t).rows(found.step)
@@ -158,12 +171,13 @@ def examine(
         )
         face = flow.choose(stage != now.stage, wide, flow.choose(repeats, after, face))
         visited = xp.where(stage != now.stage, xp.ZERO, now.visited + xp.count(repeats))
-        return _Round(stage, visited, face, now.direct | again, report)
+        return _Round(stage, visited, face, now.direct | again, now.flat | flattens, report)
 
     stage = flow.first(
         (~brief.wanted, DONE), (tol.stationarity < 0, STEP), (brief.bends, BEND), otherwise=DONE
     )
-    start = _Round(stage, xp.ZERO, flow.choose(stage == BEND, wide, first), xp.NO, passed(point))
+    face = flow.choose(stage == BEND, wide, first)
+    start = _Round(stage, xp.ZERO, face, xp.NO, xp.NO, passed(point))
     return flow.loop(lambda now: now.stage != DONE, visit, start).report
 
 

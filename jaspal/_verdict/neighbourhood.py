@@ -53,8 +53,14 @@ class Neighbourhood(NamedTuple):
         return H._replace(binding=normal_part(S, shifted, one))
 
 
-def about(model: Model, point: Candidate, factorised: bool) -> tuple[Neighbourhood, Face]:
-    """With the face that holds the point. The penalty is stiffer if systems are `factorised`."""
+def about(
+    model: Model, point: Candidate, factorised: bool, penalty: Array
+) -> tuple[Neighbourhood, Face]:
+    """With the face that holds the point. The penalty is stiffer if systems are `factorised`.
+
+    It is also stiffer than the method's `penalty`. Where rows are nearly dependent a small violation
+    hides a long way to the feasible set, which only a step under such a penalty reveals.
+    """
     (f, h, A, S, *_), scaling, x, p = model.problem, model.scaling, point.x, point.multipliers
     at, z, eps = Local.at(f, x), scaling.from_user(x), xp.eps(x)
     sizes, scale = at.hessian.magnitudes(), scaling.to_user(xp.full_like(x, 1))
@@ -69,6 +75,7 @@ def about(model: Model, point: Candidate, factorised: bool) -> tuple[Neighbourho
     noise = eps * (noise + xp.sqrt(stiffness * abs(at.value)))
     stiffness = xp.where(stiffness > 0, stiffness, unit)
     size, c = xp.norm(xp.sqrt(stiffness) * z), unit * (eps ** (-1 / 3) if factorised else 10)
+    c = xp.maximum(c, xp.minimum(10 * penalty, unit * eps**-0.75))
 
     gradient, held = at.gradient + pull, S.project(Ax + p / (unit * scaling.weights))
     s = h.subgradient(x, -gradient, xp.finite_part(point.residual - gradient))

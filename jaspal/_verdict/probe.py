@@ -5,20 +5,17 @@ grow in length, so the first that reaches rounding is about the shortest that do
 singular Hessian harmless. They also stop on a direction that is not convex.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._inner.newton import Plan
-from jaspal._linear import conjugate
+from jaspal._linear import conjugate, matrix_free
 from jaspal._linear.conjugate import Conjugate
-from jaspal._linear.system import Inverse, System
+from jaspal._linear.matrix_free import Equations
+from jaspal._linear.system import Inverse, Solver, System
 from jaspal._problem.curvature import Curvature, normal_part
 from jaspal._verdict.neighbourhood import Face, Neighbourhood
-
-Map = Callable[[Array], Array]
 
 FAR = 10  # times the size of x, a step that need not be followed further
 
@@ -29,6 +26,7 @@ class Question(NamedTuple):
     notable: Array  # a fall in value that is worth seeking below the rounding error
     direct: Array  # factorise
     budget: Array
+    damping: Array  # times the stiffness, added to H
 
 
 class Probe(NamedTuple):
@@ -37,29 +35,18 @@ class Probe(NamedTuple):
     last: Array  # the last step; if `bending`, the last direction
     last_gain: Array  # or half the curvature along that, negated
     reached: Array
+    blown: Array  # the step is far longer than x
     definite: Array  # by the factorisation
     products: Array
-
-
-class _Equations(NamedTuple):
-    """H·d = rhs as `product`(v) = `restrict`(rhs), with d = `extend`(v)."""
-
-    product: Map
-    restrict: Map
-    extend: Map
-    precondition: Map
 
 
 def _diagonal(near: Neighbourhood) -> Array:
     return near.stiffness + near.c if len(near.p) else near.stiffness
 
 
-def _on_face(near: Neighbourhood, face: Face, H: Curvature, inverse: Inverse | None) -> _Equations:
+def _on_face(near: Neighbourhood, face: Face, H: Curvature, inverse: Inverse | None) -> Equations:
     h, diagonal = near.model.problem.h, _diagonal(near)
     soft, light = (xp.where(face.free, 1 / v, 0) for v in (near.stiffness, diagonal))
-
-    def restrict(r: Array) -> Array:
-        return h.confine(soft, soft * r) * near.stiffness
 
     def precondition(r: Array) -> Array:
         plain = h.confine(light, light * r)
@@ -68,30 +55,21 @@ def _on_face(near: Neighbourhood, face: Face, H: Curvature, inverse: Inverse | N
         exact = inverse.apply(r)
         return xp.where(xp.isnan(exact), plain, exact)
 
-    return _Equations(lambda v: restrict(H(v)), restrict, lambda v: v, precondition)
+    return matrix_free.on_face(H, h.confine, soft)._replace(precondition=precondition)
 
 
-def _through_prox(near: Neighbourhood, face: Face, H: Curvature, bending: Array) -> _Equations:
-    """With J the derivative of the prox of step t, the Hessian of h is (J⁻¹ − I)/t. So d = Jv."""
+def _through_prox(near: Neighbourhood, face: Face, H: Curvature, bending: Array) -> Equations:
     h, scaling = near.model.problem.h, near.model.scaling
     diagonal = xp.exp2(h.even_out(xp.log2(_diagonal(near))))
     step = scaling.to_user(scaling.to_user(1 / diagonal))
     normal = normal_part(h, near.at.x + step * face.s, step)
-
-    def J(v: Array) -> Array:
-        return v - scaling.from_user(normal(scaling.to_user(v)))
-
-    def product(v: Array) -> Array:
-        d = J(v)
-        force = H(d) / diagonal + (v - d)
-        side = xp.where(xp.matmul(force, diagonal * d) < 0, -1, xp.like(1, v))  # of a kink
-        return side * diagonal * J(side * force)
-
-    def restrict(r: Array) -> Array:
-        # A random direction may point out of a cone, but then its opposite does not.
-        return diagonal * (J(r / diagonal) + xp.where(bending, J(-r / diagonal) / 2, 0))
-
-    return _Equations(product, restrict, J, lambda r: r / _diagonal(near))
+    plain = matrix_free.through_prox(
+        H, lambda v: v - scaling.from_user(normal(scaling.to_user(v))), diagonal, _diagonal(near)
+    )
+    # A random direction may point out of a cone, but then its opposite does not.
+    return plain._replace(
+        restrict=lambda r: plain.restrict(r) + xp.where(bending, plain.restrict(-r) / 2, 0)
+    )
 
 
 class _Run(NamedTuple):
@@ -103,7 +81,7 @@ class _Run(NamedTuple):
     blown: Array
 
 
-def _iterate(near: Neighbourhood, face: Face, equations: _Equations, asked: Question) -> Probe:
+def _iterate(near: Neighbourhood, face: Face, equations: Equations, asked: Question) -> Probe:
     rhs, root, eps = equations.restrict(asked.rhs), xp.sqrt(near.stiffness), xp.eps(near.z)
     first, noise = xp.norms(rhs / root, xp.where(face.free, near.noise / root, 0))
     # Differences of a prox have half the digits, and so many suffice to find a concave direction.
@@ -130,13 +108,15 @@ def _iterate(near: Neighbourhood, face: Face, equations: _Equations, asked: Ques
     now, reached = end.now, end.reached | end.blown | (end.now.curvature <= 0)
     last = flow.choose(asked.bending, (now.p, -now.curvature / 2), (now.d, now.gain))
     step = equations.extend(end.step)
-    return Probe(step, end.gain, equations.extend(last[0]), last[1], reached, xp.NO, now.steps)
+    last = equations.extend(last[0]), last[1]
+    return Probe(step, end.gain, *last, reached, end.blown, xp.NO, now.steps)
 
 
-def run(near: Neighbourhood, face: Face, plan: Plan | None, asked: Question) -> Probe:
+def run(near: Neighbourhood, face: Face, solver: Solver | None, asked: Question) -> Probe:
     h, eps = near.model.problem.h, xp.eps(near.z)
-    damping = eps**0.6 * near.stiffness + (30 * eps * near.c if len(near.p) else 0)
-    H = near.curvature(face, xp.where(asked.bending, damping, 0))
+    given = asked.damping * near.stiffness
+    damping = given + eps**0.6 * near.stiffness + (30 * eps * near.c if len(near.p) else 0)
+    H = near.curvature(face, xp.where(asked.bending, damping, given))
     if not h.polyhedral:
         return _iterate(near, face, _through_prox(near, face, H, asked.bending), asked)
 
@@ -150,12 +130,12 @@ def run(near: Neighbourhood, face: Face, plan: Plan | None, asked: Question) -> 
         found = _iterate(near, face, equations, asked._replace(budget=budget))
         return found._replace(definite=definite)
 
-    if plan is None:
+    if solver is None:
         return by_diagonal(None)
     soft = xp.where(face.free, near.stiffness.min() / near.stiffness, 0)
     tangent = None if h.separable else lambda d: h.confine(soft, d)
     system = System(near.curvature(face, damping), face.free & asked.direct, tangent, soft)
     zeros, zero = xp.full_like(soft, 0), xp.like(0, soft)
-    empty = Probe(zeros, zero, zeros, zero, xp.YES, xp.YES, xp.ZERO)
-    found = plan.solver.using(system, 1e-3 * near.unit, by_factor, empty)
+    empty = Probe(zeros, zero, zeros, zero, xp.YES, xp.NO, xp.YES, xp.ZERO)
+    found = solver.using(system, 1e-3 * near.unit, by_factor, empty)
     return flow.when(~asked.direct, by_diagonal, found)

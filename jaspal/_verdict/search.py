@@ -66,7 +66,7 @@ def _enter(y: Array) -> Iterate:
 
 def advance(model: Model, tol: Tolerances, search: Search, pause: Array) -> Search:
     """Go on for `pause` prox evaluations, or until the search is done."""
-    return _advance((model.resident or model, tol), search._replace(last=search.spent + pause))
+    return _advance((model.on_device(), tol), search._replace(last=search.spent + pause))
 
 
 def _step(data: tuple[Model, Tolerances], search: Search) -> Search:

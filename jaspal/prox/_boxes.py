@@ -49,6 +49,9 @@ class Box(Set):
     def _free(self, y: Array) -> Array:
         return (y > self.lower) & (y < self.upper)
 
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
 
 class NonNegative(Box):
     """{x : x ≥ 0}."""
@@ -81,6 +84,9 @@ class Everything(Set):
     def _free(self, y: Array) -> Array:
         return xp.full_like(y, True, bool)
 
+    def _bounds(self) -> tuple[Any, Any]:
+        return -np.inf, np.inf
+
 
 class Point(Set):
     """{b}, which makes Ax = b a case of Ax ∈ S. b has the shape of Ax."""
@@ -105,3 +111,6 @@ class Point(Set):
 
     def _free(self, y: Array) -> Array:
         return xp.full_like(y, False, bool)
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.b, self.b

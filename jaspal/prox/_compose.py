@@ -76,6 +76,8 @@ class Stack(tree.Node):
         self, x: Array, step: Array, carry: tuple[Carry, ...] | None = None
     ) -> tuple[Array, Array, tuple[Carry, ...]]:
         """The prox, the value there, and the carry for the next call."""
+        if not (self.polyhedral or xp.in_jax(x)):
+            return _compiled_prox(self, carry, step, x)
         rows = zip(self._parts(x), self._steps(step), carry or self.first_carry(), strict=True)
         results = [term._prox_from(x, step, carry) for (term, x), step, carry in rows]
         parts, values, carry = zip(*results, strict=True)
@@ -105,6 +107,18 @@ class Stack(tree.Node):
     def confine(self, weights: Array, d: Array) -> Array:
         return self._map("_confine", weights, d)
 
+    def bounds(self) -> tuple[Array, ...]:
+        """The lower and the upper as vectors, if every term is a box; otherwise nothing."""
+        pairs = [pair for term in self.terms if (pair := term._bounds())]
+        if len(pairs) < len(self.terms):
+            return ()
+
+        def spread(bound: Array, layout: Layout) -> Array:
+            return xp.broadcast_to(xp.cast(bound, layout.dtype), layout.shapes[0]).ravel()
+
+        sides = zip(*pairs, strict=True)
+        return tuple(xp.concatenate(list(map(spread, side, self.layouts))) for side in sides)
+
     def even_out(self, v: Array) -> Array:
         """The vector with its mean over each term that is not separable."""
         if self.separable:
@@ -113,7 +127,7 @@ class Stack(tree.Node):
         return xp.concatenate([p if t._separable else 0 * p + p.mean() for t, p in pieces])
 
     def moved_by_prox(self, x: Array, step: Array) -> Array:
-        return (self.project(x) if self.is_set else _compiled_prox(self, step, x)) - x
+        return (self.project(x) if self.is_set else _compiled_prox(self, None, step, x)[0]) - x
 
 
 @compiled
@@ -127,8 +141,10 @@ def _compiled_projection(h: Stack, x: Array) -> Array:
 
 
 @compiled
-def _compiled_prox(h: Stack, step: Array, x: Array) -> Array:
-    return h.prox(x, step)[0]
+def _compiled_prox(
+    h: Stack, carry: tuple[Carry, ...] | None, step: Array, x: Array
+) -> tuple[Array, Array, tuple[Carry, ...]]:
+    return h.prox(x, step, carry)
 
 
 def _is_term(h: object) -> bool:

@@ -113,6 +113,10 @@ class Term(tree.Node):
         """A mask of the entries that can move on the face of h that holds y."""
         raise NotImplementedError
 
+    def _bounds(self) -> tuple[Any, Any] | None:
+        """The lower and the upper, if h is the indicator of a box."""
+        return None
+
     def _confine(self, weights: Tree, d: Tree) -> Tree:
         """A direction, or a batch, projected on the face where the entries of weight 0 are fixed.
 

@@ -1,0 +1,40 @@
+"""What a sparse factorisation would cost, before it is paid for."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from jaspal._base.blas import Host
+
+MODEST = 2e9  # operations: a bound this low is worth no closer look
+LIKELY = 2000  # operations for each entry of the matrix that minimum degree then seldom exceeds
+
+
+def _envelope(upper: scipy.sparse.csc_array) -> tuple[float, float]:
+    """A bound from a banded order, with the nearly full rows put last."""
+    size, pattern = upper.shape[0], scipy.sparse.csr_array(upper.T, dtype=bool, copy=True)
+    pattern.data[:] = True
+    pattern = pattern + pattern.T
+    thin = np.diff(pattern.indptr) <= 10 * size**0.5
+    full = size - thin.sum()
+    pattern = pattern[thin][:, thin] if full else pattern
+    widths: Host = np.zeros(0)
+    if thin.any():
+        place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+        widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    counts = widths + 1.0 + full
+    return float(np.square(counts).sum() + float(full) ** 3 / 3), float(counts.sum() + full**2 / 2)
+
+
+def estimate(upper: scipy.sparse.csc_array) -> tuple[float, float]:
+    """The operations and the stored entries, for an upper triangle that holds its diagonal."""
+    flops, entries = _envelope(upper)
+    if flops <= MODEST:
+        return min(flops, LIKELY * float(upper.nnz)), entries
+    import feral  # only for its symbolic analysis, which QDLDL does not offer apart
+
+    lower = upper.T.tocsc()
+    indices = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+    matrix = feral.CscMatrix(lower.shape[0], *indices, np.ones(lower.nnz))
+    counts = np.asarray(feral.analyze(matrix, ordering="amd").col_counts, float)
+    return float(np.square(counts).sum()), float(counts.sum())
