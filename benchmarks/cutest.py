@@ -39,8 +39,8 @@ def _run(program: Program, sheet: report.Sheet) -> None:
         iterations=int(solution.iterations),
         compile_seconds=max(first - seconds, 0.0),
         seconds=seconds,
-        ipopt_right="" if peer is None else is_right(peer),
-        ipopt_seconds=peer_seconds or "",
+        peer_right="" if peer is None else is_right(peer),
+        peer_seconds=peer_seconds or "",
     )
     jax.clear_caches()
 

@@ -1,8 +1,9 @@
-"""Problems that were written elsewhere, solved with the defaults and beside IPOPT."""
+"""Problems that were written elsewhere, solved with the defaults and beside PIQP or IPOPT."""
 
 import argparse
 import functools
 import importlib.util
+import multiprocessing
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ import jaspal
 from benchmarks import cutest, report
 from benchmarks.problems import outside, textbook
 from benchmarks.problems.outside import QP
+from benchmarks.solvers import usual
 
-SETS = ("maros", "nonconvex-qp", "multistart", "textbook", "cutest")
+SETS = ("maros", "maros-large", "nonconvex-qp", "multistart", "textbook", "cutest")
 SECONDS = 60
 STARTS = 64
 GAP = 1e-4
@@ -38,6 +40,27 @@ def _ipopt(qp: QP) -> tuple[Any, float]:
     return out["x"].full().ravel(), seconds
 
 
+def _timed_piqp(qp: QP) -> tuple[Any, float]:
+    return report.warm(lambda: usual.piqp(qp))
+
+
+@functools.cache
+def _worker() -> Any:
+    return multiprocessing.get_context("spawn").Pool(1)
+
+
+def _piqp(qp: QP) -> tuple[Any, float]:
+    """In a process of its own, since it has no time limit."""
+    if importlib.util.find_spec("piqp") is None:
+        return np.full(len(qp.c), np.nan), np.nan
+    try:
+        return _worker().apply_async(_timed_piqp, (qp,)).get(SECONDS)
+    except multiprocessing.TimeoutError:
+        _worker().terminate()
+        _worker.cache_clear()
+        return np.full(len(qp.c), np.nan), SECONDS
+
+
 def _starts(qp: QP) -> Any:
     """Uniform within the bounds, or within 10 of the origin where there is none."""
     lower = np.where(np.isfinite(qp.bounds[0]), qp.bounds[0], qp.start() - 10)
@@ -46,34 +69,35 @@ def _starts(qp: QP) -> Any:
 
 
 def _run_qp(name: str, qp: QP, sheet: report.Sheet) -> None:
-    solve: Any
+    convex, solve = name.startswith("maros"), functools.partial(jaspal.solve, **qp.arguments())
     if name == "multistart":
-        solve, compiling = functools.partial(jaspal.multistart, qp.f(), _starts(qp)), 0.0
-        peer, peer_seconds = np.full(len(qp.c), np.nan), np.nan
+        many = functools.partial(jaspal.multistart, qp.f(), _starts(qp), **qp.arguments())
+        solution: jaspal.Solution
+        solution, seconds = report.timed(many)
+        first, peer, peer_seconds = seconds, np.full(len(qp.c), np.nan), np.nan
     else:
-        solve = functools.partial(jaspal.solve, qp.f(), qp.start())
-        compiling = report.timed(lambda: solve(**qp.arguments(), max_iterations=1))[1]
-        solve = functools.partial(solve, time_limit=max(0, SECONDS - compiling))
-        peer, peer_seconds = _ipopt(qp)
-    solution, seconds = report.timed(lambda: solve(**qp.arguments()))
+        solve = functools.partial(solve, qp.f(), qp.start(), time_limit=SECONDS)
+        solution, first = report.timed(solve)
+        solution, seconds = report.warm(solve) if first < 10 else (solution, first)
+        peer, peer_seconds = (_piqp if convex else _ipopt)(qp)
     x = np.asarray(solution.x)
 
     def is_right(x: Any) -> bool:
-        return qp.is_feasible(x) and (abs(qp.gap(x)) if name == "maros" else qp.gap(x)) <= GAP
+        return qp.is_feasible(x) and (abs(qp.gap(x)) if convex else qp.gap(x)) <= GAP
 
     sheet.add(
         set=name,
         name=qp.name,
-        status=solution.status.name,
+        status=jaspal.Status(int(solution.status)).name,
         right=is_right(x),
         stationary=qp.is_feasible(x)
         and qp.stationarity(x, np.asarray(solution.multipliers)) < 1e-5,
         gap=qp.gap(x),
         iterations=int(solution.iterations),
-        compile_seconds=compiling,
+        compile_seconds=max(first - seconds, 0.0),
         seconds=seconds,
-        ipopt_right=is_right(peer) if np.isfinite(peer_seconds) else "",
-        ipopt_seconds=peer_seconds if np.isfinite(peer_seconds) else "",
+        peer_right=is_right(peer) if np.isfinite(peer_seconds) else "",
+        peer_seconds=peer_seconds if np.isfinite(peer_seconds) else "",
     )
     jax.clear_caches()  # every problem has its own shape
 
@@ -91,12 +115,19 @@ def _run_textbook(only: str | None) -> None:
 
 
 def _run_qps(name: str, data: Path, only: str | None, done: set[str], sheet: report.Sheet) -> None:
-    folder = data / ("maros" if name == "maros" else "nonconvex-qp")
+    folder = data / ("nonconvex-qp" if name == "multistart" else name)
     if not (folder / "reference.csv").is_file():
         raise SystemExit(f"{folder}/reference.csv is missing: pass its parent as --data")
-    for qp in (outside.maros if name == "maros" else outside.nonconvex)(folder, only):
+    for qp in (outside.maros if name.startswith("maros") else outside.nonconvex)(folder, only):
         if qp.name not in done:
             _run_qp(name, qp, sheet)
+
+
+def _mean(runs: list[dict[str, Any]], who: str) -> float:
+    """Geometric and shifted by 10 ms. A failure counts as the time limit."""
+    right = [str(r[who + "right"]) == "True" and (who or r["status"] == "SOLVED") for r in runs]
+    seconds = np.where(list(map(bool, right)), [float(r[who + "seconds"]) for r in runs], SECONDS)
+    return report.geometric_mean(seconds + 0.01) - 0.01
 
 
 def run(options: argparse.Namespace) -> None:
@@ -118,9 +149,11 @@ def run(options: argparse.Namespace) -> None:
             "solved": len(solved),
             "solved_and_stationary": sum(str(run["stationary"]) == "True" for run in solved),
             "at_the_optimum": sum(str(run["right"]) == "True" for run in runs),
-            "ipopt_at_the_optimum": sum(str(run["ipopt_right"]) == "True" for run in runs) or "",
+            "peer_at_the_optimum": sum(str(run["peer_right"]) == "True" for run in runs) or "",
         }
-        if name == "maros":
-            summary["solved_but_off_by_1e-2"] = sum(abs(float(run["gap"])) > 1e-2 for run in solved)
+        if name.startswith("maros"):
+            summary["solved_but_wrong"] = sum(str(run["right"]) != "True" for run in solved)
+        if runs and all(run["peer_seconds"] != "" for run in runs):
+            summary["seconds"], summary["peer_seconds"] = _mean(runs, ""), _mean(runs, "peer_")
         report.show(summary)
         report.say()

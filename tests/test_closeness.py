@@ -128,3 +128,16 @@ def test_a_fit_with_many_answers_is_solved(form):
     solution = fit(form, X, y, np.zeros(3), h=FIRST_IS_POSITIVE)
     assert solution.success
     close(X @ solution.x, X @ np.linalg.lstsq(X, y)[0], atol=1e-6)
+
+
+def test_a_large_fit_with_one_soft_direction_among_the_stiff():
+    n = 3500
+    answer = np.cos(np.arange(n))
+
+    def f(x):
+        e = x - answer
+        return 1e12 * jnp.sum(e) ** 2 / n + jnp.sum(e**2) + jnp.sum(jnp.diff(e) ** 2)
+
+    solution = jaspal.solve(f, np.full(n, 3.0), h=prox.Box(-5, 5))
+    assert solution.success
+    close(solution.x, answer, atol=1e-4)

@@ -105,7 +105,9 @@ class _Reader:
                 steps.append(_Step(self.operation(eqn), inputs))
             self.key.append((eqn.primitive, inputs))
             names |= {v: made + k for k, v in enumerate(eqn.outvars)}
-            names |= {v: self.datum(folded[v], v.aval) for v in eqn.outvars if folded and v in folded}
+            names |= {
+                v: self.datum(folded[v], v.aval) for v in eqn.outvars if folded and v in folded
+            }
             made += len(eqn.outvars)
         outputs = list(map(name, jaxpr.outvars))
         self.key.append(tuple(outputs))

@@ -40,6 +40,7 @@ from jaspal._verdict.watch import Demands, Watch
 
 RESUMABLE = Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED
 RETRIES = 3
+OCTAVES = 3  # by which a scale may change and leave the steps valid
 LEG = 1000  # first-order steps in the first leg of a plain f; each later one triples the effort
 
 
@@ -131,7 +132,9 @@ def begin(request: Request, leg: Leg, given: Setting | None = None) -> tuple[Tas
 
     afresh = leg.repeated
     if _rescales(model):
-        rescaled = ~leg.repeated & (model.scaling.from_user(leg.scale) != 1).any()
+        rescaled = ~leg.repeated & (
+            xp.largest(xp.log2(model.scaling.from_user(leg.scale))) > OCTAVES
+        )
         steps, afresh = steps._replace(lam=xp.where(rescaled, np.nan, steps.lam)), afresh | rescaled
     state = outer.start(model, method, plan, at, p, steps, leg.pace, leg.counts)
     retries = xp.like(xp.where(leg.repeated, leg.retries, xp.ZERO), x0)

@@ -115,6 +115,11 @@ class _Solve:
                 self.barrier = None
                 return
             leg, task, run = self.at_barrier(self.halt)
+            if halted and run.watch.best.error > self.run.watch.best.error and self.news.outer:
+                counts = leg.counts._replace(iterations=leg.counts.iterations - state.inner.trials)
+                self.move_to(self.run._replace(state=state._replace(counts=counts)))
+                self.barrier = None
+                return
             if halted or barrier.ended or run.finding == Finding.STATIONARY:
                 news = self.engine.news(task, run)
                 self.leg, self.task, self.run, self.news, self.barrier = leg, task, run, news, None
@@ -179,7 +184,9 @@ def run(request: Request, history: int, deadline: float, observer: Observer | No
                 solve.iterate()
             if observer and solve.outer_iterations() > before:
                 with np.errstate(all="ignore"):
-                    leg, run = solve.at_barrier(RUNNING)[::2] if solve.barrier else (solve.leg, solve.run)
+                    leg, run = (
+                        solve.at_barrier(RUNNING)[::2] if solve.barrier else (solve.leg, solve.run)
+                    )
                 last, leg = run.watch.last, legs.so_far(leg, run)
                 now = engine.solution(problem, leg, last)
                 if observer(now, (last.stationarity_error, last.feasibility_error)):

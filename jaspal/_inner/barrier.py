@@ -22,6 +22,7 @@ FIRST, LEAST, MOST = 1e-9, 1e-18, 1e-3  # of ρ and δ
 FALL, RISE = 10, 10  # their largest changes in a step
 FELT = 1e-4  # the part of the error that they may cost before they fall
 ROUGH = 1e-6  # a relative residual of the equations that makes them rise
+EXACT, REFINEMENTS = 1e-10, 6
 
 
 class Equations(Protocol):
@@ -105,7 +106,25 @@ def residuals(qp: Program, at: Iterate) -> Residuals:
     gap = blas.matmul(at.s, at.z[:k]) + abs(blas.matmul(at.z, primal))
     far = np.maximum(length, np.abs(qp.b))
     error = max(_largest(dual) / slope, _largest(primal / far), gap / terms)
-    return Residuals(dual, primal, error, terms, _largest(np.minimum(at.s / length, at.z[:k] / slope)))
+    return Residuals(
+        dual, primal, error, terms, _largest(np.minimum(at.s / length, at.z[:k] / slope))
+    )
+
+
+def _refined(equations: Equations, rhs: Host, d: Host) -> tuple[Host, float]:
+    """With its relative residual, by conjugate residuals, which also make up for a few bad pivots."""
+    size, left, basis = _largest(rhs), rhs - equations(d), []
+    while _largest(left) > EXACT * size and len(basis) < REFINEMENTS:
+        z = equations.solve(left)
+        image = equations(z)
+        for old, old_image in basis:
+            overlap = blas.matmul(image, old_image)
+            z, image = z - overlap * old, image - overlap * old_image
+        length = np.sqrt(blas.matmul(image, image))
+        basis.append((z / length, image / length))
+        t = blas.matmul(left, image) / length**2
+        d, left = d + t * z, left - t * image
+    return d, _largest(rhs - equations(d) if len(basis) > 1 else left) / size
 
 
 class _Newton:
@@ -125,16 +144,7 @@ class _Newton:
         rhs = np.concatenate([pushed[:n] - dual, pushed[n:] * self.soft])
         d = equations.solve(rhs)
         if refine:
-            size, left = _largest(rhs), rhs - equations(d)
-            self.error = _largest(left) / size
-            for _ in range(4):
-                if not self.error > 1e-10:
-                    break
-                better = d + equations.solve(left)
-                left = rhs - equations(better)
-                if not _largest(left) < size * self.error / 2:
-                    break
-                d, self.error = better, _largest(left) / size
+            d, self.error = _refined(equations, rhs, d)
         d[n:] = (d[n:] + pushed[n:]) * self.soft
         return d[:n], self.theta * (target - qp.gather(d))
 
@@ -158,7 +168,10 @@ def start(qp: Program, x: Host) -> Iterate | None:
         z[:k] += max(-1.5 * z[:k].min(), 0)
         near = np.minimum(s, 100 * length)
         product = blas.matmul(near, z[:k]) + 1e-4 * k * length * slope
-        s, lift = s + product / 2 / (z[:k].sum() + 1e-2 * k * slope), product / 2 / (near.sum() + 1e-2 * k * length)
+        s, lift = (
+            s + product / 2 / (z[:k].sum() + 1e-2 * k * slope),
+            product / 2 / (near.sum() + 1e-2 * k * length),
+        )
         z[:k] = (z[:k] + lift) * np.minimum(100 * length / s, 1)
     return Iterate(x, s, z, FIRST, FIRST)
 
@@ -167,7 +180,9 @@ def _reach(v: Host, d: Host) -> float:
     return 1 / max(float((-d / v).max(initial=0)), 1e-10)
 
 
-def _next_shifts(at: Iterate, dx: Host, dz: Host, now: Residuals, error: float) -> tuple[float, float]:
+def _next_shifts(
+    at: Iterate, dx: Host, dz: Host, now: Residuals, error: float
+) -> tuple[float, float]:
     """Each holds a step back, and the accuracy of the factors rests on their product.
 
     So they are traded until they cost the objective alike, and fall while that cost is felt.
@@ -175,7 +190,9 @@ def _next_shifts(at: Iterate, dx: Host, dz: Host, now: Residuals, error: float) 
     costs = at.rho * _largest(dx) * _largest(at.x), at.delta * _largest(dz) * _largest(at.z)
     trade = np.clip((costs[0] / costs[1]) ** 0.25, 1 / FALL, FALL)
     felt = max(costs) > FELT * now.error * now.terms and error < ROUGH / 100
-    rho, delta = np.clip(np.array([at.rho / trade, at.delta * trade]) / (FALL if felt else 1), LEAST, MOST)
+    rho, delta = np.clip(
+        np.array([at.rho / trade, at.delta * trade]) / (FALL if felt else 1), LEAST, MOST
+    )
     return float(rho), float(delta)
 
 
@@ -201,7 +218,11 @@ def step(qp: Program, at: Iterate, now: Residuals) -> Iterate | None:
             sigma = min(blas.matmul(s + primal * ds, z + dual * dz[:k]) / k / mu, 1) ** 3
             dx, ds, dz = direction(sigma * mu - s * z - ds * dz[:k], refine=True)
     if not (newton.factorised and newton.error < ROUGH):
-        return at._replace(rho=RISE * at.rho, delta=RISE * at.delta) if at.rho * at.delta < MOST**2 else None
+        return (
+            at._replace(rho=RISE * at.rho, delta=RISE * at.delta)
+            if at.rho * at.delta < MOST**2
+            else None
+        )
     most = max(BOUNDARY, 1 - 100 * max(now.error, 1e-6))
     primal, dual = min(most * _reach(s, ds), 1), min(most * _reach(z, dz[:k]), 1)
     shifts = _next_shifts(at, dx, dz, now, newton.error)

@@ -46,14 +46,16 @@ class Plan:
     solver: Solver | None  # beyond its capacity, steps are matrix-free
     step_cost: float  # of a first-order step, in the solver's units
     size: int
+    deflated: bool  # matrix-free steps are preconditioned so well that a longer λ costs little
 
     @property
     def capacity(self) -> int:
         return -1 if self.solver is None else self.solver.capacity
 
-    @property
-    def most_products(self) -> int:
-        return min(max(int(LONGEST / self.step_cost), 2 * PRODUCTS), 2 * self.size + 10, 1000)
+    def most_products(self, L: Array) -> Array:
+        """First-order steps would solve the subproblem in about √L."""
+        most = min(max(int(LONGEST / self.step_cost), 2 * PRODUCTS), 2 * self.size + 10, 1000)
+        return xp.count(xp.minimum(2 * PRODUCTS + xp.sqrt(L) / 4, most))
 
     def cost(self, count: Array) -> Array:
         """Of a Newton step with so many free entries, in first-order steps."""
@@ -61,7 +63,9 @@ class Plan:
             return xp.count(PRODUCTS)
         work = self.solver.cost(xp.cast(xp.maximum(count, min(FEW, self.capacity)), np.float32))
         cost = 2 + xp.count(xp.minimum(work * (1 / self.step_cost), 2**26))
-        return cost if self.capacity >= self.size else xp.where(count > self.capacity, PRODUCTS, cost)
+        return (
+            cost if self.capacity >= self.size else xp.where(count > self.capacity, PRODUCTS, cost)
+        )
 
     @functools.cached_property
     def least_cost(self) -> Array:
@@ -70,6 +74,8 @@ class Plan:
     @functools.cached_property
     def first_wait(self) -> Array:
         """Where a step is mostly overhead, the dozens that find the face seldom repay it."""
+        if self.deflated:
+            return 2 * self.least_cost
         return self.least_cost * xp.clip(self.least_cost // 3, EARNED, 4 * EARNED)
 
 
@@ -129,7 +135,7 @@ def _on_face(
             along,
         )
     if plan.capacity < plan.size:
-        most = xp.count(plan.most_products)
+        most = plan.most_products(state.L)
         along = flow.when(~direct, lambda _: known.matrix_free(at, state.L, most)[0], along)
     return along, xp.where(direct, xp.where(tried, cost, xp.ZERO), along.products)
 
@@ -140,7 +146,7 @@ def attempt(
     """One Newton step."""
     at, faces, walled = state.point, known.faces, pace.walled
     if faces is None:
-        along, Hd = known.matrix_free(at, state.L, xp.count(plan.most_products))
+        along, Hd = known.matrix_free(at, state.L, plan.most_products(state.L))
         (new, full), cost = curved_path.search(sub, state, along.d, Hd, budget), along.products
     else:
         at = at._replace(u=at.gradient + faces.subgradient(at.x, -at.gradient))
@@ -152,11 +158,15 @@ def attempt(
     fell = new.point.value < old - value_noise(old, old, state.L, xp.matmul(at.x, at.x))
     idle = xp.where(fell, xp.ZERO, pace.idle + (new.trials - state.trials))
     moved = stepped & (idle < min(IDLE, 15 * len(at.x)))  # few variables have few faces
+    if faces is None:  # a shortened step has met kinks, which first-order steps pass more easily
+        moved &= full
 
     shift = xp.where(along.shift > 0, along.shift, pace.shift)
     longer = xp.clip(2 * pace.patience, cost, 8 * xp.maximum(cost, plan.least_cost))
     patience = xp.where(moved, cost, longer)
     wait = xp.where(moved, xp.where(full, 1 + (cost >> 2), xp.ZERO), patience)
     decisive = (new.outcome != RUNNING) | (pace.decisive & moved)
+    if plan.solver is None:  # a first-order step only frees bounds, and takes no credit for the end
+        wait, decisive = xp.where(moved, xp.minimum(wait, 2), wait), decisive | moved
     new = flow.choose(stepped, restarted.after_jump(sub, new, along.shift > 0), new)
     return new, Pace(wait, patience, shift, pace.work + cost, old, idle, decisive, walled)

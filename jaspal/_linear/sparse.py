@@ -49,7 +49,10 @@ class Kkt:
         entries = np.concatenate([H[self.upper] * float(weight), A])
         entries = np.bincount(self.slots, entries, len(self.rows))
         self.bare.data[:] = entries * scale.take(self.rows) * scale.take(self.columns)
-        self.own_diagonal, self.finite = self.bare.data[self.last], np.isfinite(self.bare.data).all()
+        self.own_diagonal, self.finite = (
+            self.bare.data[self.last],
+            np.isfinite(self.bare.data).all(),
+        )
         self.matrix.data[:] = self.bare.data
 
     def factor(self, diagonal: Host) -> bool:

@@ -66,8 +66,10 @@ class Adaptive(tree.Node):
         balance = now.primal / now.dual * xp.sqrt(c / lam)
         unstationary, infeasible = goal.unstationary, goal.infeasible
 
-        factorises = state.plan is not None and state.plan.solver is not None
-        cheap = inner.trials <= (BRISK * state.plan.least_cost if state.plan and factorises else CHEAP)
+        cheap = inner.trials <= CHEAP
+        if state.plan is not None:
+            brisk = inner.trials <= BRISK * state.plan.least_cost
+            cheap |= brisk & ((state.pace.decisive & state.plan.deflated) | bool(state.plan.solver))
         # A penalty that is soft at first lets a nonconvex problem find a better basin.
         c_leaps = (inner.trials <= CHEAP) | (cheap & (state.counts.outer > 1))
         slow_primal, slow_dual = now.primal > SLOW * old.primal, now.dual > SLOW * old.dual

@@ -4,7 +4,7 @@ import jax
 
 from jaspal._base import xp
 from jaspal._inner.newton import Plan
-from jaspal._linear import dense
+from jaspal._linear import deflation, dense
 from jaspal._linear.sparse import Ldl
 from jaspal._linear.system import Solver
 from jaspal._problem import scaling
@@ -64,4 +64,4 @@ def choose(
     step = STEP_OVERHEAD + 40 * n + problem.f.costs()[0] + 2 * problem.A.cost()
     if model.scaling.columns is not None:
         solver = _cholesky(problem, not xp.in_jax(at.x))
-    return model, Plan(solver, step, n)
+    return model, Plan(solver, step, n, solver is None and deflation.pays(problem))

@@ -15,9 +15,10 @@ from jaspal._inner import newton
 from jaspal._inner.bent_path import Faces
 from jaspal._inner.newton import Pace, SecondOrder
 from jaspal._inner.subproblem import RUNNING, Carries, Iterate, Point, Subproblem
-from jaspal._linear import matrix_free
+from jaspal._linear import deflation, matrix_free
 from jaspal._linear.system import Direction, System
 from jaspal._method.state import Centre, Method, State, Steps
+from jaspal._problem import hessians
 from jaspal._problem.curvature import Curvature, normal_part
 from jaspal._problem.lagrangian import Model
 
@@ -83,9 +84,14 @@ def _matrix_free(
     (h, scaling), x = (data[0].problem.h, data[0].scaling), at.x
     free = h.free(scaling.to_user(x)) if h.polyhedral else xp.full_like(x, True, bool)
     H = _system(data[0], centre, steps, at, free).H
+    H = H._replace(hessian=hessians.linearised(H.hessian))
     sizes, probes = matrix_free.diagonal(H, free, x)
     if h.polyhedral:
-        equations = matrix_free.on_face(H, h.confine, xp.where(free, 1 / sizes, 0))
+        weights = xp.where(free, 1 / sizes, 0)
+        equations = matrix_free.on_face(H, h.confine, weights)
+        if deflation.pays(H.model.problem):
+            inverse = deflation.preconditioner(H, weights)
+            equations = equations._replace(precondition=lambda r: h.confine(weights, inverse(r)))
     else:
         forward = scaling.to_user(x + (at.u - at.gradient) / L)
         normal = normal_part(h, forward, scaling.to_user(scaling.to_user(steps.lam / L)))
@@ -139,7 +145,7 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
         last = xp.minimum(xp.minimum(budget, end - pace.work), old.trials + pace.wait)
         inner = old if flow.surely(last <= old.trials) else descend(old, last)
         wait, running = pace.wait - (inner.trials - old.trials), inner.outcome == RUNNING
-        pace = pace._replace(wait=wait, decisive=pace.decisive & running)
+        pace = pace._replace(wait=wait, decisive=pace.decisive & (running | (plan.solver is None)))
         # Under `vmap` the members that have ended come here too, and must not hold up the rest.
         due = going(pair) & running & (wait <= 0) & (inner.trials < budget)
         return flow.when(due, attempt, (inner, pace))

@@ -100,6 +100,30 @@ class Products(NamedTuple):
         return H.reshape(-1, size)[:size]
 
 
+def linearised(hessian: Hessian) -> Hessian:
+    """Under a trace, the same with what its products share computed once."""
+    if not isinstance(hessian, Products):
+        return hessian
+    return _Linearised(
+        hessian.f, hessian.x, jax.linearize(hessian.f.value_and_gradient, hessian.x)[1]
+    )
+
+
+class _Linearised(NamedTuple):
+    f: Smooth
+    x: Array
+    tangent: Callable[[Array], tuple[Array, Array]]
+
+    def __call__(self, v: Array) -> Array:
+        return xp.finite_part(self.tangent(v)[1])
+
+    def magnitudes(self) -> Magnitudes:
+        return Probed(self)
+
+    def block(self, chosen: Array | None, needed: Array) -> Array:
+        return Products(self.f, self.x).block(chosen, needed)
+
+
 class Secants(NamedTuple):
     """Differences of gradients, for an f that has no second derivative in JAX."""
 

@@ -53,4 +53,6 @@ def pad(matrix: Host) -> Padded:
         out.ravel()[slots] = entries
         return out[:width]
 
-    return Padded(table(matrix.data), table(columns), (matrix.data[rest], rows[rest], columns[rest]))
+    return Padded(
+        table(matrix.data), table(columns), (matrix.data[rest], rows[rest], columns[rest])
+    )

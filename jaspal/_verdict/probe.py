@@ -10,13 +10,14 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._linear import conjugate, matrix_free
+from jaspal._linear import conjugate, deflation, matrix_free
 from jaspal._linear.conjugate import Conjugate
 from jaspal._linear.matrix_free import Equations
 from jaspal._linear.system import Inverse, Solver, System
 from jaspal._problem.curvature import Curvature, normal_part
 from jaspal._verdict.neighbourhood import Face, Neighbourhood
 
+LONG = 150  # products
 FAR = 10  # times the size of x, a step that need not be followed further
 
 
@@ -44,12 +45,15 @@ def _diagonal(near: Neighbourhood) -> Array:
     return near.stiffness + near.c if len(near.p) else near.stiffness
 
 
-def _on_face(near: Neighbourhood, face: Face, H: Curvature, inverse: Inverse | None) -> Equations:
+def _on_face(
+    near: Neighbourhood, face: Face, H: Curvature, inverse: Inverse | None, deflate: bool = False
+) -> Equations:
     h, diagonal = near.model.problem.h, _diagonal(near)
     soft, light = (xp.where(face.free, 1 / v, 0) for v in (near.stiffness, diagonal))
+    rough = deflation.preconditioner(H, light) if deflate else lambda r: light * r
 
     def precondition(r: Array) -> Array:
-        plain = h.confine(light, light * r)
+        plain = h.confine(light, rough(r))
         if inverse is None:
             return plain
         exact = inverse.apply(r)
@@ -121,7 +125,13 @@ def run(near: Neighbourhood, face: Face, solver: Solver | None, asked: Question)
         return _iterate(near, face, _through_prox(near, face, H, asked.bending), asked)
 
     def by_diagonal(_: Probe | None) -> Probe:
-        return _iterate(near, face, _on_face(near, face, H, None), asked)
+        # Its set-up repays only a long run, and such a run follows only a long solve.
+        deflate = (
+            solver is None
+            and deflation.pays(H.model.problem)
+            and not flow.surely(asked.budget < LONG)
+        )
+        return _iterate(near, face, _on_face(near, face, H, None, deflate), asked)
 
     def by_factor(inverse: Inverse) -> Probe:
         definite = inverse.shift == 0
