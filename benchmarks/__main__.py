@@ -12,6 +12,7 @@ COMMANDS = {
     "paper": "the paper's tables, by jaspal and by the paper's baselines",
     "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
     "workloads": "ordinary jobs, beside the usual tool for each",
+    "layers": "batches with gradients, beside Moreau and qpax",
     "first-call": "the first call in a new process, beside a jitted optax.lbfgs",
     "seeds": "fresh seeds: failures, the quality of minima and warm starts",
     "ablation": "each acceleration switched off in turn",

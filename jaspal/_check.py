@@ -97,7 +97,7 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     point = candidate.blank(y, p)._replace(
         residual=gradient + problem.A.adjoint(p) + s, value=there + h.value(y)
     )
-    brief = Brief(passes, xp.NO, xp.NO, xp.NO, xp.count(EFFORT), UNLIMITED, 0 * value, xp.NO)
+    brief = Brief(passes, xp.NO, xp.NO, xp.NO, xp.count(EFFORT), UNLIMITED, 0 * value, xp.NO, xp.NO)
     report = examination.examine(model, tol, plan, point, brief)
     close = report.close | examination.is_near(tol, report.error)
     success = passes & close & ~invalid & ~empty

@@ -30,7 +30,8 @@ def accepted_steps(monkeypatch):
         assert instance.solver(options=options)().success
         return scalings[0], steps
 
-    monkeypatch.setattr(engines, "HOST", engines.HOST._replace(conclude=conclude))
+    choose = engines.choose
+    monkeypatch.setattr(engines, "choose", lambda given: choose(given)._replace(conclude=conclude))
     return solve
 
 

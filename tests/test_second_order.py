@@ -76,12 +76,11 @@ def test_nearly_dependent_rows_are_solved_to_the_answer():
 
 
 def test_without_factors_a_small_violation_of_such_rows_is_not_success():
-    f, rest, answer = _convex_regression(4000)
-    solution = jaspal.solve(
-        f, 0 * answer, A=lambda x: jnp.diff(x, 2), within=rest["within"], max_iterations=300
-    )
-    assert not solution.success or np.allclose(solution.x, answer, atol=1e-4)
-    assert np.abs(np.diff(solution.x, 2).clip(None, 0)).max() < 1e-4
+    """y is concave, but each of its second differences is within the tolerance."""
+    y = -(np.linspace(-1, 1, 4000) ** 2) / 10
+    rows = {"A": lambda x: jnp.diff(x, 2), "within": prox.NonNegative()}
+    solution = jaspal.solve(lambda x: jnp.sum((x - y) ** 2), y, **rows, max_iterations=500)
+    assert not solution.success or np.allclose(solution.x, y.mean(), atol=1e-4)
 
 
 def test_a_sparse_nonconvex_problem_ends_at_a_local_minimum():
@@ -133,10 +132,15 @@ def test_a_stiff_fit_in_a_ball_takes_newton_steps(transform):
     U, y = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=n)
     s = np.r_[1e3, 3e2, 1e2, rng.uniform(0.5, 1, n - 3)]
     ridge = scipy.optimize.brentq(lambda t: np.linalg.norm(s * y / (s * s + t)) - 3, 0, 1e3)
-    solution = transform(
-        lambda: jaspal.solve(lambda x: jnp.sum((x @ U * s - y) ** 2), 0 * y, h=prox.L2Ball(3))
-    )()
-    assert solution.success and solution.iterations < 5000  # first-order steps take 15,000
+
+    def solve(**more):
+        return jaspal.solve(
+            lambda x: jnp.sum((x @ U * s - y) ** 2), 0 * y, h=prox.L2Ball(3), **more
+        )
+
+    solution = transform(solve)()
+    assert solution.success
+    assert solution.iterations < solve(options=jaspal.Options(newton=False)).iterations / 2
     close(solution.x, U @ (s * y / (s * s + ridge)), atol=1e-5)
 
 

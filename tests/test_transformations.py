@@ -8,6 +8,7 @@ import pytest
 
 import jaspal
 from jaspal import Status, prox
+from jaspal._base import batches
 from jaspal._drivers import engines, traced
 from tests.qp import planted
 
@@ -54,7 +55,7 @@ def test_vmap_over_everything_equals_lone_solves(compilations):
 
 
 def test_a_batch_in_turn_nests_and_differentiates(monkeypatch, compilations):
-    monkeypatch.setattr(traced, "_only_device_is_a_cpu", lambda: True)
+    monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
     n = traced.FEW_VARIABLES + 1
 
     def total(a, b):

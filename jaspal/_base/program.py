@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaspal._base import folding, xp
+from jaspal._base import degree, folding, xp
 
 Values = Sequence[Array]
 
@@ -124,12 +124,8 @@ class _Reader:
             self.key.append((i, j))
             blocks = [self.block(params["cond_jaxpr"]), self.block(params["body_jaxpr"])]
             return functools.partial(_while, blocks, i, j)
-        if kind == "scan":  # what is not scanned over has one shape inside and outside
-            body = _open(params["jaxpr"])[0]
-            j, carried = (
-                sum(a.aval.shape == b.aval.shape for a, b in zip(*pair, strict=True))
-                for pair in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
-            )
+        if kind == "scan":
+            j, carried = degree.scan_layout(eqn, _open(params["jaxpr"])[0])
             keywords = {word: params[word] for word in ("length", "reverse", "unroll")}
             self.key.append((j, carried, *keywords.values()))
             return functools.partial(_scan, self.block(params["jaxpr"]), j - carried, j, keywords)
@@ -212,6 +208,8 @@ class _Same:
 class Program:
     """`run(data, inputs)` gives the leaves of a result shaped like `output`."""
 
+    degree: float  # as a polynomial in the inputs that are not bound
+
     def __init__(self, run: _Block, output: Any) -> None:
         self.run, self.output = run, output
 
@@ -225,4 +223,8 @@ def separate(closed: Any, output: Any, bound: Values) -> tuple[Program, list[Arr
     known = dict(zip(jaxpr.constvars, constants, strict=True))
     known |= zip(jaxpr.invars[::-1], bound[::-1], strict=False)
     program = Program(reader.block(closed, folding.fold(jaxpr, known)), output)
-    return _programs.setdefault((*reader.key, jax.tree.structure(output)), program), reader.data
+    first = _programs.setdefault((*reader.key, len(bound), jax.tree.structure(output)), program)
+    if first is program:
+        degrees = [1.0] * (len(jaxpr.invars) - len(bound)) + [0.0] * len(bound)
+        program.degree = max(degree.of(jaxpr, degrees), default=0)
+    return first, reader.data

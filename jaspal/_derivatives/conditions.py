@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaspal._base import xp
+from jaspal._linear import face
 from jaspal._problem import scaling
 from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
@@ -29,8 +30,12 @@ class Frame(NamedTuple):
     """
 
     x: Array
-    p: Array
+    rows: Array  # the factors that give them that norm
     f: Array
+
+    @property
+    def p(self) -> Array:
+        return self.f * self.rows
 
     def to_user(self, v: Array) -> Pair:
         return self.x * v[: len(self.x)], self.p * v[len(self.x) :]
@@ -45,7 +50,7 @@ def _norm_of(apply: Callable[[Array], Array], x: Array) -> Array:
         v = apply(state[0])
         return v / xp.positive_or_one(xp.norm(v)), xp.norm(v)
 
-    start = xp.scatter(x), xp.like(0, x)
+    start = xp.scatter(jnp.zeros_like(x)), xp.like(0, x)
     return xp.finite_part(lax.fori_loop(0, POWER_ITERATIONS, multiply, start)[1])
 
 
@@ -59,7 +64,7 @@ def frame(problem: Problem, x: Array) -> Frame:
     slope = xp.norm(scale(gradient)) / jnp.maximum(xp.norm(chosen.from_user(x)), 1)
     unit = xp.positive_or_one(jnp.maximum(curvature, slope / 10))
     gram = xp.positive_or_one(_norm_of(lambda v: scale(A.adjoint(chosen.weights * A(scale(v)))), x))
-    return Frame(scale(jnp.ones_like(x)), unit * jnp.sqrt(chosen.weights / gram), unit)
+    return Frame(scale(jnp.ones_like(x)), jnp.sqrt(chosen.weights / gram), unit)
 
 
 def field(problem: Problem, x: Array, p: Array) -> Pair:
@@ -86,6 +91,32 @@ def residual(problem: Problem, frame: Frame, x: Array, p: Array) -> Array:
     in_x = x - problem.h.prox(at.forward, at.size)[0]
     in_p = problem.S.project(at.shifted) - at.Ax
     return jnp.concatenate([in_x / frame.x, GAMMA * (frame.p / frame.f) * in_p])
+
+
+def face_solver(problem: Problem, frame: Frame, x: Array, p: Array) -> Callable[[Array], Array]:
+    """For polyhedral terms, a close linear approximation to the inverse Jacobian of the residual.
+
+    That Jacobian fixes the entries and rows that are held, and is γ times the Hessian of the
+    Lagrangian along the rest.
+    """
+    problem, frame, x, p = lax.stop_gradient((problem, frame, x, p))
+    (f, h, A, S, *_), at, n = problem, step(problem, frame, x, p), len(x)
+    free, binding = h.free(h.prox(at.forward, at.size)[0]), ~S.free(S.project(at.shifted))
+    H = frame.x[:, None] * f.hessian(x, x).block(None, xp.count(n)) * frame.x[None, :]
+    rows = frame.rows[:, None] * A.dense(jnp.zeros_like(x)) * frame.x[None, :]
+    weights, one = jnp.where(binding, xp.like(face.stiffness(x), x), 0), xp.like(1, x)
+    damped = H / frame.f + 10 * xp.eps(x) * face.stiffness(x) * xp.eye(n, x)
+    factor = face.factor(damped, rows, weights, h, free, one)
+
+    def solve(b: Array) -> Array:
+        fixed = b[:n] - h.confine(xp.like(free, x), b[:n])
+        slack = jnp.where(binding, 0, b[n:])
+        r = xp.matmul(rows, fixed) + b[n:] / GAMMA
+        force = b[:n] / GAMMA - xp.matmul(H, fixed) / frame.f
+        d = factor.solve(force - xp.matmul(slack + weights * r, rows))
+        return jnp.concatenate([fixed + d, slack + weights * (r + xp.matmul(rows, d))])
+
+    return solve
 
 
 def symmetriser(problem: Problem, frame: Frame, x: Array, p: Array) -> Callable[[Array], Array]:

@@ -13,14 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaspal._base import tree, xp
+from jaspal._base import batches, tree, xp
 from jaspal._derivatives import conditions
 from jaspal._derivatives.conditions import Pair
 from jaspal._drivers.solution import Solution
-from jaspal._linear import dense, krylov
+from jaspal._linear import dense, face, krylov
+from jaspal._method import plans
 from jaspal._problem.problem import Problem
 
-DENSE_UNKNOWNS = 400
+DENSE_UNKNOWNS, FACE_UNKNOWNS = 400, 1000
 MINRES_BUDGET = 20_000
 
 
@@ -45,6 +46,18 @@ def _only_if(trusted: Array, tangent: Array) -> Array:
     return jnp.where(trusted, 1, jnp.nan).astype(tangent.dtype) * tangent
 
 
+def _refined(
+    rough: Callable[[Array], Array], transposed: bool, apply: Callable[[Array], Array], b: Array
+) -> Array:
+    def inverse(r: Array) -> Array:
+        return jax.linear_transpose(rough, b)(r)[0] if transposed else rough(r)
+
+    def refine(_: Array, v: Array) -> Array:
+        return v + inverse(b - apply(v))
+
+    return lax.fori_loop(0, face.refinements(b) + 1, refine, jnp.zeros_like(b))
+
+
 @jax.custom_jvp
 def _point(problem: Problem, pair: Pair, solved: Array) -> Pair:
     return pair
@@ -63,16 +76,27 @@ def _point_jvp(
     def matvec(v: Array) -> Array:
         return jacobian(frame.to_user(v))
 
-    def solve(transposed: bool, apply: Callable[[Array], Array], b: Array) -> Array:
+    def general(transposed: bool, apply: Callable[[Array], Array], b: Array) -> Array:
         if len(b) <= DENSE_UNKNOWNS:
-            v = dense.lu(apply, b)
+            return dense.lu(apply, b)
+        # With N the symmetriser, K = N·R′ is symmetric, and R′ᵀ = K·N⁻¹.
+        N = conditions.symmetriser(problem, frame, *pair)
+        b_for_K = jnp.where(solved, b if transposed else N(b), 0)
+        v = krylov.minres(lambda v: N(matvec(v)), b_for_K, xp.eps(b) ** 0.5 / 3, MINRES_BUDGET)
+        return N(v) if transposed else v
+
+    def solve(transposed: bool, apply: Callable[[Array], Array], b: Array) -> Array:
+        def within(v: Array, power: float) -> Array:
+            return xp.norm(apply(v) - b) <= xp.eps(b) ** power * xp.norm(b)
+
+        if plans.allows_dense(problem) and len(b) <= FACE_UNKNOWNS:
+            v = _refined(conditions.face_solver(problem, frame, *pair), transposed, apply, b)
+            v = batches.when(
+                solved & ~within(v, 0.6), lambda _: general(transposed, apply, b), v, 1
+            )
         else:
-            # With N the symmetriser, K = N·R′ is symmetric, and R′ᵀ = K·N⁻¹.
-            N = conditions.symmetriser(problem, frame, *pair)
-            b_for_K = jnp.where(solved, b if transposed else N(b), 0)
-            v = krylov.minres(lambda v: N(matvec(v)), b_for_K, xp.eps(b) ** 0.5 / 3, MINRES_BUDGET)
-            v = N(v) if transposed else v
-        return _only_if(solved & (xp.norm(apply(v) - b) <= xp.eps(b) ** 0.4 * xp.norm(b)), v)
+            v = general(transposed, apply, b)
+        return _only_if(solved & within(v, 0.4), v)
 
     v = lax.custom_linear_solve(matvec, rhs, partial(solve, False), partial(solve, True))
     return pair, frame.to_user(-v)

@@ -144,7 +144,8 @@ def begin(request: Request, leg: Leg, given: Setting | None = None) -> tuple[Tas
     until = xp.where(_rescales(model) | (past.rigour < 1), 3 * effort + LEG, UNLIMITED)
     until = xp.where(effort < past.tired, xp.minimum(until, past.tired), until)
     relative, retry = request.tolerances.stationarity < 0, (leg.retries < RETRIES) & method.explores
-    demands = Demands(relative, past.rigour, past.legs == 0, retry, xp.NO, RUNNING)
+    loose = relative & (not request.problem.h.is_bounded)
+    demands = Demands(relative, loose, past.rigour, past.legs == 0, retry, xp.NO, RUNNING)
     watching = watch.enter(leg.watch, at, p, state.steps.c, afresh)
     fault = candidate.input_fault(model, x0, at.x, p, at.value, at.gradient)
     task = Task(model, method, request.tolerances, request.budget, until, demands)
@@ -189,7 +190,8 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
         lenient = standing.is_lenient(leg.standing, effort)
         solver = state.plan and state.plan.solver
         bends = xp.cast(method.explores and not (solver and solver.convex), bool)
-        brief = Brief(wanted, bends, lenient, ~lenient, effort, most, state.steps.c, leg.interior)
+        history = leg.interior, leg.standing.wary
+        brief = Brief(wanted, bends, lenient, ~lenient, effort, most, state.steps.c, *history)
         report = examination.examine(model, tol, state.plan, point, brief)
     past, outcome = standing.review(leg.standing, finding, point, report, effort, _rescales(model))
 

@@ -1,21 +1,20 @@
 """The driver that JAX can trace: the whole solve as one program, with no host call."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaspal._base import flow, tree, xp
-from jaspal._drivers import legs, rounds
+from jaspal._base import batches, flow, tree, xp
+from jaspal._drivers import legs, rounds, shortcut
 from jaspal._drivers.legs import Leg, Request
 from jaspal._drivers.rounds import UNLIMITED, Run
 from jaspal._drivers.solution import Solution
-from jaspal._method import plans
+from jaspal._method import plans, splitting
 from jaspal._problem.operators import Mapped
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
-FEW_VARIABLES = 24
+FEW_VARIABLES, GROUP = 24, 16
 MUCH_DATA = 100_000  # entries
 
 
@@ -41,7 +40,6 @@ def _leg(request: Request, leg: Leg) -> Leg:
 
 
 def _loop(request: Request, history: int) -> Solution:
-    request = request._replace(problem=request.problem.prepared())
     leg = jax.tree.map(jnp.asarray, legs.first(request, history))
     leg = flow.loop(
         lambda leg: leg.finding == Finding.ONWARD, functools.partial(_leg, request), leg
@@ -49,27 +47,28 @@ def _loop(request: Request, history: int) -> Solution:
     return jax.tree.map(jnp.asarray, legs.solution(request.problem, leg, leg.watch.best))
 
 
-def _only_device_is_a_cpu() -> bool:
-    return [device.platform for device in jax.devices()] == ["cpu"]
+def _width(request: Request) -> int | None:
+    """How many members of a batch are best solved in step; None for all.
 
-
-def _faster_in_turn(request: Request) -> bool:
-    """Whether the members of a batch are better solved one after another than in step.
-
-    In step, each waits for the slowest at every stage, and pays for every other's Newton
-    steps. A CPU makes up for that only on tiny problems, or where many products with one large
-    matrix become a single one. Several devices may hold a batch in shards, which needs step.
+    Each pays for every other's Newton steps. A CPU makes up for that only on tiny problems, or
+    where many products with one large matrix become a single one.
     """
-    if not _only_device_is_a_cpu() or tree.size(request.x) < FEW_VARIABLES:
-        return False
-    if tree.size(request.problem) < MUCH_DATA:
-        return True
-    return request.options.newton and plans.allows_dense(request.problem)
+    factorises = request.options.newton and plans.allows_dense(request.problem)
+    if tree.size(request.x) < FEW_VARIABLES:
+        return GROUP
+    return 1 if factorises or tree.size(request.problem) < MUCH_DATA else None
 
 
 @functools.partial(jax.jit, static_argnames="history")
 def run(request: Request, history: int) -> Solution:
-    solve: Callable[[Request], Solution] = functools.partial(_loop, history=history)
-    return (jax.custom_batching.sequential_vmap(solve) if _faster_in_turn(request) else solve)(
-        request
-    )
+    request = request._replace(problem=request.problem.prepared())
+    if shortcut.applies(request, history):
+        known, width = shortcut.attempt(request, splitting.share(request.problem)), 1
+        # In step, the members that are solved come along, and must not hold up the rest.
+        request = request._replace(budget=xp.where(known.success, xp.ZERO, request.budget))
+    elif batches.on_one_cpu() and (found := _width(request)):
+        leg, width = legs.first(request, history), found
+        known = legs.solution(request.problem, leg, leg.watch.best)
+    else:
+        return _loop(request, history)
+    return batches.when(~known.success, lambda _: _loop(request, history), known, width)

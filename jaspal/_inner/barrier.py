@@ -112,7 +112,7 @@ def residuals(qp: Program, at: Iterate) -> Residuals:
 
 
 def _refined(equations: Equations, rhs: Host, d: Host) -> tuple[Host, float]:
-    """With its relative residual, by conjugate residuals, which also make up for a few bad pivots."""
+    """With its relative residual. Conjugate residuals also make up for a few bad pivots."""
     size, left, basis = _largest(rhs), rhs - equations(d), []
     while _largest(left) > EXACT * size and len(basis) < REFINEMENTS:
         z = equations.solve(left)
@@ -188,7 +188,7 @@ def _next_shifts(
     So they are traded until they cost the objective alike, and fall while that cost is felt.
     """
     costs = at.rho * _largest(dx) * _largest(at.x), at.delta * _largest(dz) * _largest(at.z)
-    trade = np.clip((costs[0] / costs[1]) ** 0.25, 1 / FALL, FALL)
+    trade = np.clip(((costs[0] + 1e-300) / (costs[1] + 1e-300)) ** 0.25, 1 / FALL, FALL)
     felt = max(costs) > FELT * now.error * now.terms and error < ROUGH / 100
     rho, delta = np.clip(
         np.array([at.rho / trade, at.delta * trade]) / (FALL if felt else 1), LEAST, MOST
@@ -230,7 +230,7 @@ def step(qp: Program, at: Iterate, now: Residuals) -> Iterate | None:
 
 
 def settled(qp: Program, at: Iterate) -> tuple[Host, Host, Host]:
-    """x, the multipliers of the rows that are held, and the sign of the bound that holds an entry."""
+    """x, the multipliers of the rows that are held, and the sign of each bound that holds."""
     n, k, (Qx, v) = len(at.x), qp.inequalities, qp.at(at.x)
     length = _largest(v)
     slope = max(_largest(Qx), _largest(qp.q), 1e-6 * length)

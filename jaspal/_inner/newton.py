@@ -52,10 +52,10 @@ class Plan:
     def capacity(self) -> int:
         return -1 if self.solver is None else self.solver.capacity
 
-    def most_products(self, L: Array) -> Array:
+    def most_products(self, L: Array, left: Array) -> Array:
         """First-order steps would solve the subproblem in about √L."""
         most = min(max(int(LONGEST / self.step_cost), 2 * PRODUCTS), 2 * self.size + 10, 1000)
-        return xp.count(xp.minimum(2 * PRODUCTS + xp.sqrt(L) / 4, most))
+        return xp.minimum(xp.count(xp.minimum(2 * PRODUCTS + xp.sqrt(L) / 4, most)), left)
 
     def cost(self, count: Array) -> Array:
         """Of a Newton step with so many free entries, in first-order steps."""
@@ -118,7 +118,7 @@ class SecondOrder(NamedTuple):
 
 
 def _on_face(
-    known: SecondOrder, plan: Plan, state: Iterate, pace: Pace, free: Array
+    known: SecondOrder, plan: Plan, state: Iterate, pace: Pace, free: Array, most: Array
 ) -> tuple[Direction, Array]:
     """The direction and its cost, which is 0 if none was sought."""
     at, count = state.point, free.sum(dtype=np.int32)
@@ -135,7 +135,6 @@ def _on_face(
             along,
         )
     if plan.capacity < plan.size:
-        most = plan.most_products(state.L)
         along = flow.when(~direct, lambda _: known.matrix_free(at, state.L, most)[0], along)
     return along, xp.where(direct, xp.where(tried, cost, xp.ZERO), along.products)
 
@@ -145,13 +144,14 @@ def attempt(
 ) -> tuple[Iterate, Pace]:
     """One Newton step."""
     at, faces, walled = state.point, known.faces, pace.walled
+    most = plan.most_products(state.L, budget - state.trials)
     if faces is None:
-        along, Hd = known.matrix_free(at, state.L, plan.most_products(state.L))
+        along, Hd = known.matrix_free(at, state.L, most)
         (new, full), cost = curved_path.search(sub, state, along.d, Hd, budget), along.products
     else:
         at = at._replace(u=at.gradient + faces.subgradient(at.x, -at.gradient))
         state = state._replace(point=at)
-        along, cost = _on_face(known, plan, state, pace, faces.free(at.x))
+        along, cost = _on_face(known, plan, state, pace, faces.free(at.x), most)
         walled |= (cost > 0) & state.undefined
         new, full = bent_path.search(sub, faces, state, along, walled, budget)
     stepped, old = new.steps > state.steps, xp.minimum(pace.lowest, at.value)
@@ -169,4 +169,7 @@ def attempt(
     if plan.solver is None:  # a first-order step only frees bounds, and takes no credit for the end
         wait, decisive = xp.where(moved, xp.minimum(wait, 2), wait), decisive | moved
     new = flow.choose(stepped, restarted.after_jump(sub, new, along.shift > 0), new)
-    return new, Pace(wait, patience, shift, pace.work + cost, old, idle, decisive, walled)
+    if plan.capacity < plan.size:  # a product counts as a trial, so that the budget bounds the work
+        new = new._replace(trials=xp.minimum(new.trials + along.products, budget))
+    work = pace.work + cost - along.products
+    return new, Pace(wait, patience, shift, work, old, idle, decisive, walled)

@@ -27,7 +27,7 @@ class Equations(NamedTuple):
 
 
 def on_face(H: Map, confine: Callable[[Array, Array], Array], weights: Array) -> Equations:
-    """`weights` is the inverse of a diagonal like that of H, and 0 for the entries that are held."""
+    """`weights` is the inverse of a diagonal like that of H, and 0 for entries that are held."""
 
     def precondition(r: Array) -> Array:
         return confine(weights, weights * r)

@@ -68,8 +68,8 @@ class Adaptive(tree.Node):
 
         cheap = inner.trials <= CHEAP
         if state.plan is not None:
-            brisk = inner.trials <= BRISK * state.plan.least_cost
-            cheap |= brisk & ((state.pace.decisive & state.plan.deflated) | bool(state.plan.solver))
+            brisk = (inner.trials <= BRISK * state.plan.least_cost) & bool(state.plan.solver)
+            cheap |= brisk | (state.pace.decisive & state.plan.deflated)
         # A penalty that is soft at first lets a nonconvex problem find a better basin.
         c_leaps = (inner.trials <= CHEAP) | (cheap & (state.counts.outer > 1))
         slow_primal, slow_dual = now.primal > SLOW * old.primal, now.dual > SLOW * old.dual

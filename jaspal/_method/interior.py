@@ -7,7 +7,7 @@ until a leg of the method has begun there, and the verdict has judged it like an
 import numpy as np
 from jax import Array
 
-from jaspal._base import xp
+from jaspal._base import blas, xp
 from jaspal._base.blas import Host
 from jaspal._inner import barrier
 from jaspal._inner.newton import Plan
@@ -60,8 +60,9 @@ class Interior:
             equations, data, convex = normal.Normal(), (Q, A.dense(x)), normal.is_convex(Q)
         if not convex:
             return None
-        q, typical = d * f.c, (d * f.Q.magnitudes().peaks(d)).mean()
-        self.unit = float(max(typical, abs(q).max())) or 1.0
+        q, bend = d * f.c, d * f.Q.magnitudes().peaks(d)
+        self.unit = float(max(bend.mean(), abs(q).max())) or 1.0
+        self.bend = bend / self.unit
         equations.load(*data, np.concatenate([d, w]), 1 / self.unit)
         scale, pairs = np.concatenate([1 / d, w]), zip(h.bounds(), S.bounds(), strict=True)
         lower, upper = (np.concatenate(pair) * scale for pair in pairs)
@@ -84,7 +85,12 @@ class Interior:
 
     @property
     def useful(self) -> bool:
-        return self.error <= USEFUL
+        """Not if it lies so far along a ray that f there is mere rounding, in the user's dtype."""
+        if self.qp is None or self.at is None:
+            return False
+        x, eps = self.at.x, np.finfo(self.model.problem.variables.dtype).eps
+        terms = abs(blas.matmul(x, self.qp.at(x)[0])) + abs(blas.matmul(x, self.qp.q))
+        return bool(self.error <= USEFUL and eps * blas.matmul(self.bend * x, x) <= terms / 100)
 
     def step(self) -> None:
         assert self.qp is not None and self.now is not None

@@ -22,6 +22,7 @@ class Form(tree.Node):
     """½xᵀQx + cᵀx."""
 
     _data = ("Q", "c")
+    is_quadratic = True
 
     def __init__(self, Q: Matrix, c: Array) -> None:
         self.Q, self.c = Q, c
@@ -60,6 +61,10 @@ class Plain(tree.Node):
 
     def __init__(self, function: Closure) -> None:
         self.function = function
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.function.program.degree <= 2
 
     def prepared(self) -> Self:
         return self

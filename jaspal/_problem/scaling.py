@@ -13,7 +13,7 @@ from jaspal._base import flow, xp
 from jaspal._base.compiled import compiled
 from jaspal._problem import units
 from jaspal._problem.matrices import Dense
-from jaspal._problem.objectives import Local
+from jaspal._problem.objectives import Form, Local
 from jaspal._problem.operators import Mapped, Operator
 from jaspal._problem.problem import Problem
 from jaspal.prox._compose import Stack
@@ -105,6 +105,12 @@ def choose(
         root = root * unit[None, :]
         scaling = scaling._replace(whitener=xp.matmul(root.T, root))
     return scaling._replace(columns=rows.T if keep_rows and rows is not None else None)
+
+
+def of_matrices(problem: Problem, Q: Array, zero: Array) -> Scaling:
+    """For a quadratic f with this Hessian. It depends on nothing else but A."""
+    bare = problem._replace(f=Form(Dense(Q), zero), A=Dense(problem.A.dense(zero)))
+    return choose(bare, Local(zero, zero[0], zero, Dense(Q)), densely=False)
 
 
 def _row(A: Operator, i: Array, x: Array) -> Array:

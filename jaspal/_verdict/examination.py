@@ -44,12 +44,14 @@ class Brief(NamedTuple):
     most: Array  # products that there is time for
     penalty: Array  # the method's last
     interior: Array  # the point is from barrier steps
+    wary: Array  # a faint step counts even if rounding keeps f from confirming it
 
 
 class Report(NamedTuple):
     close: Array
     error: Array  # the step over its limit
     saddle: Array
+    faint: Array  # f has confirmed a step that lay below the rounding error of w
     x: Array  # a better point, or the same
     p: Array
     products: Array  # with the Hessian
@@ -72,6 +74,13 @@ def _error(near: Neighbourhood, tol: Tolerances, d: Array, r: Array) -> Array:
     limit += tolerances.fine(tol) * near.size / xp.sqrt(near.stiffness)
     violated = tolerances.ratio(xp.largest(xp.sqrt(scaling.weights) * r), xp.norm(limit))
     return xp.maximum(xp.norm(tolerances.ratio(abs(d), limit)) / len(d) ** 0.5, violated)
+
+
+def _stays(near: Neighbourhood, before: Array, after: Array) -> Array:
+    """Whether a step leaves most of a violation. Then the feasible set may be any distance away."""
+    weights = near.model.scaling.weights
+    old, new = xp.dots((before, weights * before), (after, weights * after))
+    return (new > 0.8 * old) & (old > (100 * xp.eps(old) * xp.norm(near.z)) ** 2)
 
 
 def is_near(tol: Tolerances, error: Array) -> Array:
@@ -132,7 +141,9 @@ def examine(
         error = _error(near, tol, found.step, near.r - excused)
         excusable = is_near(tol, error) | ((found.gain <= tolerable) & xp.isfinite(error))
         excusable &= brief.lenient | now.flat
-        long = ~bending & ~(error <= 1) & ~excusable
+        change = near.r - excused + near.curvature(face, 0 * error).rows(found.step)
+        stays = _stays(near, near.r - excused, change) & ~brief.lenient & ~brief.interior
+        long = ~bending & ((~(error <= 1) & ~excusable) | stays)
         again = ~bending & ~found.reached & ~direct & can_factorise(face, xp.count(2**30))
         flattens = brief.interior & found.blown & ~now.flat
         again |= flattens
@@ -142,7 +153,6 @@ def examine(
         least = xp.where(now.flat, np.inf, least)
         line = better.line(near, found, long, bending, least)
         y, t = better.follow(near, line, w, excused, ~again & (long | (line.gain > 0)))
-        change = near.r - excused + near.curvature(face, 0 * t).rows(found.step)
         p, moved = near.multipliers(face, change), t != 0
 
         after = flow.choose(
@@ -150,7 +160,8 @@ def examine(
             faces.narrowed(near, face, open_sides, found.last),
             faces.released(near, face, found.step, p),
         )
-        ends = (long | moved) & ~again
+        feared = brief.wary & line.faint & ~is_near(tol, faint) & (found.last_gain > notable)
+        ends = (long | moved | (feared & ~bending)) & ~again
         repeats = ~ends & faces.differ(face, after) & (now.visited + 1 < FACES)
         repeats &= ~again & (~bending | (found.last_gain >= 0))
         # The factorisation for STEP may have shown already that the face is convex.
@@ -162,8 +173,9 @@ def examine(
         )
         report = Report(
             close=bending | ~ends,
-            error=xp.where(bending, old.error, xp.where(moved & ~long, faint, error)),
+            error=xp.where(bending, old.error, xp.where(ends & ~long, faint, error)),
             saddle=bending & moved,
+            faint=moved & line.faint,
             x=y,
             p=xp.where(long & (t == 1), p, near.p),
             products=old.products + found.products,
@@ -182,4 +194,6 @@ def examine(
 
 
 def passed(point: Candidate) -> Report:
-    return Report(xp.YES, xp.like(0, point.x), xp.NO, point.x, point.multipliers, xp.ZERO, xp.NO)
+    return Report(
+        xp.YES, xp.like(0, point.x), xp.NO, xp.NO, point.x, point.multipliers, xp.ZERO, xp.NO
+    )

@@ -58,8 +58,8 @@ def about(
 ) -> tuple[Neighbourhood, Face]:
     """With the face that holds the point. The penalty is stiffer if systems are `factorised`.
 
-    It is also stiffer than the method's `penalty`. Where rows are nearly dependent a small violation
-    hides a long way to the feasible set, which only a step under such a penalty reveals.
+    It is also stiffer than the method's `penalty`. Where rows are nearly dependent, a small
+    violation hides a long way to the feasible set, which only a step under such a penalty reveals.
     """
     (f, h, A, S, *_), scaling, x, p = model.problem, model.scaling, point.x, point.multipliers
     at, z, eps = Local.at(f, x), scaling.from_user(x), xp.eps(x)

@@ -24,11 +24,12 @@ class Standing(NamedTuple):
     doubts: Array  # legs in a row that have lowered neither
     tired: Array  # the effort from which an examination is lenient
     legs: Array
+    wary: Array  # a step below the rounding error of w has proved real
 
 
 def begin(x: Array) -> Standing:
     inf = xp.like(np.inf, x)
-    return Standing(xp.like(1, x), inf, inf, inf, xp.ZERO, NEVER, xp.ZERO)
+    return Standing(xp.like(1, x), inf, inf, inf, xp.ZERO, NEVER, xp.ZERO, xp.NO)
 
 
 def is_lenient(standing: Standing, effort: Array) -> Array:
@@ -61,8 +62,7 @@ def review(
     rigour = xp.where(doubted, reached / xp.clip(3 * report.error, 10, 1e4), old.rigour)
     tired = xp.minimum(old.tired, xp.where(doubted, xp.minimum(effort, 2**28) * 2 + GRACE, NEVER))
     error = xp.where(doubted, xp.fmin(old.error, report.error), old.error)
-    new = Standing(
-        rigour, error, xp.fmin(old.value, point.value), old.saddle, doubts, tired, old.legs + 1
-    )
+    value, wary = xp.fmin(old.value, point.value), old.wary | report.faint
+    new = Standing(rigour, error, value, old.saddle, doubts, tired, old.legs + 1, wary)
     afresh = begin(point.x)._replace(saddle=point.value, legs=new.legs)
     return flow.choose(saddle, afresh, new), finding

@@ -52,6 +52,7 @@ class Demands(NamedTuple):
     """What the driver asks of a leg of the solve."""
 
     relative: Array  # the stationarity has no absolute tolerance
+    may_run_off: Array  # far enough along a ray, any point would pass that test
     rigour: Array  # the part of their limits that the residuals must reach
     first: Array  # the leg begins at the user's start
     retries: Array  # it may still end ABOVE_THE_START
@@ -124,7 +125,7 @@ def review(
 ) -> tuple[Watch, Array]:
     """Keep the best point, and return a `Cause` or a `Finding`. `now` scores the proposal."""
     signs, c, at_start = watch.signs, state.steps.c, state.inner.outcome == UNSTARTED
-    adrift = asked.relative & _runs_off(watch, now)
+    adrift = asked.may_run_off & _runs_off(watch, now)
     lost = adrift & (now.stationarity_error <= 1)
     escaping = lost | (new.accepted & ((now.length > signs.far) | (now.value < signs.low)))
     best = _best(watch, state, now, escaping | signs.ray, asked.rigour)

@@ -20,6 +20,7 @@ def safe_norm(x: Array, axis: int | None = None) -> Array:
 
 
 class _Ball(Set):
+    _is_bounded = True
     radius: Any
 
     def _rules(self, x: Tree = None) -> list[Rule]:

@@ -31,6 +31,14 @@ class Stack(tree.Node):
         self.separable = all(term._separable for term in terms)
         self.polyhedral = all(term._polyhedral for term in terms)
 
+    @property
+    def is_bounded(self) -> bool:
+        return all(term._is_bounded for term in self.terms)
+
+    @property
+    def is_everything(self) -> bool:
+        return all(isinstance(term, Everything) for term in self.terms)
+
     def _parts(self, *vectors: Array) -> Iterator[tuple[Tree, ...]]:
         """Each term, with its part of each vector in its own shape."""
 

@@ -55,7 +55,7 @@ class Simplex(Set):
 
     _data = ("total",)
     _static = ("axis",)
-    _polyhedral = True
+    _is_bounded = _polyhedral = True
     total: Any
 
     def __init__(self, total: Any = 1.0, *, axis: int | None = None) -> None:

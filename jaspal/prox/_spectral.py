@@ -108,6 +108,8 @@ class _Symmetric(Set):
 
 
 class _FixedTrace(_Symmetric):
+    _is_bounded = True
+
     def _along_domain(self, d: Array) -> Array:
         diagonal = np.eye(d.shape[-1], dtype=bool)
         mean = d.trace(axis1=-2, axis2=-1)[..., None, None] / d.shape[-1]

@@ -31,6 +31,7 @@ class Term(tree.Node):
     """A closed convex function h."""
 
     _is_set = False  # h is an indicator function
+    _is_bounded = False  # its domain is, whatever its numbers
     _separable = False  # h is a sum over entries, so each entry may have its own step
     _polyhedral = False  # its faces are known, and its private methods are written against `xp`
 
