@@ -13,6 +13,7 @@ COMMANDS = {
     "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
     "workloads": "ordinary jobs, beside the usual tool for each",
     "layers": "batches with gradients, beside Moreau and qpax",
+    "control": "large discretised optimal control, beside IPOPT",
     "first-call": "the first call in a new process, beside a jitted optax.lbfgs",
     "seeds": "fresh seeds: failures, the quality of minima and warm starts",
     "ablation": "each acceleration switched off in turn",

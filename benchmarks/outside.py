@@ -16,7 +16,15 @@ from benchmarks.problems import outside, textbook
 from benchmarks.problems.outside import QP
 from benchmarks.solvers import usual
 
-SETS = ("maros", "maros-large", "nonconvex-qp", "multistart", "textbook", "cutest")
+SETS = (
+    "maros",
+    "maros-large",
+    "nonconvex-qp",
+    "multistart",
+    "textbook",
+    "cutest",
+    "cutest-nonlinear",
+)
 SECONDS = 60
 STARTS = 64
 GAP = 1e-4

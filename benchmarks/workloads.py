@@ -14,13 +14,13 @@ import numpy as np
 import jaspal
 from benchmarks import report
 from benchmarks.judge import flat
-from benchmarks.problems.jobs import JOBS, Job
+from benchmarks.problems.jobs import FURTHER, JOBS, Job
 
 SECONDS = 60
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--job", choices=JOBS, action="append")
+    parser.add_argument("--job", choices=JOBS | FURTHER, action="append")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--csv", type=Path, metavar="FILE")
 
@@ -48,7 +48,7 @@ def _run(name: str, job: Job, sheet: report.Sheet) -> None:
 def run(options: argparse.Namespace) -> None:
     sheet = report.Sheet(options.csv)
     for name in options.job or JOBS:
-        _run(name, JOBS[name](np.random.default_rng(options.seed)), sheet)
+        _run(name, (JOBS | FURTHER)[name](np.random.default_rng(options.seed)), sheet)
         jax.clear_caches()
     ratios = [record["ratio"] for record in sheet.records]
     right = sum(record["right"] for record in sheet.records)

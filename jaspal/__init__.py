@@ -1,4 +1,4 @@
-"""jaspal: min f(x) + h(x) subject to Ax = b or Ax ∈ S, on JAX. Start with `solve`."""
+"""jaspal: min f(x) + h(x) under linear and nonlinear constraints, on JAX. Start with `solve`."""
 
 from jaspal import _moved, prox
 from jaspal._check import Check, check
@@ -7,8 +7,9 @@ from jaspal._drivers.solution import History, Solution
 from jaspal._method.options import Options
 from jaspal._multistart import MultistartSolution, multistart
 from jaspal._plot import plot
+from jaspal._problem.constraints import Constraint, Penalty
 from jaspal._problem.quadratic import Quadratic
-from jaspal._scipy import scipy_method
+from jaspal._scipy.method import scipy_method
 from jaspal._solve import solve
 from jaspal._verdict.status import Status
 
@@ -20,10 +21,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Check",
+    "Constraint",
     "History",
     "Interrupted",
     "MultistartSolution",
     "Options",
+    "Penalty",
     "Quadratic",
     "Solution",
     "Status",

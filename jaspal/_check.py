@@ -14,8 +14,8 @@ from jaspal._drivers.rounds import UNLIMITED
 from jaspal._method import plans
 from jaspal._problem import arguments
 from jaspal._problem.kept import Kept
-from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
+from jaspal._solve import solve
 from jaspal._verdict import candidate, examination, tolerances
 from jaspal._verdict.examination import Brief
 from jaspal._verdict.tolerances import Tolerances
@@ -42,6 +42,10 @@ def check(
     A: Any = None,
     b: Any = None,
     within: Any = None,
+    constraints: Any = None,
+    penalties: Any = None,
+    constraint_multipliers: Tree = None,
+    penalty_multipliers: Tree = None,
     args: Any = (),
     tol: Any = None,
     stationarity_tol: Any = None,
@@ -53,34 +57,40 @@ def check(
     f + h + ⟨p, Ax − b⟩, and are zero if not given. The residuals are those of one
     prox-gradient step, so a point just inside a bound counts as on it. The feasibility
     includes the distance to the domain of h, and the slack of rows that have a multiplier.
+
+    If those of the constraints or penalties are not given, they come from a solve that starts at x.
     """
-    kept = Kept.of(x)
-    x = arguments.variables(kept.remove(x), "x")
-    problem = arguments.build(kept.restoring(f), x, h, kept.restoring(A), b, within, args)
-    rows = problem.rows
-    if multipliers is None:
-        multipliers = rows.zeros()
-    p = arguments.conform(multipliers, rows.abstract(), "multipliers", "A(x)")
-    return _score(
-        problem, tolerances.given(tol, stationarity_tol, feasibility_tol, rows.dtype), x, p
-    )
+    kept, stated = Kept.of(x), arguments.Stated(h, A, b, within, args, constraints, penalties)
+    point = arguments.variables(kept.remove(x), "x")
+    problem = arguments.build(f, point, stated, kept)
+    given: Tree = multipliers, constraint_multipliers, penalty_multipliers
+    parts = list(zip(given, problem.rows.abstract(), strict=True))
+    if any(p is None and jax.tree.leaves(rows) for p, rows in parts[1:]):
+        found = solve(f, x, **stated._asdict(), max_iterations=EFFORT)._all_multipliers
+        given = tuple(q if p is None else p for p, q in zip(given, found, strict=True))
+    limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.rows.dtype)
+    return _score(problem, limits, point, arguments.multipliers(given, problem))
 
 
 @jax.jit
 def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
     x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
-    at, local = conditions.step(problem, conditions.frame(problem, x), x, p), Local.at(problem.f, x)
+    at, local = conditions.step(problem, conditions.frame(problem, x, p), x, p), problem.local(x, p)
     model, plan = plans.choose(problem, local)
+    model = model.at(x)
 
     # The gradient mapping, as the gradient plus the subgradient that the prox yields.
     y = h.prox(at.forward, at.size)[0]
     w = jnp.where(at.forward == y, at.gradient, (x - y) / at.size)
-    limits = tolerances.stationarity_limits(tol, model, x, local.gradient, w - at.gradient).passing
+    limits = tolerances.stationarity_limits(
+        tol, model, x, p, local.gradient, w - at.gradient
+    ).passing
     residuals, value = tolerances.sizes(model, w)[0], local.value + h.value(x)
+    value += problem.penalty(at.Ax)
 
     # The domain of h counts as further rows, those of the identity.
-    r, outside = at.Ax - problem.S.project(at.shifted), x - h.project(x)
+    r, outside = at.Ax - at.held, x - h.project(x)
     scale = model.scaling.to_user(jnp.ones_like(x))
     with_domain = model.scaling._replace(
         row_norms=jnp.concatenate([model.scaling.row_norms, jnp.ones_like(x)]),
@@ -95,9 +105,10 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     s = (at.forward - y) / at.size
     there, gradient = problem.f.value_and_gradient(y)
     point = candidate.blank(y, p)._replace(
-        residual=gradient + problem.A.adjoint(p) + s, value=there + h.value(y)
+        residual=gradient + problem.A.pull(y, p) + s,
+        value=there + h.value(y) + problem.penalty(at.Ax),
     )
-    brief = Brief(passes, xp.NO, xp.NO, xp.NO, xp.count(EFFORT), UNLIMITED, 0 * value, xp.NO, xp.NO)
+    brief = Brief(passes, xp.count(EFFORT), UNLIMITED, 0 * value)
     report = examination.examine(model, tol, plan, point, brief)
     close = report.close | examination.is_near(tol, report.error)
     success = passes & close & ~invalid & ~empty

@@ -18,8 +18,6 @@ from jaspal._problem import arguments
 from jaspal._problem.kept import Kept
 from jaspal._solve import solve
 
-_PROBLEM = {"h": None, "A": None, "b": None, "within": None, "args": ()}
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -55,8 +53,7 @@ def multistart(
         `solutions` holds every member.
     """
     kept = Kept.of(starts)
-    starts, f = arguments.variables(kept.remove(starts), "starts"), kept.restoring(f)
-    keywords["A"] = kept.restoring(keywords.get("A"))
+    starts = arguments.variables(kept.remove(starts), "starts")
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     if len(counts) != 1 or counts == {()}:
         raise ValueError("`starts` must have a leading axis of one length in every leaf")
@@ -64,7 +61,11 @@ def multistart(
     if chunk_size is not None and not (isinstance(chunk_size, int) and chunk_size > 0):
         raise ValueError(f"`chunk_size` must be a positive integer, not {chunk_size!r}")
 
-    batch, size = jax.vmap(lambda x0: solve(f, x0, **keywords)), min(chunk_size or count, count)
+    def one(x0: Tree) -> Solution:
+        solution = solve(f, kept.restore(x0), **keywords)
+        return dataclasses.replace(solution, x=kept.remove(solution.x))
+
+    batch, size = jax.vmap(one), min(chunk_size or count, count)
     if size == count:
         solutions = batch(starts)
     else:
@@ -76,7 +77,9 @@ def multistart(
     # The derivative is attached anew to the best alone, so no failed member can spoil it.
     index, best = _best(lax.stop_gradient(solutions))
     if tree.is_traced(solutions):
-        problem = arguments.build(f, best.x, *(keywords.get(k, v) for k, v in _PROBLEM.items()))
-        best = implicit.attach(problem, best)
+        stated = arguments.Stated(
+            **{k: keywords[k] for k in arguments.Stated._fields & keywords.keys()}
+        )
+        best = implicit.attach(arguments.build(f, best.x, stated, kept), best)
     best, solutions = (dataclasses.replace(s, x=kept.restore(s.x)) for s in (best, solutions))
     return MultistartSolution(**vars(best), index=index, solutions=solutions)

@@ -37,6 +37,8 @@ def solve(
     A: Any = None,
     b: Any = None,
     within: Any = None,
+    constraints: Any = None,
+    penalties: Any = None,
     args: Any = (),
     tol: Any = None,
     stationarity_tol: Any = None,
@@ -49,7 +51,7 @@ def solve(
     callback: Callable[[Solution], Any] | None = None,
     history: bool | int = False,
 ) -> Solution:
-    """Find a stationary point of f(x) + h(x) subject to Ax = b, or to Ax in a set.
+    """Find a local minimum of f(x) + h(x) + the penalties, subject to `A` and the constraints.
 
     The call works under `jit`, `vmap` and `grad`, in any nesting.
 
@@ -61,6 +63,8 @@ def solve(
         A: a dense or sparse matrix, or a linear function of x.
         b: the right-hand side of Ax = b.
         within: in place of `b`, a set from `jaspal.prox` that must hold Ax.
+        constraints: a `Constraint`, or a list or dict of them.
+        penalties: a `Penalty`, or a list or dict of them.
         args: further arguments of f.
         tol: the relative tolerance; 1e-7 in float64 and 1e-4 in float32 by default.
         stationarity_tol: an absolute bound on ‖w‖, in place of its relative test.
@@ -96,7 +100,9 @@ def solve(
     def run(x: Tree, problem: Problem, warm_start: Solution | None) -> Solution:
         limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.variables.dtype)
         origin = _origin(problem, x, warm_start)
-        request = Request(problem, _options(options), limits, _budget(max_iterations), *origin)
+        request = Request(
+            problem, _options(options, problem), limits, _budget(max_iterations), *origin
+        )
         if not flow.is_tracing():
             with _progress.observer(progress, report) as observer:
                 return python.run(request, length, began + seconds, observer)
@@ -107,23 +113,27 @@ def solve(
 
     def build_and_run(x: Tree, f: Any, parts: Any, warm_start: Solution | None) -> Solution:
         # Only now do the arrays that the functions close over come to light.
-        return _sharding.automatically(run, x, arguments.build(f, x, *parts), warm_start)
+        return _sharding.automatically(run, x, arguments.build(f, x, parts, kept), warm_start)
 
-    x, parts = arguments.variables(kept.remove(x0)), (h, kept.restoring(A), b, within, args)
+    x = arguments.variables(kept.remove(x0))
+    parts = arguments.Stated(h, A, b, within, args, constraints, penalties)
     if isinstance(warm_start, Solution):
         warm_start = dataclasses.replace(warm_start, x=kept.remove(warm_start.x))
     try:
-        return whole(
-            _sharding.automatically(build_and_run, x, kept.restoring(f), parts, warm_start)
-        )
+        return whole(_sharding.automatically(build_and_run, x, f, parts, warm_start))
     except python.Interrupted as interrupt:
         interrupt.solution = whole(interrupt.solution)
         raise
 
 
-def _options(options: Options | None) -> Options:
+def _options(options: Options | None, problem: Problem) -> Options:
     if not isinstance(options, Options | None):
         raise TypeError(f"`options` must be a jaspal.Options, not {type(options).__name__}")
+    if options and options._constants is not None and not problem.A.is_affine:
+        raise ValueError(
+            "`Options.paper` takes only affine constraints and penalties: the paper's rule for the "
+            "penalty parameter, and its bound, rest on a constant Jacobian. Use `Options()`."
+        )
     return options or Options()
 
 
@@ -151,8 +161,7 @@ def _origin(
             "a bare point goes in `x0`"
         )
     x = arguments.conform(warm_start.x, x, "warm_start.x", "`x0`")
-    rows = problem.rows.abstract()
-    p = arguments.conform(warm_start.multipliers, rows, "warm_start.multipliers", "A(x0)")
+    p = arguments.multipliers(warm_start._all_multipliers, problem, "warm_start.")
     return x, p, Steps(*(xp.cast(step, dtype) for step in warm_start._steps)), warm_start._cause
 
 

@@ -19,7 +19,7 @@ close = np.testing.assert_allclose
 
 def at_known_point(template, x, p, f, h=None, A=None, b=None, within=None):
     """The derivative rule at a known solution, which spares compiling a solve."""
-    problem = arguments.build(f, x, h, A, b, within, ())
+    problem = arguments.build(f, x, arguments.Stated(h, A, b, within))
     return implicit.attach(problem, dataclasses.replace(template, x=x, multipliers=p))
 
 

@@ -5,7 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning, minimize
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeWarning,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
+    rosen_hess_prod,
+)
 
 import jaspal
 
@@ -34,7 +44,7 @@ def run(fun=in_jax, **keywords):
     "keywords",
     [
         {},
-        {"bounds": Bounds([0, -np.inf], [np.inf, 9]), "tol": 1e-9, "hess": print},
+        {"bounds": Bounds([0, -np.inf], [np.inf, 9]), "tol": 1e-9, "hess": "2-point"},
         {"fun": in_numpy, "jac": True},
         {"constraints": [ROWS[0], LinearConstraint(scipy.sparse.csr_array(ROWS[1].A), ROWS[1].lb)]},
     ],
@@ -60,15 +70,52 @@ def test_callbacks_and_maxiter():
 
     result = run(callback=stop)
     assert (result.nit, result.status) == (1, jaspal.Status.STOPPED)
-    with pytest.warns(OptimizeWarning, match="ftol"):
-        run(options={"ftol": 1})
+    assert run(callback=lambda x, state: state.nit == 2, options={"ftol": 1}).nit == 2
+    with pytest.warns(OptimizeWarning, match="maxcor"):
+        run(options={"maxcor": 1})
 
 
 def test_errors_say_what_to_do():
-    with pytest.raises(TypeError, match=r"jax\.numpy.*`jac`"):
-        run(lambda x, target: in_numpy(x, target)[0])
-    for constraint in (NonlinearConstraint(np.prod, 0, 1), {"type": "eq", "fun": np.sum}):
-        with pytest.raises(TypeError, match="LinearConstraint"):
-            run(constraints=constraint)
+    with pytest.raises(TypeError, match="LinearConstraint"):
+        run(constraints=np.sum)
+    with pytest.raises(ValueError, match="ineq"):
+        run(constraints={"type": "le", "fun": np.sum})
     with pytest.raises(ZeroDivisionError):
         run(lambda x, target: 1 / 0, jac=np.subtract, constraints=())
+
+
+def test_numpy_as_tutorials_write_it_and_never_outside_the_bounds():
+    def risk(w):
+        assert np.all((np.asarray(w) >= 0) & (np.asarray(w) <= 1))
+        return np.sqrt(w @ np.diag([1, 3]) @ w)
+
+    budget = {"type": "eq", "fun": lambda w: np.sum(w) - 1}
+    result = minimize(
+        risk, [1.0, 0], method=jaspal.scipy_method, bounds=[(0, 1)] * 2, constraints=budget
+    )
+    assert result.success
+    np.testing.assert_allclose([*result.x, *result.jac], [0.75, 0.25, 0.75**0.5, 0.75**0.5], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Equality and inequality constraints")
+def test_results_agree_with_slsqp_and_trust_constr():
+    disc = {"type": "ineq", "fun": lambda x, r: r - x @ x, "jac": lambda x, r: -2 * x, "args": (3,)}
+    band = NonlinearConstraint(lambda x: np.array([x[0] * x[1], x[2]]), [-1, 0.5], [0.5, 0.5])
+    given = {"fun": lambda x: float(np.sum((x - [2, 3, 1]) ** 2)), "x0": [0.1, 1, 0]}
+    own = minimize(**given, constraints=[disc, band], method=jaspal.scipy_method)
+    peer = minimize(**given, constraints=[disc, band], method="SLSQP", tol=1e-12)
+    assert own.success and peer.success
+    for name in ("x", "fun", "jac", "multipliers"):
+        np.testing.assert_allclose(own[name], peer[name], atol=1e-5)
+    x, (on_disc, on_band) = own.x, own.v
+    forces = -2 * x * on_disc + on_band @ [[x[1], x[0], 0], [0, 0, 1]]
+    np.testing.assert_allclose(own.grad + forces, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["hess", "hessp"])
+def test_second_derivatives_are_used(name):
+    calls, given = [], {"hess": rosen_hess, "hessp": rosen_hess_prod}[name]
+    counted = {name: lambda *inputs: calls.append(1) or given(*inputs)}
+    result = minimize(rosen, [-1.2, 1], jac=rosen_der, method=jaspal.scipy_method, **counted)
+    assert result.success and calls
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)

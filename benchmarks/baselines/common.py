@@ -87,7 +87,7 @@ def _advance(method: Method, task: Task, state: Any, limit: int) -> tuple[Any, t
 
     state = lax.while_loop(going, round_, state)
     x, p = method.answer(task, state)
-    answer = task.problem.variables.unflatten(x), task.problem.rows.unflatten(p)
+    answer = task.problem.variables.unflatten(x), task.problem.rows.unflatten(p)[0]
     return _strongly_typed(state), answer
 
 

@@ -18,7 +18,7 @@ from jaspal._problem.problem import Problem
 def _build(f: Any, x0: Tree, given: dict[str, Any]) -> tuple[Problem, Tree]:
     x0 = arguments.variables(x0)
     parts = {"h": None, "A": None, "b": None, "within": None, "args": ()} | given
-    problem = arguments.build(f, x0, **parts)
+    problem = arguments.build(f, x0, arguments.Stated(**parts))
     return problem, problem.variables.flatten(x0)
 
 

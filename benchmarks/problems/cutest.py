@@ -20,6 +20,7 @@ import scipy.optimize
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+import jaspal
 from benchmarks.problems.instance import Vector
 from jaspal import prox
 
@@ -40,6 +41,8 @@ class Program(NamedTuple):
         given: dict[str, Any] = {"h": prox.Box(*self.bounds)}
         if not len(self.upper):
             return given
+        if not self.linear:
+            return given | {"constraints": jaspal.Constraint(self.g, prox.Box(0, self.upper))}
         zero = np.zeros_like(self.start)
         A, b = np.asarray(jax.jit(jax.jacfwd(self.g))(zero)), -np.asarray(jax.jit(self.g)(zero))
         return given | {"A": A, "within": prox.Box(b, b + self.upper)}

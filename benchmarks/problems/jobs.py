@@ -128,7 +128,8 @@ def logistic_regression(n: int, rng: np.random.Generator) -> Job:
     )
 
 
-def total_variation(side: int, rng: np.random.Generator, weight: float = 0.3) -> Job:
+def total_variation(side: int, rng: np.random.Generator, as_penalty: bool = False) -> Job:
+    weight = 0.3
     u, v = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
     y = (u**2 + v**2 < 0.4) + 0.5 * (u > 0.3) + 0.3 * rng.normal(size=u.shape)
     one, eye = _differences(side), sp.eye_array(side)
@@ -145,6 +146,11 @@ def total_variation(side: int, rng: np.random.Generator, weight: float = 0.3) ->
         A=lambda v: differences(v[0]) - v[1],
         b=0,
     )
+    if as_penalty:
+        penalty = jaspal.Penalty(differences, prox.L1(weight))
+        solve = functools.partial(
+            jaspal.solve, lambda x: jnp.sum((x - y) ** 2) / 2, y, penalties=penalty
+        )
     return Job(
         solve,
         "Clarabel",
@@ -182,4 +188,8 @@ JOBS: dict[str, Callable[[np.random.Generator], Job]] = {
     "logistic": functools.partial(logistic_regression, 4000),
     "total-variation": functools.partial(total_variation, 128),
     "max-cut": functools.partial(max_cut, 250),
+}
+FURTHER: dict[str, Callable[[np.random.Generator], Job]] = {
+    "total-variation-penalty": functools.partial(total_variation, 128, as_penalty=True),
+    "max-cut-1000": functools.partial(max_cut, 1000),
 }

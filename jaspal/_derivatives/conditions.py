@@ -1,7 +1,7 @@
 """The optimality conditions as a fixed point, in units where they are well scaled.
 
 With G(x, p) = (∇f(x) + Aᵀp, −Ax), a solution is a fixed point of the step
-(x, p) ↦ P((x, p) − γG), where P is the prox of h in x and of the support function of S in p.
+(x, p) ↦ P((x, p) − γG), where P is the prox of h in x and of the conjugate of S in p.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from jax import Array, lax
 from jaspal._base import xp
 from jaspal._linear import face
 from jaspal._problem import scaling
-from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
 
 Pair: TypeAlias = tuple[Array, Array]
@@ -54,12 +53,12 @@ def _norm_of(apply: Callable[[Array], Array], x: Array) -> Array:
     return xp.finite_part(lax.fori_loop(0, POWER_ITERATIONS, multiply, start)[1])
 
 
-def frame(problem: Problem, x: Array) -> Frame:
+def frame(problem: Problem, x: Array, p: Array) -> Frame:
     """The units are constants: any choice gives the same derivatives."""
-    problem, x = lax.stop_gradient((problem, x))
-    _, _, gradient, hessian = at = Local.at(problem.f, x)
+    problem, x, p = lax.stop_gradient((problem, x, p))
+    _, _, gradient, hessian = at = problem.local(x, p)
     chosen = scaling.choose(problem, at)
-    scale, A = chosen.to_user, problem.A
+    scale, A = chosen.to_user, problem.jacobian(x)
     curvature = _norm_of(lambda v: scale(hessian(scale(v))), x)
     slope = xp.norm(scale(gradient)) / jnp.maximum(xp.norm(chosen.from_user(x)), 1)
     unit = xp.positive_or_one(jnp.maximum(curvature, slope / 10))
@@ -69,7 +68,7 @@ def frame(problem: Problem, x: Array) -> Frame:
 
 def field(problem: Problem, x: Array, p: Array) -> Pair:
     """∇f(x) + Aᵀp, and Ax."""
-    return problem.f.value_and_gradient(x)[1] + problem.A.adjoint(p), problem.A(x)
+    return problem.f.value_and_gradient(x)[1] + problem.A.pull(x, p), problem.A(x)
 
 
 class Step(NamedTuple):
@@ -77,19 +76,23 @@ class Step(NamedTuple):
     Ax: Array
     forward: Array  # the input of the prox of h
     size: Array  # and its step
-    shifted: Array  # the input of the projection on S
+    shifted: Array  # the input of the prox of S
+    row_size: Array
+    held: Array  # and its result
 
 
 def step(problem: Problem, frame: Frame, x: Array, p: Array) -> Step:
     (gradient, Ax), (primal, dual) = field(problem, x, p), frame.steps()
-    return Step(gradient, Ax, x - primal * gradient, primal, Ax + p / dual)
+    shifted, size = Ax + p / dual, 1 / dual
+    held = problem.S.prox(shifted, size)[0]
+    return Step(gradient, Ax, x - primal * gradient, primal, shifted, size, held)
 
 
 def residual(problem: Problem, frame: Frame, x: Array, p: Array) -> Array:
     """(x, p) minus its step, in the units of the frame. The part for p is Moreau's identity."""
     at = step(problem, frame, x, p)
     in_x = x - problem.h.prox(at.forward, at.size)[0]
-    in_p = problem.S.project(at.shifted) - at.Ax
+    in_p = at.held - at.Ax
     return jnp.concatenate([in_x / frame.x, GAMMA * (frame.p / frame.f) * in_p])
 
 
@@ -100,10 +103,10 @@ def face_solver(problem: Problem, frame: Frame, x: Array, p: Array) -> Callable[
     Lagrangian along the rest.
     """
     problem, frame, x, p = lax.stop_gradient((problem, frame, x, p))
-    (f, h, A, S, *_), at, n = problem, step(problem, frame, x, p), len(x)
-    free, binding = h.free(h.prox(at.forward, at.size)[0]), ~S.free(S.project(at.shifted))
-    H = frame.x[:, None] * f.hessian(x, x).block(None, xp.count(n)) * frame.x[None, :]
-    rows = frame.rows[:, None] * A.dense(jnp.zeros_like(x)) * frame.x[None, :]
+    (_, h, _, S, *_), at, n = problem, step(problem, frame, x, p), len(x)
+    free, binding = h.free(h.prox(at.forward, at.size)[0]), ~S.free(at.held)
+    H = frame.x[:, None] * problem.local(x, p).hessian.block(None, xp.count(n)) * frame.x[None, :]
+    rows = frame.rows[:, None] * problem.jacobian(x).dense(jnp.zeros_like(x)) * frame.x[None, :]
     weights, one = jnp.where(binding, xp.like(face.stiffness(x), x), 0), xp.like(1, x)
     damped = H / frame.f + 10 * xp.eps(x) * face.stiffness(x) * xp.eye(n, x)
     factor = face.factor(damped, rows, weights, h, free, one)

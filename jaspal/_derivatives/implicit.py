@@ -69,7 +69,7 @@ def _point_jvp(
     primals: tuple[Problem, Pair, Array], tangents: tuple[Problem, ...]
 ) -> tuple[Pair, Pair]:
     pair, problem, solved = _point(*primals), primals[0].prepared(), primals[2]
-    frame = conditions.frame(problem, pair[0])
+    frame = conditions.frame(problem, *pair)
     rhs = _in_theta(lambda theta: conditions.residual(theta, frame, *pair), primals[0], tangents[0])
     jacobian = jax.linearize(lambda pair: conditions.residual(problem, frame, *pair), pair)[1]
 
@@ -114,11 +114,11 @@ def _value_jvp(
     primals: tuple[Problem, Pair, Array, Array], tangents: tuple[Problem, ...]
 ) -> tuple[Array, Array]:
     (x, p), problem = _point(*primals[:3]), primals[0].prepared()
-    at = conditions.step(problem, conditions.frame(problem, x), x, p)
+    at = conditions.step(problem, conditions.frame(problem, x, p), x, p)
 
     def lagrangian(theta: Problem) -> Array:
         in_h = theta.h.envelope(x, -at.gradient, at.forward, at.size)
-        in_S = theta.S.envelope(at.Ax, p, at.shifted, xp.like(1, x))
+        in_S = theta.S.envelope(at.Ax, p, at.shifted, at.row_size)
         return theta.f(x) + xp.matmul(p, theta.A(x)) + in_h + in_S
 
     return _value(*primals), _only_if(primals[2], _in_theta(lagrangian, primals[0], tangents[0]))
@@ -127,8 +127,9 @@ def _value_jvp(
 @jax.jit
 def attach(problem: Problem, solution: Solution) -> Solution:
     """The same solution, with `x`, `multipliers` and `value` differentiable in the problem."""
-    pair = problem.variables.flatten(solution.x), problem.rows.flatten(solution.multipliers)
+    pair = problem.variables.flatten(solution.x), problem.rows.flatten(solution._all_multipliers)
     x, p = _point(problem, pair, solution.success)
     value = _value(problem, pair, solution.success, solution.value)
-    x, p = problem.variables.unflatten(x), problem.rows.unflatten(p)
-    return dataclasses.replace(solution, x=x, multipliers=p, value=value)
+    x, (p, held, added) = problem.variables.unflatten(x), problem.rows.unflatten(p)
+    further = {"constraint_multipliers": held, "penalty_multipliers": added}
+    return dataclasses.replace(solution, x=x, multipliers=p, value=value, **further)

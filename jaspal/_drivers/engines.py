@@ -20,6 +20,7 @@ from jaspal._drivers.legs import Leg, Request, Setting
 from jaspal._drivers.rounds import Run, Task
 from jaspal._drivers.solution import Solution
 from jaspal._inner.subproblem import RUNNING
+from jaspal._linear.system import Solver
 from jaspal._method import outer, plans
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.matrices import Sparse
@@ -30,6 +31,7 @@ from jaspal._verdict.search import Search
 
 T = TypeVar("T")
 
+PATIENT = 20_000  # first-order steps that cost about as much as a search for sparsity
 HOST_ENTRIES = 500_000  # in x and Ax; on longer vectors fused kernels repay their compilation
 
 
@@ -78,22 +80,31 @@ class _Host:
     """Begins the legs of one solve. What does not change between them is set up once."""
 
     setting: Setting | None = None
+    solver: Solver | None = None
 
     def first(self, request: Request, history: int) -> tuple[Request, Leg]:
-        self.request, self.solver = _to_host(request), None
-        if request.options.newton and (sparse := plans.sparse_form(self.request.problem)):
-            problem, self.solver = sparse
-            request = self.request = self.request._replace(problem=problem)
-        else:
+        self.request, self.patient = _to_host(request), False
+        leg = legs.first(self.request, history)
+        if not self.takes_sparse_form(leg):
             request = request._replace(problem=_prepared(request.problem))
-            self.request = _to_host(request)
-        self.on_device = functools.cache(
-            lambda: to_device(request.problem) if self.solver else request.problem
-        )
-        return request, legs.first(self.request, history)
+            self.request, self.on_device = _to_host(request), lambda: request.problem
+        return self.request, leg
+
+    def takes_sparse_form(self, leg: Leg) -> bool:
+        problem, options = self.request[:2]
+        if not (found := options.newton and plans.sparse_form(problem, leg.origin.x, self.patient)):
+            return False
+        problem, self.solver = found
+        self.request = self.request._replace(problem=problem)
+        self.on_device = functools.cache(lambda: to_device(problem._replace(sparsity=None)))
+        return True
 
     def begin(self, _: Request, leg: Leg) -> tuple[Task, Run]:
-        if self.setting is None or not isinstance(self.request.problem.f, Form):
+        effort = leg.counts.iterations + leg.pace.work
+        if not (self.solver or self.patient) and effort > PATIENT:
+            self.patient = True
+            self.setting = None if self.takes_sparse_form(leg) else self.setting
+        if self.setting is None or not self.request.problem.is_constant:
             model, plan, at = legs.setting(self.request, leg, self.solver)
             problem, lean = self.on_device, model.scaling._replace(columns=None)
             resident = functools.cache(lambda: Model(problem(), to_device(lean)))

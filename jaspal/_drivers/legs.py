@@ -9,6 +9,8 @@ acted on:
 - With a soft penalty the iterates of a nonconvex problem can leave the feasible set and come back
   in a poorer basin. So a solve that ends above a feasible start is repeated, with shorter steps and
   a stiffer penalty.
+- Nonlinear rows can lead the iterates astray, to a local minimum of the violation or far away. That
+  too is mended by a stiffer penalty, from the start or from a feasible point that a search found.
 - After a ray only a feasible point is wanted, so the solve is repeated without f.
 """
 
@@ -25,10 +27,11 @@ from jaspal._inner import newton
 from jaspal._inner.newton import Pace, Plan
 from jaspal._linear.system import Solver
 from jaspal._method import outer, plans
+from jaspal._method.interior import Interior
 from jaspal._method.options import Options
 from jaspal._method.state import Counts, Steps
 from jaspal._problem.lagrangian import Model
-from jaspal._problem.objectives import Local, Plain
+from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
 from jaspal._verdict import candidate, examination, standing, watch
 from jaspal._verdict.candidate import Candidate
@@ -70,7 +73,7 @@ class Leg(NamedTuple):
     home: Origin  # from which a solve is repeated
     retries: Array
     repeated: Array  # this leg begins at home
-    interior: Array  # barrier steps have led here
+    interior: Array  # barrier steps have found a minimum here
     scale: Array
     pace: Pace
     counts: Counts
@@ -104,7 +107,8 @@ def first(request: Request, history: int) -> Leg:
 
 
 def _rescales(model: Model) -> bool:
-    return isinstance(model.problem.f, Plain) and model.scaling.scale is not None
+    problem = model.problem
+    return not (problem.is_constant or (problem.A.is_affine and model.scaling.scale is None))
 
 
 class Setting(NamedTuple):
@@ -116,12 +120,12 @@ class Setting(NamedTuple):
 
 
 def origin(request: Request, leg: Leg) -> Local:
-    return Local.at(request.problem.f, request.problem.h.project(leg.origin.x))
+    return request.problem.local(request.problem.h.project(leg.origin.x), leg.origin.p)
 
 
 def setting(request: Request, leg: Leg, solver: Solver | None = None) -> Setting:
     problem, options, at = request.problem, request.options, origin(request, leg)
-    old = leg.scale if isinstance(problem.f, Plain) else None
+    old = leg.scale if not problem.is_constant else None
     return Setting(*plans.choose(problem, at, options.scaling, options.newton, old, solver), at)
 
 
@@ -130,8 +134,8 @@ def begin(request: Request, leg: Leg, given: Setting | None = None) -> tuple[Tas
     (model, plan, at), (x0, p, steps) = given or setting(request, leg), leg.origin
     method = request.options._method(x0.dtype)
 
-    afresh = leg.repeated
-    if _rescales(model):
+    afresh = leg.repeated | xp.isnan(steps.lam)
+    if _rescales(model) and model.scaling.scale is not None:
         rescaled = ~leg.repeated & (
             xp.largest(xp.log2(model.scaling.from_user(leg.scale))) > OCTAVES
         )
@@ -145,7 +149,8 @@ def begin(request: Request, leg: Leg, given: Setting | None = None) -> tuple[Tas
     until = xp.where(effort < past.tired, xp.minimum(until, past.tired), until)
     relative, retry = request.tolerances.stationarity < 0, (leg.retries < RETRIES) & method.explores
     loose = relative & (not request.problem.h.is_bounded)
-    demands = Demands(relative, loose, past.rigour, past.legs == 0, retry, xp.NO, RUNNING)
+    curved = xp.cast(not request.problem.A.is_affine, bool)
+    demands = Demands(relative, loose, curved, past.rigour, past.legs == 0, retry, xp.NO, RUNNING)
     watching = watch.enter(leg.watch, at, p, state.steps.c, afresh)
     fault = candidate.input_fault(model, x0, at.x, p, at.value, at.gradient)
     task = Task(model, method, request.tolerances, request.budget, until, demands)
@@ -164,17 +169,19 @@ def so_far(leg: Leg, run: Run) -> Leg:
     )
 
 
-def moved(leg: Leg, run: Run, x: Array, p: Array, steps: int) -> Leg:
-    """The leg from a point that so many barrier steps have reached, in place of this run."""
-    state, more = run.state, xp.count(steps)
+def moved(leg: Leg, run: Run, barrier: Interior) -> Leg:
+    """The leg from the point that barrier steps have reached, in place of this run."""
+    (x, p), state, more = barrier.point(), run.state, xp.count(barrier.steps)
     counts = Counts(outer.iterations(state), *state.counts[1:])
     return so_far(leg, run)._replace(
         origin=Origin(x, p, Steps(*[xp.like(np.nan, x)] * 3)),
-        interior=xp.YES,
+        interior=xp.cast(barrier.at_a_minimum, bool),
         pace=newton.leading(state.pace),
         watch=watch.blank(x, p),
         counts=Counts(*(count + more for count in counts)),
-        standing=leg.standing._replace(legs=leg.standing.legs + 1),
+        retries=xp.count(RETRIES),
+        repeated=xp.NO,
+        standing=standing.begin(x)._replace(legs=leg.standing.legs + 1),
         finding=xp.count(Finding.ONWARD),
     )
 
@@ -189,9 +196,9 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
     if not flow.surely(~wanted):
         lenient = standing.is_lenient(leg.standing, effort)
         solver = state.plan and state.plan.solver
-        bends = xp.cast(method.explores and not (solver and solver.convex), bool)
-        history = leg.interior, leg.standing.wary
-        brief = Brief(wanted, bends, lenient, ~lenient, effort, most, state.steps.c, *history)
+        bends = xp.cast(method.explores and not (solver and solver.convex), bool) & ~leg.interior
+        moods = bends, lenient, ~lenient, leg.standing.wary, leg.standing.rigour == 1, leg.interior
+        brief = Brief(wanted, effort, most, state.steps.c, *moods)
         report = examination.examine(model, tol, state.plan, point, brief)
     past, outcome = standing.review(leg.standing, finding, point, report, effort, _rescales(model))
 
@@ -199,14 +206,21 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
     onward = onward._replace(x=report.x, p=report.p) if method.explores else onward
     saddle = report.saddle & (outcome == Finding.ONWARD)
     ray, above = finding == Finding.RAY, finding == Finding.ABOVE_THE_START
-    repeated, leg = ray | above, so_far(leg, run)
+    home, leg = leg.home, so_far(leg, run)
+    if not model.problem.A.is_affine:
+        elsewhere, hopeful = finding == Finding.FEASIBLE_ELSEWHERE, leg.retries < RETRIES
+        astray = (outcome == Cause.LOCALLY_INFEASIBLE) | (outcome == Cause.DIVERGED)
+        home = flow.choose(elsewhere & hopeful, home._replace(x=run.watch.last.x), home)
+        above |= hopeful & (astray | elsewhere)
+        outcome = flow.first((elsewhere, Cause.STALLED), otherwise=outcome)
+    repeated = ray | above
     outcome = flow.first((repeated, Finding.ONWARD), otherwise=outcome)
     spent = (outcome == Finding.ONWARD) & (state.counts.iterations >= task.budget)
     anew = standing.begin(point.x)._replace(saddle=past.saddle, legs=past.legs)
     fresh_pace = newton.first_pace(point.x, ray)._replace(work=state.pace.work)
     return Leg(
-        flow.choose(repeated, leg.home, onward),
-        flow.choose(saddle, onward, leg.home),
+        flow.choose(repeated, home, onward),
+        flow.choose(saddle, onward, home),
         xp.where(saddle, xp.ZERO, leg.retries + xp.count(above)),
         repeated,
         leg.interior,
@@ -224,9 +238,10 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
 
 
 def solution(problem: Problem, leg: Leg, at: Candidate) -> Solution:
+    p, held, added = problem.rows.unflatten(at.multipliers)
     return Solution(
         problem.variables.unflatten(at.x),
-        problem.rows.unflatten(at.multipliers),
+        p,
         at.value,
         problem.variables.unflatten(at.residual),
         at.stationarity,
@@ -236,4 +251,6 @@ def solution(problem: Problem, leg: Leg, at: Candidate) -> Solution:
         xp.minimum(leg.finding, RUNNING),
         leg.origin.steps,
         leg.history if len(leg.history) else None,
+        constraint_multipliers=held,
+        penalty_multipliers=added,
     )

@@ -19,10 +19,13 @@ from jaspal._drivers.rounds import UNLIMITED, Run, Task, is_suspicious
 from jaspal._drivers.solution import Solution
 from jaspal._method import interior, outer
 from jaspal._method.interior import Interior
-from jaspal._verdict import search
+from jaspal._method.state import Counts
+from jaspal._verdict import search, watch
+from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
 SLICE_SECONDS = 0.2
+MENDABLE = Cause.STALLED, Cause.DIVERGED, Cause.LOCALLY_INFEASIBLE  # by barrier steps
 BRIEF = 100  # products that an examination may take whatever the clock says
 
 # Is shown the current solution and its residuals over their limits; true stops the solve.
@@ -56,6 +59,10 @@ class _Slices:
             self.size = max(1, min(fits, 30 * self.size, int(UNLIMITED) // 2))
 
 
+def _has_run_off(point: Candidate, home: Array) -> bool:
+    return bool(point.length > watch.FAR**2 * (1 + xp.norm(home)))
+
+
 class _Solve:
     """A solve under way. Its state is whole whenever Ctrl-C may strike."""
 
@@ -64,17 +71,17 @@ class _Solve:
         started = time.perf_counter()
         self.request, leg = self.engine.first(request, history)
         self.halt, self.ended = RUNNING, False
+        self.barrier: Interior | None = None
+        self.barrier_due, self.barrier_left = np.inf, self.engine is not engines.DEVICE
         self.begin(leg)
         self.slices = _Slices(time.perf_counter() - started)
-        self.barrier: Interior | None = None
-        self.barrier_due = np.inf
-        if self.engine is not engines.DEVICE:
-            warm = not np.isnan(leg.origin.steps.lam)
-            self.barrier_due = interior.wait(self.task.model, self.run.state.plan, warm)
 
     def begin(self, leg: Leg) -> None:
         task, run = self.engine.begin(self.request, leg)
         self.leg, self.task, self.run, self.news = leg, task, run, self.engine.news(task, run)
+        if self.barrier_left:
+            warm = not np.isnan(self.request.steps.lam)
+            self.barrier_due = interior.wait(task.model, run.state.plan, warm)
 
     def is_late(self) -> bool:
         return time.perf_counter() >= self.deadline and jax.process_count() == 1
@@ -101,42 +108,54 @@ class _Solve:
             slices.run(advance)
         self.move_to(engine.conclude_search(task, run, searching))
 
-    def barrier_step(self) -> None:
+    def begin_barrier(self) -> None:
+        """From the best point if that is feasible, since the iterates may have gone astray."""
+        best, plan = self.run.watch.best, self.run.state.plan
+        assert plan is not None
+        self.barrier_due, self.barrier_left = np.inf, False
+        home = self.leg.home.x
+        x = best.x if best.feasibility_error <= 1 and not _has_run_off(best, home) else home
+        self.barrier = Interior(self.task.model, plan, x, float(self.task.tolerances.relative))
+
+    def barrier_step(self, barrier: Interior) -> None:
         """They go on until their point passes the test of the residuals, or they can do no more."""
-        task, state = self.task, self.run.state
-        if self.barrier is None:
-            assert state.plan is not None
-            tol, self.barrier_due = float(task.tolerances.relative), np.inf
-            self.barrier = Interior(task.model, state.plan, self.leg.origin.x, tol)
-        barrier = self.barrier
-        halted = self.halt != RUNNING or outer.iterations(state) + barrier.steps >= task.budget
-        if halted or barrier.ended or barrier.error <= barrier.target:
-            if not (barrier.steps and halted) and not barrier.useful:
-                self.barrier = None
-                return
-            leg, task, run = self.at_barrier(self.halt)
-            if halted and run.watch.best.error > self.run.watch.best.error and self.news.outer:
-                counts = leg.counts._replace(iterations=leg.counts.iterations - state.inner.trials)
-                self.move_to(self.run._replace(state=state._replace(counts=counts)))
-                self.barrier = None
-                return
-            if halted or barrier.ended or run.finding == Finding.STATIONARY:
-                news = self.engine.news(task, run)
-                self.leg, self.task, self.run, self.news, self.barrier = leg, task, run, news, None
+        spent = outer.iterations(self.run.state) + barrier.steps >= self.task.budget
+        over = spent or self.halt != RUNNING or barrier.ended
+        if over or barrier.error <= barrier.target:
+            there = self.at_barrier(barrier, self.halt) if barrier.steps or barrier.useful else None
+            if over or (there and there[2].finding == Finding.STATIONARY):
+                self.end_barrier(barrier, there, cut_short=not barrier.ended)
                 return
             barrier.target = barrier.error / 10
         barrier.step()
         if len(self.run.history):
-            there = self.at_barrier(RUNNING)[2]
-            history = rounds.recorded(there.history, there.state, there.watch.last)
+            run = self.at_barrier(barrier, RUNNING)[2]
+            history = rounds.recorded(run.history, run.state, run.watch.last)
             self.run = self.run._replace(history=history)
 
-    def at_barrier(self, halt: Array) -> tuple[Leg, Task, Run]:
+    def at_barrier(self, barrier: Interior, halt: Array) -> tuple[Leg, Task, Run]:
         """A leg that has just judged the barrier's point."""
-        assert self.barrier is not None
-        leg = legs.moved(self.leg, self.run, *self.barrier.point(), self.barrier.steps)
+        leg = legs.moved(self.leg, self.run, barrier)
         task, run = self.engine.begin(self.request, leg)
         return leg, task, self.engine.conclude(task, run, halt)
+
+    def end_barrier(
+        self, barrier: Interior, there: tuple[Leg, Task, Run] | None, cut_short: bool
+    ) -> None:
+        """Go on from its point if that is the better, and otherwise as if it had not run."""
+        old, state = self.run.watch.best, self.run.state
+        if there:
+            new = there[2].watch.best
+            higher = old.feasibility_error <= 1 and new.value > old.value + 1e-3 * abs(old.value)
+            higher &= not _has_run_off(old, self.leg.home.x)
+            closer = cut_short and (new.error < old.error or not self.news.outer)
+            if closer or (barrier.useful and not higher):
+                news = self.engine.news(*there[1:])
+                self.leg, self.task, self.run, self.news, self.barrier = *there, news, None
+                return
+        counts = Counts(*(count + xp.count(barrier.steps) for count in state.counts))
+        self.move_to(self.run._replace(state=state._replace(counts=counts)))
+        self.barrier = None
 
     def outer_iterations(self) -> Array:
         return self.news.outer + (self.barrier.steps if self.barrier else 0)
@@ -161,8 +180,11 @@ class _Solve:
             self.halt = xp.count(Cause.TIME_LIMIT)
         going, finding = self.halt == RUNNING, self.news.finding
         working = going and finding == RUNNING and self.news.unfinished
-        if self.barrier or (working and self.news.effort >= self.barrier_due):
-            self.barrier_step()
+        failed = going and finding in MENDABLE and self.barrier_due < np.inf
+        if self.barrier:
+            self.barrier_step(self.barrier)
+        elif failed or (working and self.news.effort >= self.barrier_due):
+            self.begin_barrier()
         elif working:
             self.slices.run(self.work)
         elif going and is_suspicious(finding):
@@ -184,9 +206,9 @@ def run(request: Request, history: int, deadline: float, observer: Observer | No
                 solve.iterate()
             if observer and solve.outer_iterations() > before:
                 with np.errstate(all="ignore"):
-                    leg, run = (
-                        solve.at_barrier(RUNNING)[::2] if solve.barrier else (solve.leg, solve.run)
-                    )
+                    leg, run = solve.leg, solve.run
+                    if solve.barrier:
+                        leg, _, run = solve.at_barrier(solve.barrier, RUNNING)
                 last, leg = run.watch.last, legs.so_far(leg, run)
                 now = engine.solution(problem, leg, last)
                 if observer(now, (last.stationarity_error, last.feasibility_error)):

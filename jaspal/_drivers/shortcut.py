@@ -11,8 +11,8 @@ from jaspal._drivers.solution import Solution
 from jaspal._method import splitting
 from jaspal._method.splitting import Shared
 from jaspal._method.state import Counts, Proposal, Steps
+from jaspal._problem import blocks
 from jaspal._problem.lagrangian import Model
-from jaspal._problem.operators import Mapped
 from jaspal._verdict import candidate
 from jaspal._verdict.status import RUNNING, Cause
 
@@ -30,7 +30,7 @@ def attempt(request: Request, shared: Shared) -> Solution:
     found = splitting.solve(problem, shared, x0, p0, ~xp.isnan(steps.lam), tol.relative)
 
     x, p, (value, gradient) = found.x, found.p, f.value_and_gradient(found.x)
-    pull, Ax = A.adjoint(p), A(x)
+    pull, Ax = A.pull(x, p), A(x)
     s = h.subgradient(x, -gradient - pull, gradient)
     noise = xp.eps(x) / 2 * xp.norms(pull, model.scaling.to_user(pull))
     certificate = p, gradient + pull + s, Ax - found.held, noise
@@ -40,8 +40,7 @@ def attempt(request: Request, shared: Shared) -> Solution:
     iterations = found.sweeps + found.rounds
     passes = found.settled & (now.error <= 1) & (iterations <= request.budget)
     passes &= candidate.input_fault(model, x0, x, p0, value, gradient) == RUNNING
-    if isinstance(A, Mapped):
-        passes &= ~A.is_nonlinear(x)
+    passes &= ~blocks.breaks_linearity(A, x)
     steps = Steps(LONG / shared.unit, LONG * shared.unit, xp.like(LONG**2, x))
     leg = leg._replace(
         origin=leg.origin._replace(steps=steps),

@@ -41,6 +41,7 @@ def _on_host(leaf: Tree) -> Tree:
 class Solution:
     """A point with its certificate: `residual` ∈ ∇f(x) + ∂h(x) + Aᵀ·`multipliers`.
 
+    Each constraint and penalty adds its transposed Jacobian times its multipliers to that sum.
     It is a pytree. Under `vmap` every field has a leading batch axis.
     """
 
@@ -57,6 +58,16 @@ class Solution:
     _cause: Array
     _steps: Steps
     _history: Array | None
+    constraint_multipliers: Tree = dataclasses.field(default=None, kw_only=True)
+    penalty_multipliers: Tree = dataclasses.field(default=None, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Tree]) -> None:
+        """Older pickles lack the last two fields."""
+        vars(self).update(dict.fromkeys(("constraint_multipliers", "penalty_multipliers")), **state)
+
+    @property
+    def _all_multipliers(self) -> tuple[Tree, Tree, Tree]:
+        return self.multipliers, self.constraint_multipliers, self.penalty_multipliers
 
     @property
     def status(self) -> Status | Array:

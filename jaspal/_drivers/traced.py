@@ -11,7 +11,7 @@ from jaspal._drivers.legs import Leg, Request
 from jaspal._drivers.rounds import UNLIMITED, Run
 from jaspal._drivers.solution import Solution
 from jaspal._method import plans, splitting
-from jaspal._problem.operators import Mapped
+from jaspal._problem import blocks
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
 FEW_VARIABLES, GROUP = 24, 16
@@ -22,8 +22,8 @@ def _leg(request: Request, leg: Leg) -> Leg:
     task, run = legs.begin(request, leg)
     # Under `vmap` the members that have ended come here too, and must not hold up the rest.
     finding = xp.where(leg.finding == Finding.ONWARD, run.finding, leg.finding)
-    if isinstance(A := request.problem.A, Mapped):  # traced data escape the check of arguments
-        finding = xp.where(A.is_nonlinear(leg.origin.x), xp.count(Cause.NOT_LINEAR), finding)
+    broken = blocks.breaks_linearity(request.problem.A, leg.origin.x)
+    finding = flow.first((broken, Cause.NOT_LINEAR), otherwise=finding)
 
     def iterate(run: Run) -> Run:
         pause = xp.where(run.finding == RUNNING, UNLIMITED, xp.ZERO)

@@ -32,6 +32,8 @@ class Equations(Protocol):
 
     def factor(self, diagonal: Host) -> bool: ...
 
+    def has_right_inertia(self) -> bool: ...
+
     def solve(self, rhs: Host) -> Host: ...
 
     def __call__(self, v: Host) -> Host:
@@ -44,19 +46,30 @@ class Equations(Protocol):
         """Aᵀp."""
 
 
+class Functions(Protocol):
+    constant: bool  # they make a convex QP
+
+    def __call__(self, x: Host) -> tuple[float, Host, Host]:
+        """f, its gradient and the rows."""
+
+    def linearise(self, x: Host, p: Host) -> None:
+        """Load the equations with the Hessian of the Lagrangian, and the Jacobian."""
+
+
 class Program(NamedTuple):
-    q: Host
+    functions: Functions
     equations: Equations
+    slope: float  # the size of the terms of the gradient, which may cancel
     entry: Host  # of v, for each side; the inequalities come first
     sign: Host
     b: Host
     inequalities: int
     size: int  # of v
 
-    def at(self, x: Host) -> tuple[Host, Host]:
-        """Qx and v."""
-        Qx, Ax = self.equations.push(x)
-        return Qx, np.concatenate([x, Ax])
+    def at(self, x: Host) -> tuple[float, Host, Host]:
+        """f, its gradient and v."""
+        value, gradient, rows = self.functions(x)
+        return value, gradient, np.concatenate([x, rows])
 
     def gather(self, v: Host) -> Host:
         return self.sign * v[self.entry]
@@ -84,11 +97,14 @@ class Iterate(NamedTuple):
 
 
 class Residuals(NamedTuple):
+    value: float
     dual: Host
     primal: Host
-    error: float  # the largest of them and of the duality gap, each over its size
+    infeasibility: float  # the larger of them, each over its size
+    error: float  # or the duality gap, if that is larger
     terms: float  # the size of the objective
     doubt: float  # what it would cost to put each side on its bound or drop its multiplier
+    held: Host  # the inequalities for which the first is cheaper
 
 
 def _largest(v: Host) -> float:
@@ -97,18 +113,18 @@ def _largest(v: Host) -> float:
 
 def residuals(qp: Program, at: Iterate) -> Residuals:
     n, k = len(at.x), qp.inequalities
-    (Qx, v), force = qp.at(at.x), qp.total(qp.sign * at.z)
-    pull, primal = qp.equations.pull(force[n:]), qp.gather(v) - qp.b
-    dual = Qx + qp.q - force[:n] - pull
+    (value, gradient, v), force = qp.at(at.x), qp.total(qp.sign * at.z)
+    qp.functions.linearise(at.x, -force[n:])
+    dual, primal = gradient - force[:n] - qp.equations.pull(force[n:]), qp.gather(v) - qp.b
     primal[:k] -= at.s
-    length, slope = _largest(v), max(_largest(Qx), _largest(qp.q), 1e-6 * _largest(v))
-    terms = abs(blas.matmul(at.x, Qx / 2 + qp.q)) + 1e-6 * length * slope
+    length = _largest(v)
+    slope = max(_largest(gradient), qp.slope, 1e-6 * length)
+    terms = abs(value) + 1e-6 * length * slope
     gap = blas.matmul(at.s, at.z[:k]) + abs(blas.matmul(at.z, primal))
-    far = np.maximum(length, np.abs(qp.b))
-    error = max(_largest(dual) / slope, _largest(primal / far), gap / terms)
-    return Residuals(
-        dual, primal, error, terms, _largest(np.minimum(at.s / length, at.z[:k] / slope))
-    )
+    infeasibility = max(_largest(dual) / slope, _largest(primal / np.maximum(length, abs(qp.b))))
+    room, push = at.s / length, at.z[:k] / slope
+    error, doubt = max(infeasibility, gap / terms), _largest(np.minimum(room, push))
+    return Residuals(value, dual, primal, infeasibility, error, terms, doubt, room < push)
 
 
 def _refined(equations: Equations, rhs: Host, d: Host) -> tuple[Host, float]:
@@ -130,11 +146,13 @@ def _refined(equations: Equations, rhs: Host, d: Host) -> tuple[Host, float]:
 class _Newton:
     """The equations at one θ."""
 
-    def __init__(self, qp: Program, theta: Host, rho: float) -> None:
-        self.qp, self.theta, n = qp, theta, len(qp.q)
+    def __init__(self, qp: Program, theta: Host, rho: float, n: int) -> None:
+        self.qp, self.theta = qp, theta
         total = qp.total(theta)
         self.soft = 1 / np.maximum(total[n:], 1e-30)
         self.factorised = qp.equations.factor(np.concatenate([total[:n] + rho, -self.soft]))
+        if self.factorised and not qp.functions.constant:
+            self.factorised = qp.equations.has_right_inertia()
         self.error = 0.0
 
     def solve(self, dual: Host, target: Host, refine: bool) -> tuple[Host, Host]:
@@ -151,17 +169,17 @@ class _Newton:
 
 def start(qp: Program, x: Host) -> Iterate | None:
     """Mehrotra's start, from x drawn toward the bounds, though not toward far ones."""
-    k, (Qx, v) = qp.inequalities, qp.at(x)
+    k, (_, gradient, v) = qp.inequalities, qp.at(x)
     slack = qp.gather(v) - qp.b
     theta = np.r_[np.ones(k), np.full(len(slack) - k, 1 / FIRST)]
     target = -slack
     target[:k] = np.maximum(target[:k], 0)
-    newton = _Newton(qp, theta, FIRST)
+    newton = _Newton(qp, theta, FIRST, len(x))
     if not newton.factorised:
         return None
-    dx, z = newton.solve(Qx + qp.q, target, refine=True)
+    dx, z = newton.solve(gradient, target, refine=True)
     x = x + dx
-    s = (qp.gather(qp.at(x)[1]) - qp.b)[:k]
+    s = (qp.gather(qp.at(x)[2]) - qp.b)[:k]
     if k:
         length, slope = max(_largest(x), 1e-4), max(_largest(z[:k]), 1e-4)
         s = s + max(-1.5 * s.min(), 0)
@@ -196,45 +214,56 @@ def _next_shifts(
     return float(rho), float(delta)
 
 
-def step(qp: Program, at: Iterate, now: Residuals) -> Iterate | None:
-    """None if the equations cannot be solved."""
+class Direction(NamedTuple):
+    move: tuple[Host, Host, Host]  # of x, s and z
+    primal: float  # the longest steps that keep s and z inside
+    dual: float
+    mu: float  # the aim for s∘z
+    shifts: tuple[float, float]  # the next ρ and δ
+
+
+def direction(qp: Program, at: Iterate, now: Residuals, least: float = 0) -> Direction | None:
+    """With μ no lower than `least`. None if the equations cannot be solved."""
     k, s = qp.inequalities, at.s
     z, mu = at.z[:k], blas.matmul(s, at.z[:k]) / max(k, 1)
     ratio = np.full(len(at.z), at.delta)
     ratio[:k] += s / z
-    newton = _Newton(qp, 1 / ratio, at.rho)
+    newton = _Newton(qp, 1 / ratio, at.rho, len(at.x))
+    if not newton.factorised:
+        return None
 
-    def direction(change: Host, refine: bool) -> tuple[Host, Host, Host]:
-        """That changes s∘z by so much."""
+    def changing(product: Host, refine: bool) -> tuple[Host, Host, Host]:
+        """The move that changes s∘z by so much."""
         target = -now.primal
-        target[:k] += change / z
+        target[:k] += product / z
         dx, dz = newton.solve(now.dual, target, refine)
-        return dx, (change - s * dz[:k]) / z, dz
+        return dx, (product - s * dz[:k]) / z, dz
 
-    if newton.factorised:
-        dx, ds, dz = direction(-s * z, refine=k == 0)
-        if k:
-            primal, dual = min(_reach(s, ds), 1), min(_reach(z, dz[:k]), 1)
-            sigma = min(blas.matmul(s + primal * ds, z + dual * dz[:k]) / k / mu, 1) ** 3
-            dx, ds, dz = direction(sigma * mu - s * z - ds * dz[:k], refine=True)
-    if not (newton.factorised and newton.error < ROUGH):
-        return (
-            at._replace(rho=RISE * at.rho, delta=RISE * at.delta)
-            if at.rho * at.delta < MOST**2
-            else None
-        )
+    dx, ds, dz = changing(-s * z, refine=k == 0)
+    if k:
+        primal, dual = min(_reach(s, ds), 1), min(_reach(z, dz[:k]), 1)
+        mu = max(mu * min(blas.matmul(s + primal * ds, z + dual * dz[:k]) / k / mu, 1) ** 3, least)
+        trust = 1 if qp.functions.constant else primal * dual  # in the second-order term
+        dx, ds, dz = changing(mu - s * z - trust * ds * dz[:k], refine=True)
+    if not newton.error < ROUGH:
+        return None
     most = max(BOUNDARY, 1 - 100 * max(now.error, 1e-6))
     primal, dual = min(most * _reach(s, ds), 1), min(most * _reach(z, dz[:k]), 1)
-    shifts = _next_shifts(at, dx, dz, now, newton.error)
-    return Iterate(at.x + primal * dx, s + primal * ds, at.z + dual * dz, *shifts)
+    return Direction((dx, ds, dz), primal, dual, mu, _next_shifts(at, dx, dz, now, newton.error))
 
 
-def settled(qp: Program, at: Iterate) -> tuple[Host, Host, Host]:
+def step(qp: Program, at: Iterate, now: Residuals) -> Iterate | None:
+    """A factorisation that fails is a step of no length, after which the shifts rise."""
+    if (found := direction(qp, at, now)) is None:
+        stiffer = at._replace(rho=RISE * at.rho, delta=RISE * at.delta)
+        return stiffer if at.rho * at.delta < MOST**2 else None
+    (dx, ds, dz), primal, dual, _, shifts = found
+    return Iterate(at.x + primal * dx, at.s + primal * ds, at.z + dual * dz, *shifts)
+
+
+def settled(qp: Program, at: Iterate, now: Residuals) -> tuple[Host, Host, Host]:
     """x, the multipliers of the rows that are held, and the sign of each bound that holds."""
-    n, k, (Qx, v) = len(at.x), qp.inequalities, qp.at(at.x)
-    length = _largest(v)
-    slope = max(_largest(Qx), _largest(qp.q), 1e-6 * length)
-    held = np.ones(len(at.z), bool)
-    held[:k] = at.s / length < at.z[:k] / slope
-    force = qp.total(np.where(held, qp.sign * at.z, 0))
+    n, force = len(at.x), qp.sign * at.z
+    force[: qp.inequalities] *= now.held
+    force = qp.total(force)
     return at.x, -force[n:], np.sign(force[:n])

@@ -23,6 +23,9 @@ class Normal:
         self.lower = blas.cholesky(blas.add_gram(self.space, rows), overwrite=True)
         return bool(np.isfinite(self.lower[-1, -1]))
 
+    def has_right_inertia(self) -> bool:
+        return True  # or `factor` has failed
+
     def solve(self, rhs: Host) -> Host:
         n = len(self.H)
         pushed = rhs[:n] - blas.matmul(rhs[n:] / self.diagonal[n:], self.A)

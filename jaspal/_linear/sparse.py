@@ -110,15 +110,15 @@ def is_convex(H: Sparse) -> bool:
 class Ldl:
     """A `Solver` for a sparse Hessian and sparse rows with the patterns of these."""
 
-    def __init__(self, H: Sparse, A: Sparse) -> None:
-        self.H, self.kkt, self.capacity = H, Kkt(H, A), H.shape[0]
+    def __init__(self, H: Sparse, A: Sparse, constant: bool = True) -> None:
+        self.H, self.constant, self.kkt, self.capacity = H, constant, Kkt(H, A), H.shape[0]
         flops, entries = fill.estimate(self.kkt.matrix)
         self.affordable = flops <= MOST_FLOPS and entries <= MOST_ENTRIES
         self.work = OVERHEAD + PER_FLOP * flops + PER_ENTRY * self.kkt.matrix.nnz
 
     @functools.cached_property
     def convex(self) -> bool:
-        return is_convex(self.H)
+        return self.constant and is_convex(self.H)
 
     def cost(self, count: Array) -> Array:
         return 0 * count + self.work
@@ -129,7 +129,7 @@ class Ldl:
         H, free, kkt, (m, n) = system.H, system.free, self.kkt, self.kkt.shape
         if not free.any():
             return otherwise
-        A, scaling, shift = H.model.problem.A, H.model.scaling, 0 * first_shift
+        A, scaling, shift = H.A, H.model.scaling, 0 * first_shift
         assert isinstance(A, Sparse) and isinstance(H.hessian, Sparse) and not callable(H.binding)
         rows = xp.sqrt(scaling.weights) * (1 if H.binding is None else H.binding)
         scale = np.concatenate([scaling.to_user(xp.like(free, rows)), rows])
@@ -137,7 +137,7 @@ class Ldl:
         for _ in range(SHIFTS):
             diagonal = np.where(free, H.diagonal + shift, 1), np.full(m, -1 / H.c)
             done = kkt.factor(np.concatenate(diagonal))
-            if done := done and ((H.hessian is self.H and self.convex) or kkt.has_right_inertia()):
+            if done := done and (self.convex or kkt.has_right_inertia()):
                 break
             shift = xp.maximum(10 * shift, first_shift)
 

@@ -46,7 +46,9 @@ class Adaptive(tree.Node):
         )
 
         # A linear objective has only its slope to give a scale.
-        scale = xp.maximum(curvature, 1e-3 * xp.sqrt(gg) / length)
+        # Nonlinear rows must be stiff beside it from the first, or x leaves them far behind.
+        share = 1e-3 if problem.A.is_affine else 1
+        scale = xp.maximum(curvature, share * xp.sqrt(gg) / length)
         scale = xp.positive_or_one(xp.finite_part(scale))
         lam, c, inf = FIRST_STEPSIZE / scale, FIRST_PENALTY * scale, xp.like(np.inf, x)
         return Steps(lam, c, 1 + lam * (scale + c)), Memory(inf, inf, xp.sqrt(rr))

@@ -45,7 +45,7 @@ def advance(model: Model, method: Method, state: State, at: Proposal, goal: Goal
     (lam, c, L), weight = steps, state.centre.weight
     added = model.augmentation(at.Ax, p, c)
     value = lam * (weight * at.f + at.h + added.value)
-    gradient = weight * at.gradient + model.problem.A.adjoint(added.multipliers)
+    gradient = weight * at.gradient + model.problem.A.pull(at.x, added.multipliers)
     gradient = lam * model.scaling.to_user(gradient)
     point = Point(z, value, lam * at.h, gradient, gradient, (at.f, at.gradient))
     return State(

@@ -1,13 +1,14 @@
 """Which linear solver serves the Newton steps of a problem, and the scaling that suits it."""
 
-import jax
+import numpy as np
+from jax import Array
 
 from jaspal._base import xp
 from jaspal._inner.newton import Plan
 from jaspal._linear import deflation, dense
 from jaspal._linear.sparse import Ldl
 from jaspal._linear.system import Solver
-from jaspal._problem import scaling
+from jaspal._problem import scaling, sparsity
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.matrices import Dense, Matrix, Sparse
 from jaspal._problem.objectives import Form, Local
@@ -15,6 +16,7 @@ from jaspal._problem.problem import Problem
 
 STEP_OVERHEAD = 5_000  # of a first-order step, in the time of one entry of a dense product
 FEW_VARIABLES = 100  # with which dense factors are the fastest, whatever the pattern
+SEARCHED = 500  # variables and rows, from which the sparsity of functions is worth finding
 SPARSE = 0.2  # the part of their entries that Q and A may hold
 
 
@@ -24,7 +26,7 @@ def allows_dense(problem: Problem) -> bool:
     if not (problem.h.polyhedral and problem.S.separable):
         return False
     fits = n <= scaling.DENSE_VARIABLES or (isinstance(f, Form) and isinstance(f.Q, Dense))
-    return fits and f.has_hessian(jax.ShapeDtypeStruct((n,), problem.variables.dtype))
+    return fits and problem.has_hessian()
 
 
 def _cholesky(problem: Problem, on_host: bool = True) -> dense.Cholesky:
@@ -32,19 +34,33 @@ def _cholesky(problem: Problem, on_host: bool = True) -> dense.Cholesky:
     return dense.Cholesky(n, m, problem.f.costs()[1], on_host)
 
 
-def sparse_form(problem: Problem) -> tuple[Problem, Solver] | None:
-    """For data on the host: the problem in sparse matrices and their solver, if that is best."""
+def _if_best(problem: Problem, solver: Ldl) -> tuple[Problem, Solver] | None:
+    dense_cost = _cholesky(problem).cost(xp.cast(problem.variables.size, float))
+    beaten = scaling.fits_densely(problem.A) and dense_cost < solver.work
+    return (problem, solver) if solver.affordable and not beaten else None
+
+
+def sparse_form(problem: Problem, x: Array, patient: bool) -> tuple[Problem, Solver] | None:
+    """For data on the host: the problem with sparse matrices and their solver, if that is best.
+
+    The search for the patterns of functions is slow. Many rows justify it, or a `patient` caller.
+    """
     (f, h, A, S, *_), (m, n) = problem, problem.A.shape
-    if not (isinstance(f, Form) and isinstance(A, Matrix) and h.separable and S.separable):
+    if not (h.separable and S.separable) or n + m <= FEW_VARIABLES:
         return None
-    if n + m <= FEW_VARIABLES or f.Q.nonzeros() + A.nonzeros() > SPARSE * n * (n + m):
+    if isinstance(f, Form) and isinstance(A, Matrix):
+        if f.Q.nonzeros() + A.nonzeros() > SPARSE * n * (n + m):
+            return None
+        Q, A = Sparse.of(f.prepared().Q), Sparse.of(A)
+        return _if_best(problem._replace(f=Form(Q, f.c), A=A), Ldl(Q, A))
+    if n + m < SEARCHED or not (patient or m > scaling.SWEPT_ROWS) or not problem.has_hessian():
         return None
-    Q, A = Sparse.of(f.prepared().Q), Sparse.of(A)
-    solver = Ldl(Q, A)
-    beaten = scaling.fits_densely(A) and _cholesky(problem).cost(xp.cast(n, float)) < solver.work
-    if beaten or not solver.affordable:
+    x = problem.nearby(h.project(x))
+    if (found := sparsity.find(f := f.prepared(), A, x)) is None:
         return None
-    return problem._replace(f=Form(Q, f.c), A=A), solver
+    problem = problem._replace(f=f, sparsity=found)
+    H = found.hessian(x, xp.like(np.ones(m), x), xp.like(1, x))
+    return _if_best(problem, Ldl(H, found.jacobian(x), f.is_quadratic and A.is_affine))
 
 
 def choose(
@@ -52,7 +68,7 @@ def choose(
     at: Local,
     rescale: bool = True,
     newton: bool = True,
-    old: jax.Array | None = None,
+    old: Array | None = None,
     solver: Solver | None = None,
 ) -> tuple[Model, Plan | None]:
     """`old` is the scale in use, and `solver` that of `sparse_form`."""
@@ -62,6 +78,7 @@ def choose(
         return model, None
     n = problem.variables.size
     step = STEP_OVERHEAD + 40 * n + problem.f.costs()[0] + 2 * problem.A.cost()
-    if model.scaling.columns is not None:
+    varying = keep_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
+    if varying or model.scaling.columns is not None:
         solver = _cholesky(problem, not xp.in_jax(at.x))
     return model, Plan(solver, step, n, solver is None and deflation.pays(problem))

@@ -10,12 +10,12 @@ from jaspal._problem.lagrangian import Model
 
 def at(model: Model, method: Method, state: State, accepted: Array, moved: Array) -> Proposal:
     """At the point of the inner solve if `moved`, or else at the centre."""
-    (_, h, A, *_), scaling, (lam, c, _) = model.problem, model.scaling, state.steps
+    (_, h, A, S, *_), scaling, (lam, c, _) = model.problem, model.scaling, state.steps
     y = flow.choose(moved, state.inner.point, state.at_centre)
     x, (value, gradient) = scaling.to_user(y.x), y.parts
     Ax = A(x)
     _, p, r, _ = model.augmentation(Ax, state.centre.p, c)
-    pull = A.adjoint(p)
+    pull = A.pull(x, p)
     smooth = gradient + pull
     scaled = scaling.to_user(pull)
     gg, pp, ss, yy = xp.dots((gradient, gradient), (pull, pull), (scaled, scaled), (y.x, y.x))
@@ -34,7 +34,7 @@ def at(model: Model, method: Method, state: State, accepted: Array, moved: Array
     noise = xp.maximum(noise, xp.eps(x) / 2 * xp.sqrt(xp.stack([pp, ss])))
     primal = xp.sqrt(abs(xp.matmul(r, scaling.weigh(r))))
 
-    if h.is_set and not flow.surely(gg > 0):
+    if h.is_set and S.is_set and not flow.surely(gg > 0):
         # Where ∇f = 0 a feasible point needs no multipliers, and no multiple of ‖∇f‖ would
         # pass the rounding error in any others.
         unforced = xp.full_like(p, 0), gradient, model.problem.violation(Ax), 0 * noise

@@ -17,6 +17,7 @@ from jaspal._base import batches, xp
 from jaspal._linear import face
 from jaspal._method import plans
 from jaspal._problem import scaling
+from jaspal._problem.blocks import Stacked
 from jaspal._problem.problem import Problem
 
 VARIABLES, ROWS = 500, 1500  # at most
@@ -28,7 +29,8 @@ PENALTY = 5  # ρ over the mean curvature
 
 def applies(problem: Problem) -> bool:
     m, n = problem.A.shape
-    return problem.f.is_quadratic and n <= VARIABLES and m <= ROWS and plans.allows_dense(problem)
+    is_quadratic = problem.f.is_quadratic and problem.A.is_affine
+    return is_quadratic and n <= VARIABLES and m <= ROWS and plans.allows_dense(problem)
 
 
 class Shared(NamedTuple):
@@ -49,7 +51,7 @@ def share(problem: Problem) -> Shared:
     Q = problem.f.hessian(zero, zero).block(None, xp.count(n))
     chosen = scaling.of_matrices(problem, Q, zero)
     d, w = chosen.to_user(zero + 1), jnp.sqrt(chosen.weights)
-    Q, A = d[:, None] * Q * d[None, :], w[:, None] * problem.A.dense(zero) * d[None, :]
+    Q, A = d[:, None] * Q * d[None, :], w[:, None] * problem.jacobian(zero).dense(zero) * d[None, :]
     unit, C = jnp.trace(Q) / n, A if problem.h.is_everything else jnp.concatenate([eye, A])
     convex = xp.isfinite(xp.cholesky(Q + 10 * n * xp.eps(Q) * jnp.diag(Q.diagonal()) + 1e-30 * eye))
     lower = xp.cholesky(Q + unit * (PENALTY * xp.matmul(C.T, C) + xp.eps(Q) ** 0.5 * eye))
@@ -79,6 +81,7 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
     (f, h, _, S, *_), (units, Q, A, unit, convex, to_x, C) = problem, shared
     rho, w, n = PENALTY * unit, jnp.sqrt(units.weights), len(x)
     step, c = units.to_user(units.to_user(1 / rho)), face.stiffness(x) * unit
+    origin = problem.A(jnp.zeros(n, x.dtype)) if isinstance(problem.A, Stacked) else 0
 
     def gradient(z: Array) -> Array:
         return units.to_user(f.value_and_gradient(units.to_user(z))[1])
@@ -86,8 +89,11 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
     def prox_x(zeta: Array) -> Array:
         return units.from_user(h.prox(units.to_user(zeta), step)[0])
 
+    def held(zeta: Array) -> Array:
+        return S.prox(zeta / w + origin, 1 / (rho * units.weights))[0]
+
     def prox_rows(zeta: Array) -> Array:
-        return w * S.project(zeta / w)
+        return w * (held(zeta) - origin)
 
     def prox(zeta: Array) -> Array:
         if h.is_everything:
@@ -102,7 +108,7 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
         y = prox(zeta)
         return zeta + RELAXATION * (xp.matmul(2 * y - zeta, W) + offset - y)
 
-    zeta = lax.fori_loop(0, SWEEPS, sweep, offset)
+    zeta = lax.cond(warm, lambda: offset, lambda: lax.fori_loop(0, SWEEPS, sweep, offset))
     cold = zeta[:n]
     if h.is_everything:
         cold = xp.matmul(rho * xp.matmul(2 * prox(zeta) - zeta, C) - q, to_x)
@@ -112,8 +118,8 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
 
     def newton(now: _Round) -> _Round:
         z, y = prox_x(now.for_x), prox_rows(now.for_rows)
-        binding = ~S.free(S.project(now.for_rows / w))
-        s, p = rho * (now.for_x - z), jnp.where(binding, rho * (now.for_rows - y), 0)
+        binding = ~S.free(held(now.for_rows))
+        s, p = rho * (now.for_x - z), rho * (now.for_rows - y)
         weights = jnp.where(binding, c, 0)
         factor = face.factor(Q, A, weights, h, h.free(units.to_user(z)), unit)
         for _ in range(face.refinements(x)):
@@ -137,7 +143,7 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
     end = batches.loop(
         lambda now: ~now.settled & (now.rounds < ROUNDS), newton, start, batches.width_for(n)
     )
-    x, held = h.prox(units.to_user(end.for_x), step)[0], S.project(end.for_rows / w)
-    p = rho * w * (end.for_rows - w * held)
+    x, v = h.prox(units.to_user(end.for_x), step)[0], held(end.for_rows)
+    p = rho * w * (end.for_rows - w * (v - origin))
     sweeps = jnp.where(warm, xp.ZERO, SWEEPS)
-    return Result(x, S.subgradient(held, p, p), held, end.settled, sweeps, end.rounds)
+    return Result(x, S.subgradient(v, p, p), v, end.settled, sweeps, end.rounds)

@@ -31,7 +31,7 @@ def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> S
         value, gradient = f.value_and_gradient(x)
         added = model.augmentation(A(x), centre.p, c)
         psi = lam * (centre.weight * value + added.value) + xp.matmul(move, move) / 2
-        slope = centre.weight * gradient + A.adjoint(added.multipliers)
+        slope = centre.weight * gradient + A.pull(x, added.multipliers)
         return psi, move + lam * scaling.to_user(slope), (value, gradient)
 
     def prox(v: Array, step: Array, carry: Carries) -> tuple[Array, Array, Carries]:
@@ -58,15 +58,17 @@ def _faces(model: Model, lam: Array) -> Faces:
 
 def _system(model: Model, centre: Centre, steps: Steps, at: Point, free: Array) -> System:
     """The Newton system of ψ_s, whose Hessian is λ(∇²f + c·AᵀWA over the binding rows) + I."""
-    (f, h, A, S, *_), scaling, (lam, c, _) = model.problem, model.scaling, steps
-    x = scaling.to_user(at.x)
+    problem, scaling, (lam, c, _) = model.problem, model.scaling, steps
+    (_, h, A, S, *_), x, p = problem, scaling.to_user(at.x), centre.p
     binding: Array | Callable[[Array], Array] | None = None
-    if not S.separable:
-        binding = normal_part(S, A(x) + centre.p / (c * scaling.weights), xp.like(1, x))
-    elif not S.is_point:
-        binding = ~S.free(model.augmentation(A(x), centre.p, c).v)
-    hessian = f.hessian(x, at.parts[1])
-    H = Curvature(model, hessian, lam * centre.weight, lam * c, binding, xp.like(1, x))
+    if not (S.is_point and A.is_affine):
+        Ax, step = A(x), 1 / (c * scaling.weights)
+        _, p, _, v = model.augmentation(Ax, centre.p, c)
+        if not S.is_point:
+            binding = ~S.free(v) if S.separable else normal_part(S, Ax + centre.p * step, step)
+    hessian, weight = problem.hessian(x, at.parts[1], p, centre.weight)
+    J = problem.jacobian(x)
+    H = Curvature(model, hessian, lam * weight, J, lam * c, binding, xp.like(1, x))
     # Along x and not along (1, …, 1), so that tiny entries and their curvature stay apart.
     tangent = (
         None

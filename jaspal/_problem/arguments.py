@@ -1,7 +1,10 @@
 """Check the user's description of a problem, and turn it into a `Problem`."""
 
+import contextlib
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +16,23 @@ from jax.experimental import sparse
 from jaspal._base import closure, tree, xp
 from jaspal._base.closure import Closure
 from jaspal._base.tree import Layout, Tree
+from jaspal._problem import blocks
+from jaspal._problem.constraints import Constraint, Penalty
+from jaspal._problem.kept import Kept
 from jaspal._problem.matrices import as_matrix, is_sparse, real_array
 from jaspal._problem.objectives import Objective, Plain
 from jaspal._problem.operators import Mapped, Operator
 from jaspal._problem.problem import Problem
 from jaspal._problem.quadratic import Quadratic
 from jaspal.prox._boxes import Point
-from jaspal.prox._compose import Stack, bind
+from jaspal.prox._compose import Stack, bind, is_term
 from jaspal.prox._custom import Custom
 from jaspal.prox._term import Term
 
 NOT_LINEAR = (
     "`A` must be linear, but this function is affine or nonlinear. Pass a constant apart: "
-    "for M @ x - b = 0, write `A=lambda x: M @ x, b=b`. Nonlinear constraints are not supported."
+    "for M @ x - b = 0, write `A=lambda x: M @ x, b=b`. Or use "
+    "`constraints=jaspal.Constraint(function)`, which takes any smooth function."
 )
 
 
@@ -71,6 +78,13 @@ def conform(value: Any, like: Tree, name: str, target: str) -> Tree:
     return structure.unflatten(arrays)
 
 
+def _extra(args: Tree) -> tuple[Tree, ...]:
+    return jax.tree.map(
+        lambda leaf: sparse.BCOO.from_scipy_sparse(leaf) if scipy.sparse.issparse(leaf) else leaf,
+        args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,),
+    )
+
+
 def _trace(function: Callable[..., Tree], x: Layout, args: tuple[Tree, ...], name: str) -> Closure:
     """The function of the flat x."""
     flat = jax.ShapeDtypeStruct((x.size,), x.dtype)
@@ -87,16 +101,11 @@ def _trace(function: Callable[..., Tree], x: Layout, args: tuple[Tree, ...], nam
 def _objective(f: Callable[..., Array], x: Layout, args: Tree) -> Objective:
     if not callable(f):
         raise TypeError(f"`f` must be a function or a jaspal.Quadratic, not {type(f).__name__}")
-    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     if isinstance(f, Quadratic):
-        if args:
+        if _extra(args):
             raise TypeError("`args` cannot be used with a jaspal.Quadratic")
         return f._bind(x)
-    args = jax.tree.map(
-        lambda leaf: sparse.BCOO.from_scipy_sparse(leaf) if scipy.sparse.issparse(leaf) else leaf,
-        args,
-    )
-    traced = _trace(f, x, args, "f")
+    traced = _trace(f, x, _extra(args), "f")
     if getattr(traced.output, "shape", None) != ():
         shapes = jax.tree.map(lambda leaf: leaf.shape, traced.output)
         raise ValueError(f"`f` must return a scalar, but returns shape {shapes}")
@@ -105,56 +114,135 @@ def _objective(f: Callable[..., Array], x: Layout, args: Tree) -> Objective:
     return Plain(traced)
 
 
-def _operator(A: Any, x: Layout) -> tuple[Operator, Layout]:
-    """The map, and the layout of its result."""
+def _block(A: Any, x: Layout, name: str, args: Tree = ()) -> tuple[Operator, Tree]:
+    """The map, and the shapes of its result."""
     if not callable(A):
-        matrix = as_matrix(np.zeros((0, x.size)) if A is None else A, "A")
+        matrix = as_matrix(A, name)
         if matrix.shape[1] != x.size:
-            raise ValueError(f"`A` has shape {matrix.shape}, but `x0` has {x.size} entries")
-        rows = Layout.of(jax.ShapeDtypeStruct(matrix.shape[:1], x.dtype))
+            raise ValueError(f"`{name}` has shape {matrix.shape}, but `x0` has {x.size} entries")
+        if _extra(args):
+            raise TypeError(f"`{name}` is a matrix, which takes no `args`")
+        rows = jax.ShapeDtypeStruct(matrix.shape[:1], x.dtype)
         return matrix.map(lambda values: xp.cast(values, x.dtype)), rows
-    traced = _trace(A, x, (), "A")
+    traced = _trace(A, x, _extra(args), name)
     outputs = jax.tree.leaves(traced.output)
     if not outputs or any(jnp.issubdtype(out.dtype, jnp.complexfloating) for out in outputs):
-        raise TypeError("`A` must return real arrays")
+        raise TypeError(f"`{name}` must return real arrays")
     mapped = Mapped(traced, x)
+    return mapped, mapped.rows.abstract()
+
+
+def _linear(A: Any, x: Layout) -> tuple[Operator, Tree]:
+    block, rows = _block(np.zeros((0, x.size)) if A is None else A, x, "A")
     # With traced data the answer is not known yet, and the solve reports it as a status.
-    if not tree.is_traced(traced):
+    if isinstance(block, Mapped) and not tree.is_traced(block):
         with jax.core.eval_context(), np.errstate(all="ignore"):
-            if mapped.is_nonlinear(xp.cast(np.zeros(x.size), x.dtype)):
+            if block.is_nonlinear(xp.cast(np.zeros(x.size), x.dtype)):
                 raise ValueError(NOT_LINEAR)
-    return mapped, mapped.rows
+    return block, rows
 
 
-def _target_set(b: Any, within: Tree, Ax: Tree) -> Stack:
-    if within is None:
-        if isinstance(b, Term) or is_sparse(b):
-            raise TypeError("`b` must be a dense array; pass a set as `within`")
-        if isinstance(b, int | float):
-            b = jax.tree.map(lambda leaf: np.full(leaf.shape, b), Ax)
-        elif getattr(b, "shape", None) == () and isinstance(Ax, jax.ShapeDtypeStruct):
-            b = xp.broadcast_to(b, Ax.shape)
-        return bind(jax.tree.map(Point, conform(b, Ax, "b", "A(x0)")), Ax, "b", "A(x0)")
-    S = bind(within, Ax, "within", "A(x0)")
+def _point(b: Any, Ax: Tree, name: str, target: str) -> Tree:
+    if isinstance(b, Term) or is_sparse(b):
+        raise TypeError(f"`{name}` must be a dense array; pass a set as `within`")
+    if isinstance(b, int | float) or getattr(b, "shape", None) == ():
+        b = jax.tree.map(lambda leaf: xp.broadcast_to(b, leaf.shape), Ax)
+    return jax.tree.map(Point, conform(b, Ax, name, target))
+
+
+def _set(within: Tree, Ax: Tree, name: str, target: str) -> Stack:
+    S = bind(within, Ax, name, target)
     for term in S.terms:
         if not term._is_set:
-            advice = "use prox.Projection" if isinstance(term, Custom) else "a penalty goes in `h`"
-            raise TypeError(f"`within` must be a set, but got a penalty: {advice}")
+            advice = "a penalty goes in `h` or `penalties`"
+            advice = "use prox.Projection" if isinstance(term, Custom) else advice
+            raise TypeError(f"`{name}` must be a set, but got a penalty: {advice}")
     return S
 
 
-def build(
-    f: Callable[..., Array], x: Tree, h: Tree, A: Any, b: Tree, within: Tree, args: Tree
-) -> Problem:
+def _within(within: Tree, result: Tree, name: str) -> Stack:
+    """Sets, numbers, or a pytree of both."""
+    target = "the function's result"
+    if within is None:
+        raise TypeError(f"`{name}` must be a set from jaspal.prox, a number or an array")
+    if not any(map(is_term, jax.tree.leaves(within, is_term))):
+        return bind(_point(within, result, name, target), result, name, target)
+
+    def as_term(part: Tree, rows: Tree) -> Tree:
+        return part if is_term(part) else _point(part, rows, name, target)
+
+    with contextlib.suppress(ValueError):  # `bind` says what does not match
+        within = jax.tree.map(as_term, within, result, is_leaf=is_term)
+    return _set(within, result, name, target)
+
+
+def _further(
+    given: Tree, kind: type, name: str, x: Layout, restoring: Callable[[Any], Any]
+) -> tuple[list[Operator], list[Stack], Tree]:
+    """The blocks of `constraints` or `penalties`, their terms, and the shapes of their results."""
+    pairs, structure = jax.tree_util.tree_flatten_with_path(
+        given, lambda node: isinstance(node, tree.Node)
+    )
+    maps, terms, results = [], [], []
+    for path, each in pairs:
+        place = name + jax.tree_util.keystr(path)
+        if not isinstance(each, kind):
+            raise TypeError(
+                f"`{place}` must be a jaspal.{kind.__name__}, not {type(each).__name__}"
+            )
+        block, result = _block(restoring(each.function), x, place, each.args)
+        if isinstance(each, Constraint):
+            terms.append(_within(each.within, result, f"{place}.within"))
+        else:
+            terms.append(bind(each.term, result, f"{place}.term", "the function's result"))
+        maps.append(block)
+        results.append(result)
+    return maps, terms, structure.unflatten(results)
+
+
+class Stated(NamedTuple):
+    """The arguments that state a problem, besides f and x."""
+
+    h: Tree = None
+    A: Any = None
+    b: Tree = None
+    within: Tree = None
+    args: Tree = ()
+    constraints: Tree = None
+    penalties: Tree = None
+
+
+def build(f: Callable[..., Array], x: Tree, stated: Stated, kept: Kept | None = None) -> Problem:
     """The problem over variables shaped like x. Each error names the argument at fault."""
+    h, A, b, within, args, constraints, penalties = stated
     if b is not None and within is not None:
         raise ValueError("give one of `b` and `within`, not both")
     if A is None and (b is not None or within is not None):
         raise ValueError(f"`{'within' if b is None else 'b'}` needs `A`; a set for x goes in `h`")
     if A is not None and b is None and within is None:
         raise ValueError("`A` needs `b`, for Ax = b, or `within`, for Ax in a set")
-    layout = Layout.of(x)
-    operator, rows = _operator(A, layout)
-    S = _target_set(0 if A is None else b, within, rows.abstract())
-    h = bind(h, layout.abstract(), "h", "`x0`")
-    return Problem(_objective(f, layout, args), h, operator, S, layout, rows)
+    layout, kept = Layout.of(x), kept or Kept.of(x)
+    linear, Ax = _linear(kept.restoring(A), layout)
+    if within is None:
+        S = bind(_point(0 if A is None else b, Ax, "b", "A(x0)"), Ax, "b", "A(x0)")
+    else:
+        S = _set(within, Ax, "within", "A(x0)")
+    held = _further(constraints, Constraint, "constraints", layout, kept.restoring)
+    added = _further(penalties, Penalty, "penalties", layout, kept.restoring)
+    terms = held[1] + added[1]
+    S = functools.reduce(operator.add, terms if terms and A is None else [S, *terms])
+    rows = Layout.of((Ax, held[2], added[2]), layout.dtype)
+    h, f = bind(h, layout.abstract(), "h", "`x0`"), kept.restoring(f)
+    A = blocks.stack(linear, held[0] + added[0])
+    return Problem(_objective(f, layout, args), h, A, S, layout, rows)
+
+
+def multipliers(given: tuple[Tree, Tree, Tree], problem: Problem, owner: str = "") -> Tree:
+    """Those of `A`, the constraints and the penalties, checked. None stands for zeros."""
+    names = "multipliers", "constraint_multipliers", "penalty_multipliers"
+    targets = "A(x0)", "the results of `constraints`", "the results of `penalties`"
+    parts = zip(given, problem.rows.zeros(), names, targets, strict=True)
+    return tuple(
+        zeros if p is None else conform(p, zeros, owner + name, target)
+        for p, zeros, name, target in parts
+    )

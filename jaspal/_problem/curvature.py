@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._base import xp
+from jaspal._problem.blocks import Linear
 from jaspal._problem.hessians import Hessian
 from jaspal._problem.lagrangian import Model
 from jaspal.prox._compose import Stack
@@ -26,24 +27,25 @@ def normal_part(h: Stack, at: Array, step: Array) -> Callable[[Array], Array]:
 
 
 class Curvature(NamedTuple):
-    """weight·∇²f + c·AᵀWA over the binding rows, plus a diagonal."""
+    """weight·`hessian` + c·AᵀWA over the binding rows, plus a diagonal."""
 
     model: Model
     hessian: Hessian
     weight: Array
+    A: Linear  # the Jacobian
     c: Array
     binding: Array | Callable[[Array], Array] | None  # a mask, a `normal_part`, or all rows
     diagonal: Array
 
     def rows(self, v: Array) -> Array:
         """The change in the violation as the scaled variables change by v."""
-        Av = self.model.problem.A(self.model.scaling.to_user(v))
+        Av = self.A(self.model.scaling.to_user(v))
         if callable(self.binding):
             return self.binding(Av)
         return Av if self.binding is None else xp.where(self.binding, Av, 0)
 
     def __call__(self, v: Array) -> Array:
-        A, scaling = self.model.problem.A, self.model.scaling
+        A, scaling = self.A, self.model.scaling
         bent = self.weight * self.hessian(scaling.to_user(v))
         if A.shape[0]:
             bent += A.adjoint(self.c * scaling.weigh(self.rows(v)))
@@ -51,11 +53,14 @@ class Curvature(NamedTuple):
 
     def block(self, chosen: Array | None, needed: Array) -> Array:
         scaling, pick = self.model.scaling, slice(None) if chosen is None else chosen
-        assert scaling.columns is not None and not callable(self.binding)
+        assert not callable(self.binding)
         H = self.hessian.block(chosen, needed)
         if scaling.scale is not None:
             H = scaling.scale[pick][:, None] * H * scaling.scale[pick][None, :]
-        columns = binding = scaling.columns[pick]
+        if (columns := scaling.columns) is None:
+            rows = xp.sqrt(scaling.weights)[:, None] * self.A.dense(self.c)
+            columns = (rows if scaling.scale is None else rows * scaling.scale[None, :]).T
+        columns = binding = columns[pick]
         if self.binding is not None:
             binding = xp.where(self.binding[None, :], columns, 0)
         diagonal = self.diagonal[pick][None, :] if self.diagonal.ndim else self.diagonal

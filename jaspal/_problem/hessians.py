@@ -3,6 +3,8 @@
 An entry that is NaN or infinite, as that of x^1.5 is on a bound at 0, counts as 0.
 """
 
+import functools
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -13,7 +15,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaspal._base import flow, xp
+from jaspal._base.closure import Closure
 from jaspal._base.compiled import compiled
+from jaspal._base.program import Program
 from jaspal._problem.matrices import Dense
 
 WHOLE = 128  # up to here all columns are taken at once
@@ -22,6 +26,8 @@ PROBES = 4
 
 
 class Smooth(Protocol):
+    def __call__(self, x: Array, /) -> Array: ...
+
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]: ...
 
 
@@ -39,6 +45,55 @@ class Hessian(Protocol):
     def block(self, chosen: Array | None, needed: Array) -> Array: ...
 
     def magnitudes(self) -> Magnitudes: ...
+
+
+class Pulled(Protocol):
+    def __call__(self, x: Array, /) -> Array: ...
+
+    def pull(self, x: Array, p: Array, /) -> Array: ...
+
+
+class Lagrangian(NamedTuple):
+    """weight·f + ⟨p, A⟩. Affine rows are left out, since it serves for second derivatives."""
+
+    f: Smooth
+    A: Pulled | None
+    weight: Array
+    p: Array
+
+    def __call__(self, x: Array) -> Array:
+        value = self.weight * self.f(x)
+        return value if self.A is None else value + xp.matmul(self.p, self.A(x))
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        value, gradient = (self.weight * part for part in self.f.value_and_gradient(x))
+        if self.A is None:
+            return value, gradient
+        return value + xp.matmul(self.p, self.A(x)), gradient + self.A.pull(x, self.p)
+
+
+_exists: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
+
+
+def exists(function: Closure, x: jax.ShapeDtypeStruct) -> bool:
+    """Whether JAX has a second derivative of the function, after either kind of first."""
+
+    def second(mode: Callable[..., Callable[[Array], Array]], function: Closure, x: Array) -> Array:
+        def total(x: Array) -> Array:
+            return sum(jnp.sum(v).astype(x.dtype) for v in jax.tree.leaves(function(x))) + 0 * x[0]
+
+        return jax.jvp(mode(total), (x,), (x,))[1]
+
+    def works(mode: Callable[..., Callable[[Array], Array]]) -> bool:
+        try:
+            jax.eval_shape(functools.partial(second, mode), function, x)
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
+
+    if function.program not in _exists:
+        _exists[function.program] = works(jax.grad) or works(jax.jacfwd)
+    return _exists[function.program]
 
 
 def of(f: Smooth, x: Array) -> Hessian:

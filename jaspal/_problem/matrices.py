@@ -22,6 +22,7 @@ MANY = 10_000  # entries, from which the speed of a sparse product matters more 
 class Matrix(tree.Node):
     values: Array
     shape: tuple[int, ...]
+    is_affine = True
 
     def __call__(self, x: Array) -> Array:
         raise NotImplementedError
@@ -43,6 +44,12 @@ class Matrix(tree.Node):
 
     def adjoint(self, p: Array) -> Array:
         raise NotImplementedError
+
+    def at(self, x: Array) -> Self:
+        return self
+
+    def pull(self, x: Array, p: Array) -> Array:
+        return self.adjoint(p)
 
     def dense(self, x: Array) -> Array:
         return self.block(None)

@@ -1,6 +1,5 @@
 """The two forms of f, as functions of the flat x."""
 
-import weakref
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -10,7 +9,6 @@ from jax import Array
 from jaspal._base import tree, xp
 from jaspal._base.closure import Closure
 from jaspal._base.compiled import compiled
-from jaspal._base.program import Program
 from jaspal._problem import hessians
 from jaspal._problem.hessians import Hessian
 from jaspal._problem.matrices import Dense, Matrix
@@ -51,9 +49,6 @@ class Form(tree.Node):
         return self.Q.cost(), 0
 
 
-_has_hessian: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
-
-
 class Plain(tree.Node):
     """Any function that JAX can differentiate."""
 
@@ -87,13 +82,7 @@ class Plain(tree.Node):
         return self(x), jax.jacfwd(self)(x)
 
     def has_hessian(self, x: jax.ShapeDtypeStruct) -> bool:
-        if self.function.program not in _has_hessian:
-            try:
-                jax.eval_shape(lambda f, x: jax.jvp(f.value_and_gradient, (x,), (x,)), self, x)
-                _has_hessian[self.function.program] = True
-            except (TypeError, ValueError, NotImplementedError):
-                _has_hessian[self.function.program] = False
-        return _has_hessian[self.function.program]
+        return hessians.exists(self.function, x)
 
     def hessian(self, x: Array, gradient: Array) -> Hessian:
         if not self.has_hessian(jax.ShapeDtypeStruct(x.shape, x.dtype)):
@@ -108,14 +97,9 @@ Objective: TypeAlias = Form | Plain
 
 
 class Local(NamedTuple):
-    """f to second order at x."""
+    """f to second order at x. The Hessian includes that of the rows, times their multipliers."""
 
     x: Array
     value: Array
     gradient: Array
     hessian: Hessian
-
-    @classmethod
-    def at(cls, f: Objective, x: Array) -> "Local":
-        value, gradient = f.value_and_gradient(x)
-        return cls(x, value, gradient, f.hessian(x, gradient))

@@ -1,4 +1,4 @@
-"""A linear function of x as the map A, beside the matrices."""
+"""A function of x as a block of rows, beside the matrices."""
 
 from typing import TypeAlias
 
@@ -14,10 +14,14 @@ from jaspal._problem.matrices import Matrix
 
 
 class Mapped(tree.Node):
-    """The user's function of the flat x, with its result flattened too."""
+    """The user's function of the flat x, with its result flattened too.
+
+    On its own it is the linear `A`. One that may be anything else is a block of `Stacked`.
+    """
 
     _data = ("function",)
     _static = ("rows", "shape")
+    is_affine = True
 
     def __init__(self, function: Closure, x: Layout) -> None:
         self.function, self.rows = function, Layout.of(function.output, x.dtype)
@@ -35,6 +39,12 @@ class Mapped(tree.Node):
     @compiled
     def adjoint(self, p: Array) -> Array:
         return jax.vjp(self._apply, jnp.zeros(self.shape[1], p.dtype))[1](p)[0]
+
+    def at(self, x: Array) -> "Mapped":
+        return self
+
+    def pull(self, x: Array, p: Array) -> Array:
+        return self.adjoint(p)
 
     @compiled
     def dense(self, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""min f(x) + h(x) subject to Ax ∈ S, as one pytree over flat vectors."""
+"""min f(x) + h(x) + S(A(x)), as one pytree over flat vectors."""
 
 from typing import NamedTuple
 
@@ -8,26 +8,74 @@ from jax import Array
 from jaspal._base import xp
 from jaspal._base.closure import Closure
 from jaspal._base.tree import Layout
-from jaspal._problem.objectives import Objective
-from jaspal._problem.operators import Operator
+from jaspal._problem import hessians
+from jaspal._problem.blocks import Linear, Rows, Stacked
+from jaspal._problem.hessians import Hessian, Lagrangian
+from jaspal._problem.objectives import Form, Local, Objective
+from jaspal._problem.sparsity import Sparsity
 from jaspal.prox._compose import Stack
 
 
 class Problem(NamedTuple):
-    """S is a stack of terms over stretches of the rows, so blocks of constraints lie end to end."""
+    """A is all the rows, and S a stack of terms over stretches of them: sets, and penalties."""
 
     f: Objective
     h: Stack
-    A: Operator
+    A: Rows
     S: Stack
-    variables: Layout  # the user's pytrees for x and for Ax
-    rows: Layout
+    variables: Layout  # the user's pytree for x
+    rows: Layout  # and the three for the results of `A`, `constraints` and `penalties`
+    sparsity: Sparsity | None = None  # only on the host
 
     def prepared(self) -> "Problem":
         return self._replace(f=self.f.prepared())
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether the Hessian and the Jacobian are known to be, so that one scaling serves."""
+        stated = isinstance(self.f, Form) or (self.sparsity is not None and self.f.is_quadratic)
+        return stated and self.A.is_affine
+
+    def jacobian(self, x: Array) -> Linear:
+        return self.A.at(x) if self.sparsity is None else self.sparsity.jacobian(x)
+
+    def hessian(self, x: Array, gradient: Array, p: Array, weight: Array) -> tuple[Hessian, Array]:
+        """That of weight·f + ⟨p, A⟩, as a Hessian and its factor. `gradient` is f's."""
+        one = xp.like(1, x)
+        if self.A.is_affine:
+            if self.sparsity is None:
+                return self.f.hessian(x, gradient), weight
+            return self.sparsity.hessian(x, p, one), weight
+        if self.sparsity is not None:
+            return self.sparsity.hessian(x, p, weight), one
+        whole = Lagrangian(self.f, self.A, weight, p)
+        if self.has_hessian():
+            return hessians.of(whole, x), one
+        return hessians.Secants(whole, x, whole.value_and_gradient(x)[1]), one
+
+    def has_hessian(self) -> bool:
+        x = jax.ShapeDtypeStruct((self.variables.size,), self.variables.dtype)
+        return self.f.has_hessian(x) and (not isinstance(self.A, Stacked) or self.A.has_hessian(x))
+
+    def local(self, x: Array, p: Array) -> Local:
+        """f at x, with the Hessian of the Lagrangian."""
+        value, gradient = self.f.value_and_gradient(x)
+        return Local(x, value, gradient, self.hessian(x, gradient, p, xp.like(1, x))[0])
+
     def violation(self, Ax: Array) -> Array:
         return Ax - self.S.project(Ax)
+
+    def penalty(self, Ax: Array) -> Array:
+        return xp.like(0, Ax) if self.S.is_set else self.S.value(self.S.project(Ax))
+
+    def nearby(self, x: Array) -> Array:
+        """A point of the domain of no special kind, a little way from x."""
+        sizes = xp.where(x == 0, xp.minimum(xp.positive_or_one(xp.largest(x)), 1), abs(x))
+        move = sizes * xp.scatter(x, 7) / 10
+        onward = self.h.project(x + move)
+        return (
+            xp.where(onward == x, self.h.project(x - move), onward) if self.h.separable else onward
+        )
 
     def faults(self) -> tuple[Array, Array]:
         """Whether a term's numbers are meaningless, and whether they leave its set empty."""

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaspal._base import flow, xp
 from jaspal._base.compiled import compiled
 from jaspal._problem import units
-from jaspal._problem.matrices import Dense
+from jaspal._problem.blocks import Linear, Rows
+from jaspal._problem.matrices import Dense, Matrix
 from jaspal._problem.objectives import Form, Local
-from jaspal._problem.operators import Mapped, Operator
 from jaspal._problem.problem import Problem
 from jaspal.prox._compose import Stack
 
@@ -44,23 +44,32 @@ class Scaling(NamedTuple):
         return self.weights * r if self.whitener is None else xp.matmul(self.whitener, r)
 
 
-def fits_densely(A: Operator) -> bool:
+def fits_densely(A: Rows | Linear) -> bool:
     m, n = A.shape
     return n <= DENSE_VARIABLES and m * n <= DENSE_ENTRIES
 
 
-def _readable(A: Operator, x: Array) -> Operator:
+def _readable(A: Linear, x: Array) -> Linear:
     """A dense copy, if that is affordable."""
     if isinstance(A, Dense) or not fits_densely(A):
         return A
     return Dense(A.dense(x))
 
 
-def row_norms(A: Operator, d: Array) -> Array:
+def row_norms(A: Linear, d: Array) -> Array:
     """Of A·diag(d)."""
-    if isinstance(A, Mapped):
+    if not isinstance(A, Matrix):
         return _swept_norms(A, d) if A.shape[0] <= SWEPT_ROWS else _probed_norms(A, d)
     return xp.sqrt(A.map(lambda values: values * values)(d * d))
+
+
+def _typical(problem: Problem, A: Linear, x: Array) -> Linear:
+    """A Jacobian with the sizes that nonlinear rows have around x, where they may be flat."""
+    there = problem.jacobian(problem.nearby(x))
+    if not isinstance(A, Matrix):
+        return there
+    other = there.dense(x) if isinstance(A, Dense) else there.values  # type: ignore[union-attr]
+    return A.map(lambda values: xp.maximum(abs(values), xp.finite_part(abs(other)) / 4))
 
 
 def choose(
@@ -76,15 +85,17 @@ def choose(
     Unless it works `densely`, it copies no rows and W is diagonal.
     """
     x, m, d = at.x, problem.A.shape[0], None
-    A = _readable(problem.A, x) if densely else problem.A
+    A = _readable(problem.jacobian(x), x) if densely else problem.jacobian(x)
+    if not problem.A.is_affine:
+        A, densely, keep_rows = _typical(problem, A, x), False, False
     norms = scaled_norms = row_norms(A, xp.full_like(x, 1))
     if rescale and (problem.h.separable or len(problem.h.terms) > 1):
-        d = units.choose(problem, None if isinstance(A, Mapped) else A, at, old)
+        d = units.choose(problem, A if isinstance(A, Matrix) else None, at, old)
         scaled_norms = norms if flow.surely((d == 1).all()) else row_norms(A, d)
 
     unit = 1 / xp.positive_or_one(scaled_norms) if rescale else xp.full_like(norms, 1)
-    if rescale and not problem.S.separable:  # a curved set allows only one weight for all
-        unit = xp.full_like(norms, 1 / xp.positive_or_one(xp.largest(scaled_norms)))
+    if rescale and not problem.S.separable:  # a curved set allows only one weight for its rows
+        unit = 1 / xp.positive_or_one(problem.S.even_out(scaled_norms, xp.largest))
     scaling = Scaling(norms, d, unit * unit, None, None)
     rows = None
     if isinstance(A, Dense):
@@ -109,21 +120,21 @@ def choose(
 
 def of_matrices(problem: Problem, Q: Array, zero: Array) -> Scaling:
     """For a quadratic f with this Hessian. It depends on nothing else but A."""
-    bare = problem._replace(f=Form(Dense(Q), zero), A=Dense(problem.A.dense(zero)))
+    bare = problem._replace(f=Form(Dense(Q), zero), A=Dense(problem.jacobian(zero).dense(zero)))
     return choose(bare, Local(zero, zero[0], zero, Dense(Q)), densely=False)
 
 
-def _row(A: Operator, i: Array, x: Array) -> Array:
+def _row(A: Linear, i: Array, x: Array) -> Array:
     return A.adjoint((jnp.arange(A.shape[0]) == i).astype(x.dtype))
 
 
 @compiled
-def _swept_norms(A: Mapped, d: Array) -> Array:
+def _swept_norms(A: Linear, d: Array) -> Array:
     return lax.map(lambda i: xp.norm(_row(A, i, d) * d), jnp.arange(A.shape[0]))
 
 
 @compiled
-def _swept_gram(A: Operator, h: Stack, scaling: Scaling, unit: Array) -> Array:
+def _swept_gram(A: Linear, h: Stack, scaling: Scaling, unit: Array) -> Array:
     def column(i: Array) -> Array:
         moving = h.along_domain(scaling.to_user(_row(A, i, unit)))
         return unit[i] * unit * A(scaling.to_user(moving))
@@ -132,7 +143,7 @@ def _swept_gram(A: Operator, h: Stack, scaling: Scaling, unit: Array) -> Array:
 
 
 @compiled
-def _probed_norms(A: Mapped, d: Array) -> Array:
+def _probed_norms(A: Linear, d: Array) -> Array:
     """Row norms from random products. Rows that agree within the noise get one value."""
     zeros = jnp.zeros(A.shape[0], d.dtype)
     squares = lax.fori_loop(0, PROBES, lambda k, sums: sums + A(d * xp.scatter(d, k)) ** 2, zeros)

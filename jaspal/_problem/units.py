@@ -8,7 +8,7 @@ from jax import Array
 from jaspal._base import flow, xp
 from jaspal._problem.hessians import Magnitudes
 from jaspal._problem.matrices import Matrix
-from jaspal._problem.objectives import Form, Local
+from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
 
 PASSES = 10
@@ -44,7 +44,7 @@ def choose(problem: Problem, A: Matrix | None, at: Local, old: Array | None) -> 
     The curvature and the rows of A are normalised in each pass, so the result does not depend on
     the scale of f or of a row.
     """
-    old, constant = xp.full_like(at.x, 1) if old is None else old, isinstance(problem.f, Form)
+    old, constant = xp.full_like(at.x, 1) if old is None else old, problem.is_constant
     rows, slopes = None if A is None else A.magnitudes(), xp.finite_part(abs(at.gradient))
 
     def blend(d: Array, curvature: Array) -> Array:
@@ -53,6 +53,8 @@ def choose(problem: Problem, A: Matrix | None, at: Local, old: Array | None) -> 
             in_rows = d * rows.transposed().peaks(1 / xp.positive_or_one(rows.peaks(d)))
         if constant:
             return xp.maximum(curvature, in_rows)
+        if not problem.A.is_affine:  # where the rows bend is not known without their multipliers
+            curvature = xp.maximum(curvature, in_rows)
         otherwise = xp.where(in_rows > 0, in_rows, _over_largest(d * slopes))
         return xp.where(curvature > 0, curvature, otherwise)
 

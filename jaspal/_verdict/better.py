@@ -49,15 +49,18 @@ def follow(
     near: Neighbourhood, line: Line, w: Array, excused: Array, wanted: Array
 ) -> tuple[Array, Array]:
     """The point and its t, or x and 0. w is the residual, without the `excused` violation."""
-    (f, h, A, *_), (x, _, gradient, hessian) = near.model.problem, near.at
+    (f, h, A, *_), (x, at_x, gradient, hessian) = near.model.problem, near.at
     d, noise = near.model.scaling.to_user(line.d), _noise(near)
-    base = near.value + near.model.augmentation(near.Ax - excused, near.p, near.c).value
+    base = near.value if near.model.problem.S.is_set else at_x + h.value(x)
+    base += near.model.augmentation(near.Ax - excused, near.p, near.c).value
     rounding = 4 * xp.eps(x) * (abs(gradient) + abs(w - gradient))
 
     def trial(last: _Trial) -> _Trial:
         y = h.project(x + last.t * d)
         (value, new), move = f.value_and_gradient(y), y - x
         value += h.value(y) + near.model.augmentation(A(y) - excused, near.p, near.c).value
+        if not A.is_affine:
+            new = new + A.pull(y, near.p) - near.A.adjoint(near.p)
         slope, bend, change, blur = xp.dots(
             (w, move), (hessian(move), move), (new - gradient, move), (rounding, abs(move))
         )

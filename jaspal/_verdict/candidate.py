@@ -7,6 +7,7 @@ from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._method.state import Proposal
+from jaspal._problem.blocks import Stacked
 from jaspal._problem.lagrangian import Model
 from jaspal._verdict import tolerances
 from jaspal._verdict.status import RUNNING, Cause
@@ -42,13 +43,15 @@ def blank(x: Array, p: Array) -> Candidate:
 
 def score(model: Model, tol: Tolerances, new: Proposal, ceiling: Array) -> Candidate:
     """No relative limit on the `slope` is higher than `ceiling`."""
-    limits = tolerances.stationarity_limits(tol, model, new.x, new.gradient, new.s)
+    limits = tolerances.stationarity_limits(tol, model, new.x, new.p, new.gradient, new.s)
     ceilings = xp.stack([xp.like(np.inf, ceiling), ceiling])
     aim, settle = xp.minimum(limits.aim, ceilings), xp.minimum(limits.settle, ceilings)
     value, (residual, (length, _)) = new.f + new.h, tolerances.sizes(model, new.w, new.x)
+    if not model.problem.S.is_set:
+        value += model.problem.penalty(new.Ax)
     known = xp.isfinite(value + settle[0])
     certain = xp.where(known, xp.maximum(residual, new.noise), np.nan)
-    infeasible = tolerances.feasibility_error(tol, model.scaling, new.x, new.Ax, new.r)
+    infeasible = tolerances.feasibility_error(tol, model.at(new.x).scaling, new.x, new.Ax, new.r)
     scale = model.scaling.scale
     return Candidate(
         new.x,
@@ -74,7 +77,8 @@ def input_fault(model: Model, x0: Array, x: Array, p: Array, f: Array, gradient:
 
     invalid, empty = model.problem.faults()
     bad_start, bad_projection, bad_gradient = broken(x0, x, gradient)
-    bad_multipliers, bad_rows = broken(p, model.scaling.row_norms)
+    A, norms = model.problem.A, model.scaling.row_norms
+    bad_multipliers, bad_rows = broken(p, norms + A(x) if isinstance(A, Stacked) else norms)
     return flow.first(
         (bad_start | bad_multipliers, Cause.BAD_START),
         (invalid, Cause.BAD_TERM),

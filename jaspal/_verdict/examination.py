@@ -37,14 +37,15 @@ FEW = 200  # variables, with which a thorough search costs next to nothing
 
 class Brief(NamedTuple):
     wanted: Array
-    bends: Array  # BEND is wanted too
-    lenient: Array  # the method can do little more, so a step that gains next to nothing passes
-    thorough: Array  # a step below the rounding error of w counts, however little it gains
     effort: Array  # of the solve so far, in first-order steps
     most: Array  # products that there is time for
     penalty: Array  # the method's last
-    interior: Array  # the point is from barrier steps
-    wary: Array  # a faint step counts even if rounding keeps f from confirming it
+    bends: Array = xp.NO  # BEND is wanted too
+    lenient: Array = xp.NO  # the method can do little more, so a step that gains little passes
+    thorough: Array = xp.NO  # a step below the rounding error of w counts, however little it gains
+    wary: Array = xp.NO  # and even if rounding keeps f from confirming it
+    first: Array = xp.NO  # no point has failed yet, so the penalty has not been put to the test
+    interior: Array = xp.NO  # the point is from barrier steps
 
 
 class Report(NamedTuple):
@@ -142,7 +143,7 @@ def examine(
         excusable = is_near(tol, error) | ((found.gain <= tolerable) & xp.isfinite(error))
         excusable &= brief.lenient | now.flat
         change = near.r - excused + near.curvature(face, 0 * error).rows(found.step)
-        stays = _stays(near, near.r - excused, change) & ~brief.lenient & ~brief.interior
+        stays = _stays(near, near.r - excused, change) & brief.first & ~brief.interior
         long = ~bending & ((~(error <= 1) & ~excusable) | stays)
         again = ~bending & ~found.reached & ~direct & can_factorise(face, xp.count(2**30))
         flattens = brief.interior & found.blown & ~now.flat
@@ -160,7 +161,10 @@ def examine(
             faces.narrowed(near, face, open_sides, found.last),
             faces.released(near, face, found.step, p),
         )
-        feared = brief.wary & line.faint & ~is_near(tol, faint) & (found.last_gain > notable)
+        # Rounding may also have shortened it, unless it would remove most of what is left.
+        share = found.last_gain / abs(near.value)
+        feared = ~is_near(tol, faint) & (found.last_gain > notable)
+        feared = brief.wary & line.faint & (feared | ((tol.relative < share) & (share < 0.1)))
         ends = (long | moved | (feared & ~bending)) & ~again
         repeats = ~ends & faces.differ(face, after) & (now.visited + 1 < FACES)
         repeats &= ~again & (~bending | (found.last_gain >= 0))

@@ -24,7 +24,8 @@ def released(near: Neighbourhood, face: Face, d: Array, p: Array) -> Face:
     on_x, on_rows = _margins(near, 4 * near.noise)
     if S.separable and not S.is_point:
         wrong = abs(_excess(S, near.Ax - near.r, p)) > on_rows
-        face = face._replace(binding=face.binding & ~wrong)
+        slopes = xp.where(face.binding, S.subgradient(near.Ax - near.r, p, p), face.p)
+        face = face._replace(binding=face.binding & ~wrong, p=slopes)
     if h.polyhedral:
         force = -near.gradient(p) - near.at.hessian(scaling.to_user(d))
         wrong = ~face.free & (abs(_excess(h, x, force)) > on_x)
@@ -52,18 +53,20 @@ def sides(near: Neighbourhood, face: Face) -> tuple[Array, Array]:
 
 
 def widened(face: Face, open_sides: tuple[Array, Array]) -> Face:
-    return Face(face.free | (open_sides[0] != 0), face.binding & (open_sides[1] == 0), face.s)
+    free, binding = face.free | (open_sides[0] != 0), face.binding & (open_sides[1] == 0)
+    return face._replace(free=free, binding=binding)
 
 
 def narrowed(near: Neighbourhood, face: Face, open_sides: tuple[Array, Array], d: Array) -> Face:
     """With the bounds and rows held again that d would cross, or −d if that crosses less."""
     scaling = near.model.scaling
     in_x = open_sides[0] * d
-    in_rows = open_sides[1] * xp.sqrt(scaling.weights) * near.model.problem.A(scaling.to_user(d))
+    in_rows = open_sides[1] * xp.sqrt(scaling.weights) * near.A(scaling.to_user(d))
     sign = xp.where(
         xp.matmul(in_x, abs(in_x)) + xp.matmul(in_rows, abs(in_rows)) < 0, -1, xp.like(1, d)
     )
-    return Face(face.free & (sign * in_x >= 0), face.binding | (sign * in_rows < 0), face.s)
+    free, binding = face.free & (sign * in_x >= 0), face.binding | (sign * in_rows < 0)
+    return face._replace(free=free, binding=binding)
 
 
 def differ(a: Face, b: Face) -> Array:

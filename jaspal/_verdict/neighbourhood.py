@@ -10,6 +10,7 @@ from jax import Array
 
 from jaspal._base import xp
 from jaspal._problem import units
+from jaspal._problem.blocks import Linear
 from jaspal._problem.curvature import Curvature, normal_part
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.objectives import Local
@@ -20,14 +21,16 @@ class Face(NamedTuple):
     free: Array
     binding: Array  # the rows that are held
     s: Array  # the subgradient of h, in the user's units
+    p: Array  # the multipliers of the rows that are not held: 0, or the slope of a penalty
 
 
 class Neighbourhood(NamedTuple):
     model: Model
     at: Local
-    value: Array  # f + h
+    value: Array  # f + h and the penalties
     z: Array
     p: Array
+    A: Linear  # the Jacobian
     Ax: Array
     r: Array  # Ax less the point of S at which p is normal
     stiffness: Array  # about the diagonal of ∇²f, and positive
@@ -38,19 +41,19 @@ class Neighbourhood(NamedTuple):
 
     def multipliers(self, face: Face, r: Array) -> Array:
         """After a step that leaves the violation r."""
-        return xp.where(face.binding, self.p + self.c * self.model.scaling.weigh(r), 0)
+        return xp.where(face.binding, self.p + self.c * self.model.scaling.weigh(r), face.p)
 
     def gradient(self, p: Array) -> Array:
         """Of the smooth part of the Lagrangian, in the user's units."""
-        return self.at.gradient + self.model.problem.A.adjoint(p)
+        return self.at.gradient + self.A.adjoint(p)
 
     def curvature(self, face: Face, damping: Array) -> Curvature:
         S, one = self.model.problem.S, xp.like(1, self.c)
-        H = Curvature(self.model, self.at.hessian, one, self.c, None, damping)
+        H = Curvature(self.model, self.at.hessian, one, self.A, self.c, None, damping)
         if S.separable:
             return H if S.is_point else H._replace(binding=face.binding)
-        shifted = self.Ax - self.r + self.p / (self.c * self.model.scaling.weights)
-        return H._replace(binding=normal_part(S, shifted, one))
+        step = 1 / (self.c * self.model.scaling.weights)
+        return H._replace(binding=normal_part(S, self.Ax - self.r + self.p * step, step))
 
 
 def about(
@@ -61,27 +64,31 @@ def about(
     It is also stiffer than the method's `penalty`. Where rows are nearly dependent, a small
     violation hides a long way to the feasible set, which only a step under such a penalty reveals.
     """
-    (f, h, A, S, *_), scaling, x, p = model.problem, model.scaling, point.x, point.multipliers
-    at, z, eps = Local.at(f, x), scaling.from_user(x), xp.eps(x)
+    (_, h, A, S, *_), scaling, x, p = model.problem, model.scaling, point.x, point.multipliers
+    at, z, eps = model.problem.local(x, p), scaling.from_user(x), xp.eps(x)
     sizes, scale = at.hessian.magnitudes(), scaling.to_user(xp.full_like(x, 1))
     stiffness = units.equilibrate(sizes, scale, units.ROUGHLY_EVEN)[1] * scale * scale
     octaves = xp.log2(xp.where(stiffness > 0, stiffness, stiffness.max()))
     typical = xp.minimum(stiffness.max(), 100 * xp.exp2(octaves.mean()))
-    pull, Ax = A.adjoint(p), A(x)
-    slope, length = xp.norms(scale * at.gradient, z)
+    J, Ax = model.problem.jacobian(x), A(x)
+    pull = J.adjoint(p)
+    force = at.gradient if S.is_set else abs(at.gradient) + abs(J.adjoint(xp.scatter(p) * p))
+    slope, length = xp.norms(scale * force, z)
     unit = xp.positive_or_one(xp.maximum(typical, 1e-3 * slope / xp.positive_or_one(length)))
     # The last term is for a gradient that is a sum of large terms which cancel, as in a fit.
-    noise = scale * (xp.finite_part(sizes(abs(x))) + abs(at.gradient) + abs(pull))
+    noise = scale * (xp.finite_part(sizes(abs(x))) + abs(force) + abs(pull))
     noise = eps * (noise + xp.sqrt(stiffness * abs(at.value)))
     stiffness = xp.where(stiffness > 0, stiffness, unit)
     size, c = xp.norm(xp.sqrt(stiffness) * z), unit * (eps ** (-1 / 3) if factorised else 10)
     c = xp.maximum(c, xp.minimum(10 * penalty, unit * eps**-0.75))
 
-    gradient, held = at.gradient + pull, S.project(Ax + p / (unit * scaling.weights))
+    gradient, step = at.gradient + pull, 1 / (unit * scaling.weights)
+    held = S.prox(Ax + p * step, step)[0]
     s = h.subgradient(x, -gradient, xp.finite_part(point.residual - gradient))
     free = h.free(x) | (gradient + s != 0) if h.polyhedral else xp.full_like(x, True, bool)
-    face = Face(free, ~S.free(held) if S.separable else xp.full_like(p, True, bool), s)
+    binding = ~S.free(held) if S.separable else xp.full_like(p, True, bool)
+    face = Face(free, binding, s, S.subgradient(held, p, p))
     near = Neighbourhood(
-        model, at, point.value, z, p, Ax, Ax - held, stiffness, unit, size, noise, c
+        model, at, point.value, z, p, J, Ax, Ax - held, stiffness, unit, size, noise, c
     )
     return near, face

@@ -48,7 +48,10 @@ def begin(model: Model, watch: Watch, finding: Array, effort: Array, budget: Arr
     """The search that a finding asks for, if any. `effort` is that of the solve so far."""
     ray, x, move = finding == Finding.MAY_BE_UNBOUNDED, watch.last.x, watch.signs.move
     stage = flow.first((ray, RAY), (finding == Finding.MAY_BE_INFEASIBLE, SEEK), otherwise=DONE)
-    y = model.scaling.from_user(flow.choose(ray, x + _ray_length(watch) / xp.norm(move) * move, x))
+    # Nonlinear rows may hold x at a maximum or a saddle of their violation, which this leaves.
+    aside = x if model.problem.A.is_affine else model.problem.nearby(x)
+    far = x + _ray_length(watch) / xp.norm(move) * move
+    y = model.scaling.from_user(flow.choose(ray, far, aside))
     # A missed ray costs little: x goes on growing, and the next search starts nearer to it.
     patience = flow.first(
         (watch.progress.stall != RUNNING, LONG),
@@ -79,10 +82,13 @@ def _step(data: tuple[Model, Tolerances], search: Search) -> Search:
     x = model.scaling.to_user(inner.point.x)
     Ax, violated, eps = problem.A(x), xp.sqrt(2 * inner.point.value), xp.eps(x)
     scaled_length, residual = xp.norms(inner.point.x, inner.point.u)
-    error = tolerances.feasibility_error(tol, model.scaling, x, Ax, problem.violation(Ax))
+    error = tolerances.feasibility_error(tol, model.at(x).scaling, x, Ax, problem.violation(Ax))
     proof, minimal, real = violation.verdict(model, inner, search.base, stage == REFINE)
 
     found = (stage == RAY) & (violated <= eps**0.75 * scaled_length)
+    if not problem.A.is_affine:  # rows that level off would pass that at any far point
+        rounding = abs(problem.jacobian(x)(x * xp.scatter(x))) * eps**0.75
+        found &= (abs(problem.violation(Ax)) <= rounding + tol.relative * abs(Ax)).all()
     found |= (stage == SEEK) & (error <= 1)
     proved = ((stage == SEEK) | (stage == REFINE)) & proof & ~found
     blurred = (stage == SEEK) & minimal & real & ~found & violation.can_refine(model)
@@ -112,7 +118,7 @@ def conclude(model: Model, watch: Watch, asked: Array, search: Search) -> tuple[
     (f, h, A, *_), last = model.problem, watch.last
     x = model.scaling.to_user(search.inner.point.x)
     r, (value, gradient) = model.problem.violation(A(x)), f.value_and_gradient(x)
-    value, smooth = value + h.value(x), gradient + A.adjoint(r)
+    value, smooth = value + h.value(x) + model.problem.penalty(A(x)), gradient + A.pull(x, r)
     w = smooth + h.subgradient(x, -smooth, xp.full_like(x, 0 if h.knows_subgradient() else np.inf))
     distance, slope, stationarity = xp.norms(x - last.x, gradient, w)
     least = last._replace(
@@ -132,14 +138,17 @@ def conclude(model: Model, watch: Watch, asked: Array, search: Search) -> tuple[
     ray = for_ray & search.found & falls & (distance > _ray_length(watch) / 100)
     feasible = watch.signs.feasible | (~for_ray & search.found)
     unbounded = (ray | watch.signs.ray) & feasible
+    elsewhere = xp.NO if A.is_affine else ~for_ray & search.found & (last.feasibility_error > 1)
 
     finding = flow.first(
         (~for_ray & (asked != Finding.MAY_BE_INFEASIBLE), asked),
-        (search.infeasible, Cause.INFEASIBLE),
+        (search.infeasible, Cause.INFEASIBLE if A.is_affine else Cause.LOCALLY_INFEASIBLE),
         (unbounded, Cause.UNBOUNDED),
         (ray, Finding.RAY),
+        (elsewhere, Finding.FEASIBLE_ELSEWHERE),
         (search.stage == DONE, watch.progress.stall),
         otherwise=RUNNING,
     )
-    best = flow.choose(search.infeasible, least, watch.best)
-    return watch._replace(best=best, signs=watch.signs._replace(feasible=feasible)), finding
+    best, signs = flow.choose(search.infeasible, least, watch.best), watch.signs
+    last = flow.choose(elsewhere, last._replace(x=x), last)
+    return watch._replace(last=last, best=best, signs=signs._replace(feasible=feasible)), finding

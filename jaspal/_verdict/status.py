@@ -25,6 +25,7 @@ class Cause(enum.IntEnum):
     SOLVED = 0
     INFEASIBLE = 10
     EMPTY_SET = 11
+    LOCALLY_INFEASIBLE = 12
     UNBOUNDED = 20
     MAX_ITERATIONS = 30
     TIME_LIMIT = 40
@@ -56,6 +57,7 @@ class Finding(enum.IntEnum):
     STATIONARY = 84  # the residuals pass, and the point is yet to be examined
     SLOW = 85  # so much work has been done that the scaling may be out of date
     ONWARD = 86  # the next leg is to begin
+    FEASIBLE_ELSEWHERE = 87  # a search has met nonlinear rows that the method could not
 
 
 _RESUME = "Pass this solution as `warm_start` to go on."
@@ -65,6 +67,11 @@ MESSAGES = {
     Cause.INFEASIBLE: (
         "The problem is infeasible: no point in the domain of h meets the constraints. x is the "
         "point of least violation; the large entries of `multipliers` mark the rows in conflict."
+    ),
+    Cause.LOCALLY_INFEASIBLE: (
+        "No feasible point was found: x is a local minimum of the violation, and the large entries "
+        "of the multipliers mark the rows in conflict. The constraints are nonlinear, so this "
+        "verdict is only local, and another start may succeed."
     ),
     Cause.EMPTY_SET: (
         "A set in `h` or `within` is empty. Look for crossed bounds, a negative radius, total "
@@ -96,7 +103,11 @@ MESSAGES = {
         "A number in `b`, `within` or `h` is NaN or invalid, such as an infinite b or a negative "
         "weight. Check the data."
     ),
-    Cause.BAD_ROWS: "`A` holds or returns NaN or infinite values. Check the data.",
+    Cause.BAD_ROWS: (
+        "`A`, or the function of a constraint or penalty, holds or returns NaN or infinite values, "
+        "or its derivative does at the start, as that of a norm does at 0. Check the data, or "
+        "start elsewhere."
+    ),
     Cause.BAD_VALUE: (
         "f is NaN or infinite at the start. Check its data, or start where f is finite."
     ),

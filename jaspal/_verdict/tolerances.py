@@ -97,13 +97,15 @@ def _bend(model: Model, x: Array, gradient: Array, at_least: Array) -> Array:
 
 
 def stationarity_limits(
-    tol: Tolerances, model: Model, x: Array, gradient: Array, s: Array
+    tol: Tolerances, model: Model, x: Array, p: Array, gradient: Array, s: Array
 ) -> Limits:
     """The limits at x, where `s` is the subgradient of h within the residual."""
 
     def relative() -> Limits:
         h, eps, small = model.problem.h, xp.eps(x), fine(tol)
         terms = abs(gradient) if h.is_set else abs(gradient) + abs(s)
+        if not model.problem.S.is_set:  # the forces of penalties may cancel among themselves
+            terms += abs(model.problem.A.pull(x, xp.scatter(p) * p))
         whole, moving = sizes(model, terms, xp.where(h.free(x), terms, 0) if h.separable else terms)
 
         # At a solution where x and ∇f vanish nothing has a size, so a fixed tiny distance

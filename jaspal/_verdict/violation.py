@@ -7,12 +7,15 @@ of the domain. A feasible y′ has ⟨u, y − y′⟩ ≥ ⟨q, r⟩, so it lie
 The rounding of y keeps ‖u‖ above ε‖y‖, which hides a narrow gap. So for polyhedra the search
 goes on `locally`: y stays fixed, the variable is a small move from it, and each set is replaced
 by its tangent cone. Then q is still normal to S, and ‖u‖ falls to ε‖q‖.
+
+For nonlinear rows the same holds of their linearisation, so y is a stationary point of the violation.
 """
 
 from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._inner.subproblem import Carries, Iterate, Subproblem
+from jaspal._problem.blocks import Stacked
 from jaspal._problem.lagrangian import Model
 
 FAR, FAR_LOCALLY = 300, 10  # times the size of y: the radius that suffices once u is rounding
@@ -23,7 +26,8 @@ def _has_exact_normals(model: Model) -> bool:
 
 
 def can_refine(model: Model) -> bool:
-    return _has_exact_normals(model) and model.problem.S.polyhedral
+    _, _, A, S, *_ = model.problem
+    return _has_exact_normals(model) and S.polyhedral and S.is_set and A.is_affine
 
 
 def _normal(model: Model, y: Array, target: Array) -> Array:
@@ -45,13 +49,15 @@ def subproblem(model: Model, base: Array, evenly: Array, locally: Array) -> Subp
     at_base = A(scaling.to_user(base))
     nearest = S.project(at_base)
     r0 = at_base - nearest
+    if isinstance(A, Stacked):  # a move changes the rows by their linear part alone
+        r0 -= A(xp.full_like(base, 0)) if can_refine(model) else 0
 
     def smooth(y: Array) -> tuple[Array, Array, tuple[()]]:
-        Ax = A(scaling.to_user(y))
+        Ax = A(x := scaling.to_user(y))
         r = model.problem.violation(Ax)
         if can_refine(model):
             r = flow.choose(locally, S.subgradient(nearest, r0 + Ax, r0 + Ax), r)
-        return xp.matmul(weights * r, r) / 2, scaling.to_user(A.adjoint(weights * r)), ()
+        return xp.matmul(weights * r, r) / 2, scaling.to_user(A.pull(x, weights * r)), ()
 
     def prox(v: Array, step: Array, carry: Carries) -> tuple[Array, Array, Carries]:
         y = scaling.from_user(h.project(scaling.to_user(v)))

@@ -53,6 +53,7 @@ class Demands(NamedTuple):
 
     relative: Array  # the stationarity has no absolute tolerance
     may_run_off: Array  # far enough along a ray, any point would pass that test
+    curved: Array  # the rows are nonlinear
     rigour: Array  # the part of their limits that the residuals must reach
     first: Array  # the leg begins at the user's start
     retries: Array  # it may still end ABOVE_THE_START
@@ -136,7 +137,9 @@ def review(
     # Far out, the allowance for rounding could hide a real violation.
     feasible = signs.feasible | ((now.feasibility_error <= 1) & (now.length < xp.eps(c) ** -0.5))
     halved = new.accepted & (new.primal < signs.violation / 2)
-    stubborn = ~feasible & ~halved & (c > STUBBORN * signs.penalty)
+    # Once nonlinear rows have been left, the way back may be barred.
+    lacking = ~feasible | (asked.curved & (now.feasibility_error > 1))
+    stubborn = lacking & ~halved & (c > STUBBORN * signs.penalty)
     escaping &= ~signs.ray
 
     passes = (now.error <= asked.rigour) & ~adrift & ~signs.ray
@@ -150,7 +153,7 @@ def review(
         (passes, Finding.STATIONARY),
         (halt != RUNNING, halt),
         (escaping, Finding.MAY_BE_UNBOUNDED),
-        (stubborn | (stuck & ~feasible), Finding.MAY_BE_INFEASIBLE),
+        (stubborn | (stuck & lacking), Finding.MAY_BE_INFEASIBLE),
         (asked.overdue & new.accepted & ~stuck & ~signs.ray, Finding.SLOW),
         otherwise=progress.stall,
     )

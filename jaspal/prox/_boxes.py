@@ -49,8 +49,8 @@ class Box(Set):
     def _free(self, y: Array) -> Array:
         return (y > self.lower) & (y < self.upper)
 
-    def _bounds(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
+    def _as_box(self) -> tuple[Any, Any, Any]:
+        return self.lower, self.upper, 0
 
 
 class NonNegative(Box):
@@ -84,8 +84,8 @@ class Everything(Set):
     def _free(self, y: Array) -> Array:
         return xp.full_like(y, True, bool)
 
-    def _bounds(self) -> tuple[Any, Any]:
-        return -np.inf, np.inf
+    def _as_box(self) -> tuple[Any, Any, Any]:
+        return -np.inf, np.inf, 0
 
 
 class Point(Set):
@@ -112,5 +112,5 @@ class Point(Set):
     def _free(self, y: Array) -> Array:
         return xp.full_like(y, False, bool)
 
-    def _bounds(self) -> tuple[Any, Any]:
-        return self.b, self.b
+    def _as_box(self) -> tuple[Any, Any, Any]:
+        return self.b, self.b, 0

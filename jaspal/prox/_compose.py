@@ -31,6 +31,9 @@ class Stack(tree.Node):
         self.separable = all(term._separable for term in terms)
         self.polyhedral = all(term._polyhedral for term in terms)
 
+    def __add__(self, other: "Stack") -> "Stack":
+        return Stack([*self.terms, *other.terms], [*self.layouts, *other.layouts])
+
     @property
     def is_bounded(self) -> bool:
         return all(term._is_bounded for term in self.terms)
@@ -115,9 +118,9 @@ class Stack(tree.Node):
     def confine(self, weights: Array, d: Array) -> Array:
         return self._map("_confine", weights, d)
 
-    def bounds(self) -> tuple[Array, ...]:
-        """The lower and the upper as vectors, if every term is a box; otherwise nothing."""
-        pairs = [pair for term in self.terms if (pair := term._bounds())]
+    def as_box(self) -> tuple[Array, ...]:
+        """As vectors, or nothing unless every term has them."""
+        pairs = [pair for term in self.terms if (pair := term._as_box())]
         if len(pairs) < len(self.terms):
             return ()
 
@@ -127,12 +130,12 @@ class Stack(tree.Node):
         sides = zip(*pairs, strict=True)
         return tuple(xp.concatenate(list(map(spread, side, self.layouts))) for side in sides)
 
-    def even_out(self, v: Array) -> Array:
-        """The vector with its mean over each term that is not separable."""
+    def even_out(self, v: Array, by: Callable[[Array], Array] = lambda v: v.mean()) -> Array:
+        """The vector with one value, its mean by default, over each term that is not separable."""
         if self.separable:
             return v
         pieces = zip(self.terms, self._pieces(v), strict=True)
-        return xp.concatenate([p if t._separable else 0 * p + p.mean() for t, p in pieces])
+        return xp.concatenate([p if t._separable else 0 * p + by(p) for t, p in pieces])
 
     def moved_by_prox(self, x: Array, step: Array) -> Array:
         return (self.project(x) if self.is_set else _compiled_prox(self, None, step, x)[0]) - x
@@ -155,7 +158,7 @@ def _compiled_prox(
     return h.prox(x, step, carry)
 
 
-def _is_term(h: object) -> bool:
+def is_term(h: object) -> bool:
     return h is None or (callable(h) and hasattr(h, "prox"))
 
 
@@ -164,7 +167,7 @@ def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layou
         return []
     if isinstance(h, type):
         raise TypeError(f"got the class {h.__name__}; call it, as in {h.__name__}(...)")
-    if not _is_term(h):
+    if not is_term(h):
         raise TypeError(
             f"expected a term from jaspal.prox, not {type(h).__name__}; "
             "wrap functions of your own in prox.Custom or prox.Projection"
@@ -181,7 +184,7 @@ def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layou
 
 def bind(h: Tree, x: Tree, name: str, target: str) -> Stack:
     """The argument `name`, a term or a pytree of terms, as one term on `target`, which is x."""
-    terms, structure = tree.flatten(h, is_leaf=_is_term)
+    terms, structure = tree.flatten(h, is_leaf=is_term)
     try:
         parts = structure.flatten_up_to(x)
     except ValueError:

@@ -44,6 +44,9 @@ class L1(Penalty):
     def _free(self, y: Array) -> Array:
         return (y != 0) | (self.weight == 0)
 
+    def _as_box(self) -> tuple[Any, Any, Any]:
+        return -jnp.inf, jnp.inf, self.weight
+
 
 class GroupL1(Penalty):
     """Σ weight_g·‖x_g‖, with each norm taken along `axis`. The weight may vary by group."""

@@ -114,8 +114,8 @@ class Term(tree.Node):
         """A mask of the entries that can move on the face of h that holds y."""
         raise NotImplementedError
 
-    def _bounds(self) -> tuple[Any, Any] | None:
-        """The lower and the upper, if h is the indicator of a box."""
+    def _as_box(self) -> tuple[Any, Any, Any] | None:
+        """The lower and upper bounds and the weight, if h is an l1 norm on a box."""
         return None
 
     def _confine(self, weights: Tree, d: Tree) -> Tree:

@@ -1,0 +1,56 @@
+"""Constraints and penalties on a function of x, as users state them."""
+
+from typing import Any
+
+import jax
+
+from jaspal._base import tree
+
+
+class _OnFunction(tree.Node):
+    def _keep(self, function: Any, args: Any) -> None:
+        if not (callable(function) or hasattr(function, "shape") or isinstance(function, list)):
+            raise TypeError(
+                f"{type(self).__name__}: `function` must be a function or a matrix, "
+                f"not {type(function).__name__}"
+            )
+        is_plain = callable(function) and jax.tree_util.all_leaves([function])
+        self.function = jax.tree_util.Partial(function) if is_plain else function
+        self.args = args
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={getattr(self, name)!r}" for name in self._data)
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class Constraint(_OnFunction):
+    """The condition that `function(x, *args)` lies in `within`.
+
+    Args:
+        function: a smooth JAX function that returns a pytree, or a dense or sparse matrix.
+        within: a set from `jaspal.prox`, or a number or array for an equality. For a function that
+            returns a pytree it may be a matching pytree of those.
+        args: further arguments of the function.
+    """
+
+    _data = ("function", "within", "args")
+
+    def __init__(self, function: Any, within: Any = 0, *, args: Any = ()) -> None:
+        self._keep(function, args)
+        self.within = within
+
+
+class Penalty(_OnFunction):
+    """The addition of `term(function(x, *args))` to the objective.
+
+    Args:
+        function: as for `Constraint`.
+        term: any term from `jaspal.prox`, or a pytree of them that matches the function's result.
+        args: further arguments of the function.
+    """
+
+    _data = ("function", "term", "args")
+
+    def __init__(self, function: Any, term: Any, *, args: Any = ()) -> None:
+        self._keep(function, args)
+        self.term = term

@@ -1,0 +1,1 @@
+"""jaspal as a drop-in for SciPy's SLSQP and trust-constr."""
