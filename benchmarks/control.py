@@ -1,4 +1,4 @@
-"""Large sparse nonlinear programs, as plain functions, beside IPOPT through CasADi. Times are warm."""
+"""Large sparse nonlinear programs, as plain functions, beside IPOPT through CasADi."""
 
 import argparse
 from collections.abc import Callable

@@ -39,7 +39,7 @@ class Task(NamedTuple):
     def smooth(self, x: Tree, p: Tree, c: Any) -> tuple[Array, Tree]:
         """F = f + ⟨p, r⟩ + (c/2)‖r‖² and its gradient, with r the violation."""
         value, gradient = self.problem.f.value_and_gradient(x)
-        r, adjoint = self.violation(x), self.problem.A.adjoint
+        r, adjoint = self.violation(x), self.problem.jacobian(x).adjoint
         value += xp.matmul(optax.tree.add_scale(p, c / 2, r), r)
         return value, optax.tree.add(gradient, adjoint(optax.tree.add_scale(p, c, r)))
 

@@ -38,7 +38,7 @@ def step(task: Task, state: State) -> State:
     x, s, gamma = state.x, state.s, state.gamma
     kappa = jnp.maximum(task.m, task.M)
     t = 1 / (2 * (2 * kappa + gamma * task.norm_A**2))
-    r, adjoint = task.violation(x), task.problem.A.adjoint
+    r, adjoint = task.violation(x), task.problem.jacobian(x).adjoint
     y = optax.tree.add_scale(state.y, gamma / 4, r)
 
     pull = optax.tree.add_scale(adjoint(optax.tree.scale(gamma, r)), kappa, optax.tree.sub(x, s))

@@ -35,7 +35,11 @@ def of_instance(instance: Instance) -> tuple[Task, Tree]:
 
 
 def _norm_of_A(problem: Problem) -> float:
-    A, m, dtype = problem.A, problem.rows.size, problem.rows.dtype
+    A, m, dtype = (
+        problem.jacobian(problem.variables.flatten(problem.variables.zeros())),
+        problem.rows.size,
+        problem.rows.dtype,
+    )
     gram = jax.jit(lambda p: A(A.adjoint(p)))
     if m < 3:  # too few rows for Lanczos
         return float(np.linalg.norm(jax.jacfwd(gram)(np.zeros(m, dtype)), 2) ** 0.5)
@@ -48,7 +52,7 @@ def of_problem(
 ) -> tuple[Task, Tree]:
     problem, x0 = _build(f, x0, given)
     problem, x0 = problem.prepared(), problem.h.project(x0)
-    norms = scaling.row_norms(problem.A, xp.full_like(x0, 1))
+    norms = scaling.row_norms(problem.jacobian(x0), xp.full_like(x0, 1))
     starts = problem.f.value_and_gradient(x0)[1], problem.violation(problem.A(x0))
     limits = (tol * (1 + xp.norm(v)) for v in starts)
     sizes: list[Any] = [_norm_of_A(problem), xp.matmul(norms, norms), 1]

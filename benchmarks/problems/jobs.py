@@ -61,7 +61,7 @@ def heat_control(side: int, rng: np.random.Generator) -> Job:
     wave = np.outer(np.sin(2 * np.pi * t + rng.uniform(-0.2, 0.2)), np.sin(np.pi * t)).ravel()
     Q, most = sp.diags_array(np.repeat([1, 1e-4], n)).tocsr(), np.repeat([0.6, 40], n)
     c, b = np.r_[-wave, np.zeros(n)], np.zeros(n)
-    return _of_qp(QP("heat", Q, c, wave @ wave / 2, A, (b, b), (-most, most), np.nan))
+    return _of_qp(QP("heat", Q, c, float(wave @ wave / 2), A, (b, b), (-most, most), np.nan))
 
 
 def convex_regression(n: int, rng: np.random.Generator) -> Job:
@@ -69,7 +69,7 @@ def convex_regression(n: int, rng: np.random.Generator) -> Job:
     A, free = (_differences(n - 1) @ _differences(n)).tocsr(), np.full(n, np.inf)
     rows = np.zeros(n - 2), free[2:]
     Q = sp.eye_array(n).tocsr()
-    return _of_qp(QP("regression", Q, -y, y @ y / 2, A, rows, (-free, free), np.nan))
+    return _of_qp(QP("regression", Q, -y, float(y @ y / 2), A, rows, (-free, free), np.nan))
 
 
 def factor_portfolio(n: int, rng: np.random.Generator, k: int = 50) -> Job:
@@ -84,7 +84,7 @@ def factor_portfolio(n: int, rng: np.random.Generator, k: int = 50) -> Job:
     bounds = np.r_[np.zeros(n), -free], np.r_[np.full(n, most), free]
     Q = sp.diags_array(2 * np.r_[d, np.ones(k)]).tocsr()
     lifted = QP("portfolio", Q, np.r_[-mu, np.zeros(k)], 0, A, (b, b), bounds, np.nan)
-    rest = {"h": prox.Box(0, most), "A": np.ones((1, n)), "b": np.ones(1)}
+    rest: dict[str, Any] = {"h": prox.Box(0, most), "A": np.ones((1, n)), "b": np.ones(1)}
     return Job(
         functools.partial(jaspal.solve, f, np.full(n, 1 / n), **rest),
         "PIQP",
@@ -168,7 +168,7 @@ def max_cut(n: int, rng: np.random.Generator) -> Job:
         X = x.reshape(n, n)
         return float(max(abs(X.diagonal() - 1).max(), -np.linalg.eigvalsh(X)[0]))
 
-    rest = {"h": prox.PSDCone(), "A": jnp.diag, "b": np.ones(n)}
+    rest: dict[str, Any] = {"h": prox.PSDCone(), "A": jnp.diag, "b": np.ones(n)}
     return Job(
         functools.partial(jaspal.solve, lambda X: jnp.sum(C * X), np.eye(n), **rest),
         "SCS",

@@ -30,7 +30,7 @@ def width_for(n: int) -> int:
 
 
 def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T, width: int | None) -> T:
-    """`flow.loop`, with `width` members at a time, or None for all. `going` reads only the state."""
+    """`flow.loop`, with `width` members at a time, or all. `going` reads only the state."""
     if width is None or not on_one_cpu():
         return flow.loop(going, body, state)
     state = jax.tree.map(jnp.asarray, state)
@@ -39,9 +39,13 @@ def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T, width: i
     def advance(data: list[Array], state: T) -> T:
         return structure.unflatten(jax.core.eval_jaxpr(closed.jaxpr, data, *jax.tree.leaves(state)))
 
+    def tied(data: list[Array], state: T) -> tuple[list[Array], T]:
+        """Or XLA would lift work out of a loop that may make no pass."""
+        return lax.optimization_barrier((data, state))
+
     @jax.custom_batching.custom_vmap
     def alone(data: list[Array], state: T) -> T:
-        return lax.while_loop(going, lambda state: advance(data, state), state)
+        return lax.while_loop(going, lambda state: advance(*tied(data, state)), state)
 
     @alone.def_vmap
     def batched(count: int, is_batched: Tree, data: list[Array], state: T) -> tuple[T, Tree]:
@@ -76,4 +80,6 @@ def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T, width: i
 
 def when(condition: Array, update: Callable[[T], T], state: T, width: int | None) -> T:
     """`flow.when`, likewise."""
+    if width is None or not on_one_cpu():
+        return flow.when(condition, update, state)
     return loop(lambda c: c[0], lambda c: (xp.NO, update(c[1])), (condition, state), width)[1]

@@ -58,17 +58,30 @@ def each(function: Callable[[Array], T], items: Array) -> T:
     return jax.tree.map(lambda *parts: np.array(parts), *map(function, items))
 
 
+@jax.custom_batching.custom_vmap
+def _anyone(condition: Array) -> Array:
+    """Under `vmap`, whether it holds for any member."""
+    return condition
+
+
+_anyone.def_vmap(lambda _, batched, condition: (_anyone(condition.any()), False))
+
+
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     """`update(state)` if the condition holds, else `state`.
 
-    Under `vmap`, `lax.cond` runs both sides always. This loop of at most one pass is
-    skipped when no member of the batch needs it.
+    Under `vmap`, `lax.cond` runs both sides always. This is skipped when no member needs it.
     """
     if not xp.in_jax(condition):
         return update(state) if condition else state
-    return loop(
-        lambda carry: carry[0], lambda carry: (xp.NO, update(carry[1])), (condition, state)
-    )[1]
+
+    def same(state: T) -> T:
+        return state
+
+    def if_it_holds(state: T) -> T:
+        return lax.cond(condition, update, same, state)
+
+    return lax.cond(_anyone(condition), if_it_holds, same, state)
 
 
 def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:

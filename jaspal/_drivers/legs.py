@@ -196,7 +196,8 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
     if not flow.surely(~wanted):
         lenient = standing.is_lenient(leg.standing, effort)
         solver = state.plan and state.plan.solver
-        bends = xp.cast(method.explores and not (solver and solver.convex), bool) & ~leg.interior
+        convex = bool(solver and solver.convex) or model.problem.is_linear
+        bends = xp.cast(method.explores and not convex, bool) & ~leg.interior
         moods = bends, lenient, ~lenient, leg.standing.wary, leg.standing.rigour == 1, leg.interior
         brief = Brief(wanted, effort, most, state.steps.c, *moods)
         report = examination.examine(model, tol, state.plan, point, brief)

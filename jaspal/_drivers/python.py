@@ -72,16 +72,21 @@ class _Solve:
         self.request, leg = self.engine.first(request, history)
         self.halt, self.ended = RUNNING, False
         self.barrier: Interior | None = None
-        self.barrier_due, self.barrier_left = np.inf, self.engine is not engines.DEVICE
+        self.barrier_due, self.barrier_runs = np.inf, 0
         self.begin(leg)
         self.slices = _Slices(time.perf_counter() - started)
 
     def begin(self, leg: Leg) -> None:
         task, run = self.engine.begin(self.request, leg)
         self.leg, self.task, self.run, self.news = leg, task, run, self.engine.news(task, run)
-        if self.barrier_left:
+        self.schedule_barrier()
+
+    def schedule_barrier(self) -> None:
+        if self.engine is not engines.DEVICE:
             warm = not np.isnan(self.request.steps.lam)
-            self.barrier_due = interior.wait(task.model, run.state.plan, warm)
+            self.barrier_due = interior.wait(
+                self.task.model, self.run.state.plan, warm, self.barrier_runs
+            )
 
     def is_late(self) -> bool:
         return time.perf_counter() >= self.deadline and jax.process_count() == 1
@@ -109,12 +114,14 @@ class _Solve:
         self.move_to(engine.conclude_search(task, run, searching))
 
     def begin_barrier(self) -> None:
-        """From the best point if that is feasible, since the iterates may have gone astray."""
+        """From the start, if the iterates may have gone astray and that has not been tried."""
         best, plan = self.run.watch.best, self.run.state.plan
         assert plan is not None
-        self.barrier_due, self.barrier_left = np.inf, False
+        self.barrier_runs += 1
+        self.schedule_barrier()
         home = self.leg.home.x
-        x = best.x if best.feasibility_error <= 1 and not _has_run_off(best, home) else home
+        astray = _has_run_off(best, home) or (best.feasibility_error > 1 and self.barrier_runs == 1)
+        x = home if astray else best.x
         self.barrier = Interior(self.task.model, plan, x, float(self.task.tolerances.relative))
 
     def barrier_step(self, barrier: Interior) -> None:

@@ -49,10 +49,10 @@ class Equations(Protocol):
 class Functions(Protocol):
     constant: bool  # they make a convex QP
 
-    def __call__(self, x: Host) -> tuple[float, Host, Host]:
+    def __call__(self, x: Host, /) -> tuple[float, Host, Host]:
         """f, its gradient and the rows."""
 
-    def linearise(self, x: Host, p: Host) -> None:
+    def linearise(self, x: Host, p: Host, /) -> None:
         """Load the equations with the Hessian of the Lagrangian, and the Jacobian."""
 
 
@@ -129,7 +129,8 @@ def residuals(qp: Program, at: Iterate) -> Residuals:
 
 def _refined(equations: Equations, rhs: Host, d: Host) -> tuple[Host, float]:
     """With its relative residual. Conjugate residuals also make up for a few bad pivots."""
-    size, left, basis = _largest(rhs), rhs - equations(d), []
+    size, left = _largest(rhs), rhs - equations(d)
+    basis: list[tuple[Host, Host]] = []
     while _largest(left) > EXACT * size and len(basis) < REFINEMENTS:
         z = equations.solve(left)
         image = equations(z)

@@ -43,6 +43,7 @@ def search(
             steps=old.steps + xp.count(lower),
             undefined=old.undefined | ~finite,
             carry=carry,
+            exact=old.exact | lower,
         )
         return _Search(xp.where(lower, t, t / 4), lower, new)
 

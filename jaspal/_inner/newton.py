@@ -47,6 +47,7 @@ class Plan:
     step_cost: float  # of a first-order step, in the solver's units
     size: int
     deflated: bool  # matrix-free steps are preconditioned so well that a longer λ costs little
+    rough: bool  # a first-order step may take a cheap prox, and a product may not
 
     @property
     def capacity(self) -> int:
@@ -74,6 +75,8 @@ class Plan:
     @functools.cached_property
     def first_wait(self) -> Array:
         """Where a step is mostly overhead, the dozens that find the face seldom repay it."""
+        if self.rough:
+            return 50 * self.least_cost
         if self.deflated:
             return 2 * self.least_cost
         return self.least_cost * xp.clip(self.least_cost // 3, EARNED, 4 * EARNED)
@@ -105,6 +108,7 @@ def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
     walled = pace.walled | (ended.undefined & (ended.outcome != SOLVED))
     cost = plan.least_cost
     decisive = pace.decisive | walled | ((ended.outcome == AT_ROUNDING) & (ended.trials > cost))
+    decisive &= not plan.rough
     wait, inf = xp.where(decisive, xp.ZERO, plan.first_wait), xp.like(np.inf, ended.L)
     return Pace(wait, cost, pace.shift, pace.work, inf, xp.ZERO, decisive, walled)
 

@@ -103,7 +103,8 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     )
     point = flow.choose(accepted, Point(new, value, value_n, gradient, u, parts), old)
     steps, undefined = state.steps + xp.count(accepted), state.undefined | ~finite
-    return Iterate(point, new_L, outcome, state.trials + 1, steps, undefined, memory, carry)
+    trials = state.trials + 1
+    return Iterate(point, new_L, outcome, trials, steps, undefined, memory, carry, state.exact)
 
 
 SOLVER = Solver(remember, step, SIGMA, gradients_per_trial=1)

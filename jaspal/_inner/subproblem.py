@@ -43,6 +43,7 @@ class Iterate(NamedTuple):
     undefined: Array  # a trial met NaN or infinity
     memory: tuple[Array, ...]  # what the solver keeps besides
     carry: Carries  # and what the prox keeps
+    exact: Array = xp.YES  # the point's u is from an exact prox
 
 
 class Solver(NamedTuple):

@@ -10,6 +10,7 @@ from jaspal._linear import conjugate
 from jaspal._linear.conjugate import Conjugate
 from jaspal._linear.system import Direction
 from jaspal._problem import hessians, units
+from jaspal._problem.hessians import Product
 
 Map: TypeAlias = Callable[[Array], Array]
 
@@ -26,7 +27,7 @@ class Equations(NamedTuple):
     precondition: Map
 
 
-def on_face(H: Map, confine: Callable[[Array, Array], Array], weights: Array) -> Equations:
+def on_face(H: Product, confine: Callable[[Array, Array], Array], weights: Array) -> Equations:
     """`weights` is the inverse of a diagonal like that of H, and 0 for entries that are held."""
 
     def precondition(r: Array) -> Array:
@@ -38,7 +39,7 @@ def on_face(H: Map, confine: Callable[[Array, Array], Array], weights: Array) ->
     return Equations(lambda v: restrict(H(v)), restrict, lambda v: v, precondition)
 
 
-def through_prox(H: Map, J: Map, inverse_step: Array, diagonal: Array) -> Equations:
+def through_prox(H: Product, J: Map, inverse_step: Array, diagonal: Array) -> Equations:
     """With J the derivative of the prox of step t, the Hessian of h is (J⁻¹ − I)/t. So d = Jv."""
 
     def product(v: Array) -> Array:
@@ -52,7 +53,7 @@ def through_prox(H: Map, J: Map, inverse_step: Array, diagonal: Array) -> Equati
     )
 
 
-def diagonal(H: Map, free: Array, x: Array) -> tuple[Array, Array]:
+def diagonal(H: Product, free: Array, x: Array) -> tuple[Array, Array]:
     """The sizes of the rows of H over the free entries, and the products that they took.
 
     Sizes that agree within the noise get one value, or it would scatter clustered eigenvalues.

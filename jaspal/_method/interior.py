@@ -19,14 +19,17 @@ from jaspal._problem.lagrangian import Model
 TRIFLE = 5e6  # the cost of a factorisation, in dense entries, that is not worth avoiding
 LIGHT = 500  # or in first-order steps, beside sparse rows, whose conditioning is seldom good
 EARNED = 3  # otherwise first-order steps go first, for the cost of this many
-RESORT = 2000  # first-order steps that precede them on a dense problem that is not a QP
+RESORT, RUNS = 1000, 4  # first-order steps before they are a last resort, and how often
 FINER = 30  # than the tolerance, since putting x on its bounds disturbs the residuals
 NEAR, USEFUL = 1e-6, 1e-3  # errors
 PATIENCE, STEPS = 50, 1000  # steps without progress, and in all
 
 
-def wait(model: Model, plan: Plan | None, warm: bool) -> float:
-    """The first-order steps after which barrier steps are due; infinite if they do not apply."""
+def wait(model: Model, plan: Plan | None, warm: bool, runs: int) -> float:
+    """The first-order steps after which a run of barrier steps is due, after so many runs.
+
+    A nonlinear program that defeats them from its start may yield from the method's point.
+    """
     if plan is None or plan.solver is None or plan.capacity < plan.size:
         return np.inf
     if not lifting.applies(model, plan.solver):
@@ -34,6 +37,8 @@ def wait(model: Model, plan: Plan | None, warm: bool) -> float:
     cost = int(plan.cost(xp.count(plan.size)))
     light = isinstance(plan.solver, Ldl) and model.problem.rows.size > 0 and cost <= LIGHT
     is_quadratic = model.problem.f.is_quadratic and model.problem.A.is_affine
+    if runs:
+        return np.inf if is_quadratic or runs >= RUNS else RESORT * 2**runs + 10 * EARNED * cost
     light |= not model.problem.A.is_affine and cost <= LIGHT
     if not (is_quadratic or light):  # the method's own basin is kept, if it finds one soon
         return RESORT + 10 * EARNED * cost
@@ -61,10 +66,13 @@ class Interior:
         error, self.idle = max(self.residuals.error, self.residuals.doubt), self.idle + 1
         if error < self.error or not self.steps:
             self.best, self.error, self.idle = (self.now, self.residuals), error, 0
-        if self.residuals.value < self.lowest and not self.lifted.constant and self.error > NEAR:
+        if self.residuals.value < self.lowest and not self.lifted.constant:
             self.idle = 0  # along a curved valley only the value falls
         self.lowest = min(self.lowest, self.residuals.value - 1e-4 * abs(self.residuals.value))
-        tired = self.idle > (PATIENCE if self.error > NEAR else 3) or self.steps >= STEPS
+        tired = (
+            self.idle > (3 if self.error <= NEAR and self.lifted.constant else PATIENCE)
+            or self.steps >= STEPS
+        )
         if tired or error == 0 or np.isnan(error):
             self.now = None
 

@@ -30,7 +30,7 @@ class Lifted:
         self.problem, scaling, (m, n) = model.problem, model.scaling, model.problem.A.shape
         (f, h, A, S, *_), self.dtype = self.problem, x.dtype
         self.constant, self.program = f.is_quadratic and A.is_affine, None
-        x, p = 0 * x if self.constant else h.project(x), np.zeros(m, x.dtype)
+        x, p = 0 * x if self.constant else h.project(x), xp.like(np.zeros(m), x)
         at, J = self.problem.local(x, p), self.problem.jacobian(x)
         self.sparse = isinstance(solver, Ldl)
         H = at.hessian if self.sparse else at.hessian.block(None, xp.count(n))
@@ -45,7 +45,7 @@ class Lifted:
         self.in_x, k = kinks[kinks < n], len(kinks)
         self.places = np.r_[m + np.arange(len(self.in_x)), kinks[len(self.in_x) :] - n]
         q, costs = d * at.gradient, np.tile(weight[kinks] / into[kinks], 2)
-        bend = d * at.hessian.magnitudes().peaks(d.astype(x.dtype))
+        bend = d * at.hessian.magnitudes().peaks(xp.like(d, x))
         self.unit = float(max(bend.mean(), abs(q).max(), costs.max(initial=0))) or 1.0
         self.bend, self.q = bend / self.unit, np.r_[q * self.constant, costs] / self.unit
 

@@ -28,7 +28,8 @@ def propose(model: Model, method: Method, state: State) -> Proposal:
     slope, yy = xp.dots((y.u, z.x - y.x), (y.x, y.x))
     descends = z.value - y.value + value_noise(z.value, y.value, inner.L, yy) >= slope
     accepted = ((inner.outcome == SOLVED) | (inner.outcome == AT_ROUNDING)) & descends
-    halted = (inner.outcome == RUNNING) & (inner.steps > 0)  # its point is judged like any other
+    # The point of an inner solve that was cut short is judged like any other.
+    halted = (inner.outcome == RUNNING) & (inner.steps > 0) & inner.exact
     return residuals.at(model, method, state, accepted, accepted | halted)
 
 

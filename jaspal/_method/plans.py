@@ -81,4 +81,5 @@ def choose(
     varying = keep_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
     if varying or model.scaling.columns is not None:
         solver = _cholesky(problem, not xp.in_jax(at.x))
-    return model, Plan(solver, step, n, solver is None and deflation.pays(problem))
+    deflated = solver is None and deflation.pays(problem)
+    return model, Plan(solver, step, n, deflated, any(problem.h.first_carry()))

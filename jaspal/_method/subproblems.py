@@ -11,16 +11,18 @@ from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._base.compiled import compiled, compiled_loop
-from jaspal._inner import newton
+from jaspal._inner import newton, restarted
 from jaspal._inner.bent_path import Faces
 from jaspal._inner.newton import Pace, SecondOrder
-from jaspal._inner.subproblem import RUNNING, Carries, Iterate, Point, Subproblem
+from jaspal._inner.subproblem import FAILED, RUNNING, Carries, Iterate, Point, Subproblem
 from jaspal._linear import deflation, matrix_free
 from jaspal._linear.system import Direction, System
 from jaspal._method.state import Centre, Method, State, Steps
 from jaspal._problem import hessians
 from jaspal._problem.curvature import Curvature, normal_part
 from jaspal._problem.lagrangian import Model
+
+DOUBT = 10  # trials without progress, after which a rough prox may be the cause
 
 
 def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> Subproblem:
@@ -110,11 +112,23 @@ class _Descent(NamedTuple):
     steps: Steps
     inner: Iterate
     last: Array  # the count of trials at which to pause
+    budget: Array
 
 
 def _step(data: tuple[Model, Method], now: _Descent) -> _Descent:
-    sub = _subproblem(*data, now.centre, now.steps)
-    return now._replace(inner=data[1].inner.step(sub, now.inner))
+    """A trial. Its prox may be rough, but a solve ends only on a point from an exact one."""
+    (model, method), old = data, now.inner
+    h, sub = model.problem.h, _subproblem(model, method, now.centre, now.steps)
+    if not any(old.carry):
+        return now._replace(inner=method.inner.step(sub, old))
+    uu, mm = xp.dots((old.point.u, old.point.u), (old.point.x - sub.centre,) * 2)
+    ending = (uu <= xp.maximum(sub.sigma**2 * mm, sub.negligible**2)) & ~old.exact
+    rough = ~ending & (old.trials + 1 < now.budget) & method.explores
+    rough &= restarted.Memory(*old.memory).idle < DOUBT if method.explores else xp.NO
+    new = method.inner.step(sub, old._replace(carry=h.allowing(old.carry, rough)))
+    exact = xp.where(new.steps > old.steps, h.was_exact(new.carry), old.exact)
+    outcome = xp.where(exact | (new.outcome == FAILED), new.outcome, RUNNING)
+    return now._replace(inner=new._replace(exact=exact, outcome=outcome))
 
 
 def _is_descending(now: _Descent) -> Array:
@@ -134,7 +148,9 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
     end = state.inner.trials + state.pace.work + pause
 
     def descend(inner: Iterate, last: Array) -> Iterate:
-        return _descend((model.on_device(), method), _Descent(centre, steps, inner, last)).inner
+        return _descend(
+            (model.on_device(), method), _Descent(centre, steps, inner, last, budget)
+        ).inner
 
     def going(pair: tuple[Iterate, Pace]) -> Array:
         inner, pace = pair

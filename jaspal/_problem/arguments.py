@@ -177,9 +177,14 @@ def _within(within: Tree, result: Tree, name: str) -> Stack:
 
 
 def _further(
-    given: Tree, kind: type, name: str, x: Layout, restoring: Callable[[Any], Any]
+    given: Tree,
+    kind: type[Constraint] | type[Penalty],
+    name: str,
+    x: Layout,
+    restoring: Callable[[Any], Any],
 ) -> tuple[list[Operator], list[Stack], Tree]:
     """The blocks of `constraints` or `penalties`, their terms, and the shapes of their results."""
+    structure: Tree
     pairs, structure = jax.tree_util.tree_flatten_with_path(
         given, lambda node: isinstance(node, tree.Node)
     )

@@ -31,6 +31,10 @@ class Smooth(Protocol):
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]: ...
 
 
+class Product(Protocol):
+    def __call__(self, v: Array, /) -> Array: ...
+
+
 class Magnitudes(Protocol):
     """|H|, or an estimate of it."""
 
@@ -114,7 +118,7 @@ def _columns(f: Smooth, entries: Array, x: Array) -> Array:
 class Probed(NamedTuple):
     """The size of each row of H·diag(v), from products with random signs."""
 
-    hessian: Callable[[Array], Array]
+    hessian: Product
 
     def __call__(self, v: Array) -> Array:
         def add(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ def scatter(out: Array, values: Array, rows: Array, columns: Array, x: Array) ->
 class Padded(NamedTuple):
     values: Array  # the k-th entry of row i is at [k, i]
     columns: Array
-    rest: tuple[Array, Array, Array]  # values, rows and columns
+    rest: tuple[Host, Host, Host]  # values, rows and columns
 
     def add_to(self, out: Array, x: Array) -> Array:
         for values, columns in zip(self.values, self.columns, strict=True):
@@ -36,8 +36,8 @@ class Padded(NamedTuple):
         return scatter(out, *self.rest, x)
 
     def map(self, function: Callable[[Array], Array]) -> "Padded":
-        values, *places = self.rest
-        return self._replace(values=function(self.values), rest=(function(values), *places))  # type: ignore[arg-type]
+        values, rows, columns = self.rest
+        return self._replace(values=function(self.values), rest=(function(values), rows, columns))
 
 
 def pad(matrix: Host) -> Padded:

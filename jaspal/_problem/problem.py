@@ -11,7 +11,7 @@ from jaspal._base.tree import Layout
 from jaspal._problem import hessians
 from jaspal._problem.blocks import Linear, Rows, Stacked
 from jaspal._problem.hessians import Hessian, Lagrangian
-from jaspal._problem.objectives import Form, Local, Objective
+from jaspal._problem.objectives import Form, Local, Objective, Plain
 from jaspal._problem.sparsity import Sparsity
 from jaspal.prox._compose import Stack
 
@@ -35,6 +35,11 @@ class Problem(NamedTuple):
         """Whether the Hessian and the Jacobian are known to be, so that one scaling serves."""
         stated = isinstance(self.f, Form) or (self.sparsity is not None and self.f.is_quadratic)
         return stated and self.A.is_affine
+
+    @property
+    def is_linear(self) -> bool:
+        f = self.f
+        return isinstance(f, Plain) and f.function.program.degree <= 1 and self.A.is_affine
 
     def jacobian(self, x: Array) -> Linear:
         return self.A.at(x) if self.sparsity is None else self.sparsity.jacobian(x)

@@ -19,7 +19,7 @@ from jaspal._base import tree, xp
 from jaspal._base.blas import Host
 from jaspal._base.tree import Tree
 from jaspal._problem.blocks import Rows, Stacked
-from jaspal._problem.hessians import Lagrangian, Products
+from jaspal._problem.hessians import Lagrangian, Product, Products
 from jaspal._problem.matrices import Matrix, Sparse
 from jaspal._problem.objectives import Objective
 
@@ -60,7 +60,7 @@ def _search(
         with warnings.catch_warnings(action="ignore"), jax.numpy_dtype_promotion("standard"):
             pattern = getattr(asdex, f"{kind}_sparsity")(function, x, reals, argnums=0)
             if not pattern.nnz:
-                return _Pattern(*np.zeros((2, 0), np.int32), lambda x, _: x[:0])
+                return _Pattern(np.zeros(0, np.int32), np.zeros(0, np.int32), lambda x, _: x[:0])
             colouring = getattr(asdex, f"{kind}_coloring_from_sparsity")(pattern)
             if colouring.num_colors > COLOURS:
                 return None
@@ -103,7 +103,7 @@ def _looks_sparse(H: Products, A: Rows, x: Array) -> bool:
     )
 
 
-def _agrees(matrix: Sparse, product: Callable[[Array], Array], x: Array) -> bool:
+def _agrees(matrix: Sparse, product: Product, x: Array) -> bool:
     v = xp.scatter(x, 5)
     error, size = xp.finite_part(matrix(v) - product(v)), matrix.magnitudes()(abs(v))
     return bool(

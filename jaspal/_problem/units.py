@@ -46,6 +46,10 @@ def choose(problem: Problem, A: Matrix | None, at: Local, old: Array | None) -> 
     """
     old, constant = xp.full_like(at.x, 1) if old is None else old, problem.is_constant
     rows, slopes = None if A is None else A.magnitudes(), xp.finite_part(abs(at.gradient))
+    if (
+        A is None and problem.A.shape[0]
+    ):  # rows that cannot be read may tie such a variable to others
+        slopes = 0 * slopes
 
     def blend(d: Array, curvature: Array) -> Array:
         in_rows = 0 * d

@@ -1,4 +1,4 @@
-"""The functions of a SciPy program as JAX functions: traced if they can be, or called on the host."""
+"""The functions of a SciPy program as JAX functions: traced, or else called on the host."""
 
 from collections.abc import Callable
 from typing import Any

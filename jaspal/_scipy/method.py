@@ -49,7 +49,7 @@ class _Program:
         if (size := jax.eval_shape(self.function, x0).size) != 1:
             raise ValueError(f"`fun` must return a scalar, but returns {size} numbers")
         self.blocks = rows.read(constraints, self.domain)
-        self.stated = {
+        self.stated: dict[str, Any] = {
             "h": None if bounds is None else prox.Box(self.domain.lower, self.domain.upper),
             "constraints": [block.stated() for block in self.blocks] or None,
         }

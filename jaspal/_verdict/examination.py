@@ -100,7 +100,10 @@ def _tolerable_gain(near: Neighbourhood, tol: Tolerances) -> Array:
 
 def _budget(near: Neighbourhood, brief: Brief, bending: Array) -> Array:
     """STEP may cost half of what the solve did, and BEND a twentieth."""
-    n, share = len(near.z), 1 if near.model.problem.h.polyhedral else 2  # proxes in a product
+    n, h = len(near.z), near.model.problem.h
+    share = (
+        1 if h.polyhedral else 12 if any(h.first_carry()) else 2
+    )  # first-order steps in a product
     least = 2 * n + 10 if n <= FEW else 24 // share
     for_bend = xp.maximum(brief.effort // (20 * share), least)
     for_step = xp.maximum(brief.effort // (2 * share), 4 * least)

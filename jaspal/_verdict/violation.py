@@ -8,7 +8,7 @@ The rounding of y keeps ‖u‖ above ε‖y‖, which hides a narrow gap. So fo
 goes on `locally`: y stays fixed, the variable is a small move from it, and each set is replaced
 by its tangent cone. Then q is still normal to S, and ‖u‖ falls to ε‖q‖.
 
-For nonlinear rows the same holds of their linearisation, so y is a stationary point of the violation.
+Of nonlinear rows this holds for their linearisation: y is a stationary point of the violation.
 """
 
 from jax import Array

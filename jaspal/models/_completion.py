@@ -17,6 +17,7 @@ from jaspal import prox
 
 THETA = 10  # θ over the weight; above 1 the penalty is less concave than the fit is convex
 OFFSET_PRIOR = 5  # an offset is shrunk as if it had this many more entries at the mean
+SKETCHED = 120  # rows, from which low rank is worth using
 HELD_OUT = 0.1
 WEIGHTS_TRIED = 10
 TRIAL_ITERATIONS, TRIAL_WORK = 10, 10**10  # for one weight: the larger; work is in multiplications
@@ -34,13 +35,33 @@ class _Entries(NamedTuple):
     shape: tuple[int, ...]
 
 
-def _concave_with_slopes(X: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The concave part, and its gradient as a matrix that multiplies X and in θ."""
+def _of_few_rows(X: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     squares, U = jnp.linalg.eigh(X @ X.T, symmetrize_input=False)
     sigma = jnp.sqrt(jnp.maximum(squares, 0))
     logs = jnp.log1p(sigma / theta)
     in_theta = jnp.sum(logs - sigma / (theta + sigma))
-    return jnp.sum(theta * logs - sigma), -(U / (theta + sigma)) @ U.T, in_theta
+    return jnp.sum(theta * logs - sigma), (-(U / (theta + sigma)) @ U.T) @ X, in_theta
+
+
+def _concave_with_slopes(X: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The concave part, and its gradient in X and in θ.
+
+    The iterates have low rank. Where a few random combinations of the columns span them all, but
+    for rounding, the work is done in that span.
+    """
+    if len(X) < SKETCHED:
+        return _of_few_rows(X, theta)
+    mix = np.random.default_rng(0).normal(size=(X.shape[1], len(X) // 6)).astype(X.dtype)
+    sample = X @ mix
+    basis, triangle = jnp.linalg.qr(jax.lax.stop_gradient(sample))
+    last, first = abs(triangle[-5:, -5:]).max(), abs(triangle).max()
+
+    def within() -> tuple[jax.Array, jax.Array, jax.Array]:
+        value, gradient, in_theta = _of_few_rows(basis.T @ X, theta)
+        return value, basis @ gradient, in_theta
+
+    spans = last <= 1000 * jnp.finfo(X.dtype).eps * first
+    return jax.lax.cond(spans, within, lambda: _of_few_rows(X, theta))
 
 
 @jax.custom_jvp
@@ -51,8 +72,8 @@ def concave_part(X: jax.Array, theta: Any) -> jax.Array:
 
 @concave_part.defjvp
 def _concave_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    value, factor, in_theta = _concave_with_slopes(*primals)
-    return value, jnp.sum((factor @ primals[0]) * tangents[0]) + in_theta * tangents[1]
+    value, gradient, in_theta = _concave_with_slopes(*primals)
+    return value, jnp.sum(gradient * tangents[0]) + in_theta * tangents[1]
 
 
 def objective(X: jax.Array, where: Any, known: Any, counted: Any, weight: Any, theta: Any) -> Any:

@@ -89,10 +89,20 @@ class Stack(tree.Node):
         """The prox, the value there, and the carry for the next call."""
         if not (self.polyhedral or xp.in_jax(x)):
             return _compiled_prox(self, carry, step, x)
-        rows = zip(self._parts(x), self._steps(step), carry or self.first_carry(), strict=True)
-        results = [term._prox_from(x, step, carry) for (term, x), step, carry in rows]
+        rows = zip(self._parts(x), self._steps(step), carry or [()] * len(self.terms), strict=True)
+        results = [
+            term._prox_from(x, step, part) if part else (*term._prox_value(x, step), ())
+            for (term, x), step, part in rows
+        ]
         parts, values, carry = zip(*results, strict=True)
         return self._join(list(parts)), functools.reduce(operator.add, values), carry
+
+    def allowing(self, carry: tuple[Carry, ...], rough: Array) -> tuple[Carry, ...]:
+        return tuple(t._allowing(part, rough) for t, part in zip(self.terms, carry, strict=True))
+
+    def was_exact(self, carry: tuple[Carry, ...]) -> Array:
+        flags = (term._was_exact(part) for term, part in zip(self.terms, carry, strict=True))
+        return functools.reduce(operator.and_, flags)
 
     def envelope(self, y: Array, s: Array, v: Array, step: Array) -> Array:
         rows = zip(self._parts(y, s, v), self._steps(step), strict=True)

@@ -1,5 +1,6 @@
 """The nuclear norm."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,34 +10,58 @@ from jax import Array, lax
 from jaspal._base import flow, xp
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like, matmul
+from jaspal.prox._low_rank import LowRank, Spectral, krylov_basis
 from jaspal.prox._matrix_functions import assemble, eigh, positive_projector, square_root
 from jaspal.prox._term import Penalty, floating
 
 
-def _shrink_by_svd(X: Array, cut: Array) -> tuple[Array, Array]:
+def _by_svd(X: Array, cut: Array) -> Spectral:
     V, sigma, Ut = jnp.linalg.svd(X.T, full_matrices=False)  # LAPACK is faster on the tall one
     kept = jnp.maximum(sigma - cut, 0)
-    return matmul(Ut.T * kept, V.T), jnp.sum(kept)
+    return Spectral(matmul(Ut.T * kept, V.T), jnp.sum(kept), Ut.T, xp.count(jnp.sum(kept > 0)))
 
 
-def _shrink_by_gram(X: Array, cut: Array) -> tuple[Array, Array]:
+def _spectrum(X: Array, cut: Array) -> tuple[Array, Array, Array]:
+    """Falling singular values from XXᵀ, the factors that shrink them, and the left vectors."""
+    squares, U = eigh(matmul(X, X.T))
+    sigma = jnp.sqrt(jnp.maximum(squares[::-1], 0))
+    return sigma, jnp.maximum(sigma - cut, 0) / jnp.where(sigma > 0, sigma, 1), U[:, ::-1]
+
+
+def _by_gram(X: Array, cut: Array) -> Spectral:
     """The same from the eigenvalues of XXᵀ, which is far cheaper for a wide X.
 
     Squaring loses the singular values below √ε·σ_max. If one that matters would keep
     less than half its digits, the SVD is used after all.
     """
-    squares, U = eigh(matmul(X, X.T))
-    sigma = jnp.sqrt(jnp.maximum(squares, 0))
-    kept = jnp.maximum(sigma - cut, 0)
-    shrunk = matmul(assemble(kept / jnp.where(sigma > 0, sigma, 1), U), X), jnp.sum(kept)
-    accurate = jnp.maximum(cut, sigma[0]) >= xp.eps(X) ** 0.25 * sigma[-1]
-    return flow.when(~accurate, lambda _: _shrink_by_svd(X, cut), shrunk)
+    sigma, factors, U = _spectrum(X, cut)
+    rank, few = xp.count(jnp.sum(factors > 0)), len(X) // 5
+    Y = flow.when(
+        rank <= few, lambda _: matmul(U[:, :few] * factors[:few], matmul(U[:, :few].T, X)), X
+    )
+    Y = flow.when(rank > few, lambda _: matmul(assemble(factors, U), X), Y)
+    accurate = jnp.maximum(cut, sigma[-1]) >= xp.eps(X) ** 0.25 * sigma[0]
+    shrunk = Spectral(Y, jnp.sum(factors * sigma), U, rank)
+    return flow.when(~accurate, lambda _: _by_svd(X, cut), shrunk)
+
+
+def _whole(X: Array, cut: Array) -> Spectral:
+    return (_by_gram if 2 * X.shape[0] <= X.shape[1] else _by_svd)(X, cut)
+
+
+def _within(X: Array, cut: Array, vectors: Array) -> Spectral:
+    basis, width = krylov_basis(vectors, matmul(X, matmul(vectors.T, X).T)), vectors.shape[1]
+    B = matmul(basis.T, X)
+    sigma, factors, inner = _spectrum(B, cut)
+    U, rank = matmul(basis, inner[:, :width]), xp.count(jnp.sum(factors > 0))
+    Y = matmul(U * factors[None, :width], matmul(inner[:, :width].T, B))
+    return Spectral(Y, jnp.sum(factors * sigma), U, rank)
 
 
 @jax.custom_jvp
 def _shrink(X: Array, cut: Array) -> tuple[Array, Array]:
     """The prox of a matrix with no more rows than columns, and its nuclear norm."""
-    return (_shrink_by_gram if 2 * X.shape[0] <= X.shape[1] else _shrink_by_svd)(X, cut)
+    return _whole(X, cut)[:2]
 
 
 def _shrink_twin(X: Array, cut: Array) -> tuple[Array, Array]:
@@ -55,7 +80,7 @@ def _shrink_twin(X: Array, cut: Array) -> tuple[Array, Array]:
 _shrink.defjvp(lambda primals, tangents: jax.jvp(_shrink_twin, primals, tangents))
 
 
-class NuclearNorm(Penalty):
+class NuclearNorm(Penalty, LowRank):
     """weight·Σσᵢ(X), the sum of the singular values of a matrix."""
 
     _data = ("weight",)
@@ -81,3 +106,14 @@ class NuclearNorm(Penalty):
         weight, tall = like(self.weight, x), x.shape[0] > x.shape[1]
         y, total = _shrink(x.T if tall else x, like(step, x) * weight)
         return y.T if tall else y, weight * total
+
+    def _wide(self, shrink: Callable[[Array, Array], Spectral], x: Array, step: Array) -> Spectral:
+        tall = x.shape[0] > x.shape[1]
+        found = shrink(x.T if tall else x, step * self.weight)
+        return found._replace(y=found.y.T if tall else found.y, value=self.weight * found.value)
+
+    def _whole(self, x: Array, step: Array) -> Spectral:
+        return self._wide(_whole, x, step)
+
+    def _within(self, x: Array, step: Array, vectors: Array) -> Spectral:
+        return self._wide(lambda X, cut: _within(X, cut, vectors), x, step)

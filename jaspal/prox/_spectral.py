@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaspal._base import xp
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like, matmul
+from jaspal.prox._low_rank import LowRank, Spectral, krylov_basis
 from jaspal.prox._matrix_functions import (
     assemble,
     differentiated_as,
@@ -39,10 +40,14 @@ def _threshold(values: Array, total: Array, top: Array) -> tuple[Array, Array]:
     return pivot, left + excess / jnp.maximum(sloping, 1)
 
 
+def _to_trace(values: Array, total: Array, top: Array) -> Array:
+    pivot, offset = _threshold(values, total, top)
+    return jnp.clip(values - pivot - offset, 0, top)
+
+
 def _clip_to_trace(X: Array, total: Array, top: Array) -> Array:
     values, vectors = eigh(X)
-    pivot, offset = _threshold(values, total, top)
-    return symmetric(assemble(jnp.clip(values - pivot - offset, 0, top), vectors))
+    return symmetric(assemble(_to_trace(values, total, top), vectors))
 
 
 def _above(X: Array, cut: Any, side: int = 1) -> Array:
@@ -93,7 +98,25 @@ def _project_fantope(X: Array, k: Array) -> Array:
     return _clip_to_trace(X, k, jnp.ones_like(k))
 
 
-class _Symmetric(Set):
+class _Symmetric(Set, LowRank):
+    def _clipped(self, values: Array) -> Array:
+        """The eigenvalues of the projection, from all or the leading ones, in rising order."""
+        raise NotImplementedError
+
+    def _assembled(self, values: Array, vectors: Array, most: int) -> Spectral:
+        kept = self._clipped(values)
+        y = symmetric(assemble(kept[-most:], vectors[:, -most:]))
+        return Spectral(y, like(0, y), vectors[:, ::-1], xp.count(jnp.sum(kept > 0)))
+
+    def _whole(self, x: Array, step: Array) -> Spectral:
+        return self._assembled(*eigh(symmetric(x)), len(x))
+
+    def _within(self, x: Array, step: Array, vectors: Array) -> Spectral:
+        X = symmetric(x)
+        basis = krylov_basis(vectors, matmul(X, vectors))
+        values, inner = eigh(symmetric(matmul(basis.T, matmul(X, basis))))
+        return self._assembled(values, matmul(basis, inner), vectors.shape[1])
+
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         if x.ndim != 2 or x.shape[0] != x.shape[1]:
             raise ValueError(f"{type(self).__name__}: needs a square matrix, not shape {x.shape}")
@@ -122,6 +145,9 @@ class PSDCone(_Symmetric):
     def _project(self, x: Array) -> Array:
         return _project_psd(self._symmetrised(x))
 
+    def _clipped(self, values: Array) -> Array:
+        return jnp.maximum(values, 0)
+
 
 class Spectraplex(_FixedTrace):
     """{X = Xᵀ : X ⪰ 0, tr X = trace}."""
@@ -137,6 +163,9 @@ class Spectraplex(_FixedTrace):
 
     def _project(self, x: Array) -> Array:
         return _project_spectraplex(self._symmetrised(x), like(self.trace, x))
+
+    def _clipped(self, values: Array) -> Array:
+        return _to_trace(values, self.trace, self.trace)
 
 
 class Fantope(_FixedTrace):
@@ -164,3 +193,6 @@ class Fantope(_FixedTrace):
         X = self._symmetrised(x)
         self._enforce(x)
         return _project_fantope(X, like(self.k, x))
+
+    def _clipped(self, values: Array) -> Array:
+        return _to_trace(values, self.k, jnp.ones_like(self.k))

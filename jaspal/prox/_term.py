@@ -98,6 +98,13 @@ class Term(tree.Node):
         """`_prox_value` in a run of calls at nearby points, where a term may reuse its work."""
         return *self._prox_value(x, step), carry
 
+    def _allowing(self, carry: Carry, rough: Array) -> Carry:
+        """The carry for a call whose result may be `rough`: in the domain, but only near the prox."""
+        return carry
+
+    def _was_exact(self, carry: Carry) -> Array:
+        return xp.YES
+
     def _project(self, x: Tree) -> Tree:
         """The nearest point of the domain of h."""
         return x
