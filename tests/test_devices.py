@@ -16,7 +16,11 @@ from jaspal import prox
 from tests.terms import TERMS
 
 
-@pytest.mark.parametrize("name", TERMS)
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("name", [k if k in ("Box", "Spectraplex") else slow(k) for k in TERMS])
 def test_solve_batch_and_gradient_lower_for_cuda(name):
     case = TERMS[name]
 
@@ -49,7 +53,7 @@ def distance(x, a):
     return jnp.sum((x - a) ** 2) / 2
 
 
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("axis_type", [slow(AxisType.Auto), AxisType.Explicit])
 def test_a_batch_stays_sharded(axis_type):
     def solve(a):
         return jaspal.solve(distance, jnp.zeros(3), h=prox.Box(0, 1), args=(a,))
@@ -83,6 +87,7 @@ def test_one_instance_stays_sharded(axis_type):
     assert np.sum(np.asarray(solution.x)) == pytest.approx(50, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

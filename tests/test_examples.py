@@ -2,8 +2,9 @@
 
 import jax
 import numpy as np
+import pytest
 
-from examples import constrained_layer, demo, max_clique, portfolios
+from examples import closed_loop, constrained_layer, demo, max_clique, portfolios, trajectories
 from jaspal import Status
 
 
@@ -31,3 +32,26 @@ def test_multistart_finds_the_planted_clique():
     graph, clique = max_clique.main(nodes=20, planted=7, starts=16)
     assert len(clique) >= 7
     assert graph[np.ix_(clique, clique)].sum() == len(clique) * (len(clique) - 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_thousand_steps_of_training_stay_finite_and_compile_once(x64, compilations):
+    with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):
+        losses = constrained_layer.main(samples=32, steps=1000)
+    assert np.isfinite(losses).all() and losses[-1] < losses[0] / 1000
+    assert compilations.count("jit(step)") == 1
+
+
+@pytest.mark.slow
+def test_the_closed_loop_comes_to_rest_on_warm_starts():
+    states, iterations = closed_loop.main(120)
+    assert abs(np.asarray(states[-1])).max() < 1e-3 and np.median(iterations) == 1
+
+
+@pytest.mark.slow
+def test_the_price_of_effort_is_learnt(tmp_path):
+    with jax.numpy_dtype_promotion("standard"):
+        price = trajectories.main(count=2, length=12, picture=str(tmp_path / "swings.png"))
+    assert price == pytest.approx(trajectories.TRUE_PRICE, rel=0.1)
+    assert (tmp_path / "swings.png").stat().st_size

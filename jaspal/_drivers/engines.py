@@ -150,6 +150,7 @@ def choose(request: Request) -> Engine:
     is_local = len(on_first_cpu) == 1 and jax.default_backend() == "cpu"
     problem, host = request.problem, _Host()
     may_factorise = isinstance(problem.f, Form) and isinstance(problem.f.Q, Sparse)
-    if not (is_local and (may_factorise or sum(problem.A.shape) <= HOST_ENTRIES)):
+    decomposes = any(problem.h.first_carry())  # which dwarfs the work on vectors
+    if not (is_local and (may_factorise or decomposes or sum(problem.A.shape) <= HOST_ENTRIES)):
         return DEVICE
     return Engine(host.first, host.begin, _solution_on_host, _news, lambda value: value)

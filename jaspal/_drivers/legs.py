@@ -35,7 +35,7 @@ from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
 from jaspal._verdict import candidate, examination, standing, watch
 from jaspal._verdict.candidate import Candidate
-from jaspal._verdict.examination import Brief
+from jaspal._verdict.examination import Brief, Report
 from jaspal._verdict.standing import Standing
 from jaspal._verdict.status import RUNNING, Cause, Finding, Status
 from jaspal._verdict.tolerances import Tolerances
@@ -191,16 +191,17 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
     (model, method, tol, *_), state, finding = task, run.state, run.finding
     point = flow.choose(finding == Finding.SLOW, run.watch.last, run.watch.best)
     effort, report = outer.effort(state), examination.passed(point)
-    wanted = (finding == Finding.STATIONARY) & (task.demands.relative | method.explores)
+    bends = examination.wants_bend(model, state) & ~leg.interior & method.explores
+    wanted = (finding == Finding.STATIONARY) & (task.demands.relative | bends)
     wanted |= (finding == Cause.STALLED) & task.demands.relative & method.explores
-    if not flow.surely(~wanted):
+
+    def examine(_: Report) -> Report:
         lenient = standing.is_lenient(leg.standing, effort)
-        solver = state.plan and state.plan.solver
-        convex = bool(solver and solver.convex) or model.problem.is_linear
-        bends = xp.cast(method.explores and not convex, bool) & ~leg.interior
         moods = bends, lenient, ~lenient, leg.standing.wary, leg.standing.rigour == 1, leg.interior
         brief = Brief(wanted, effort, most, state.steps.c, *moods)
-        report = examination.examine(model, tol, state.plan, point, brief)
+        return examination.examine(model, tol, state.plan, point, brief)
+
+    report = flow.when(wanted, examine, report)
     past, outcome = standing.review(leg.standing, finding, point, report, effort, _rescales(model))
 
     onward = Origin(point.x, point.multipliers, state.steps)

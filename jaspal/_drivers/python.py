@@ -13,19 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaspal._base import xp
-from jaspal._drivers import engines, legs, rounds
+from jaspal._drivers import engines, legs
+from jaspal._drivers.detour import MENDABLE, Detour, Position
 from jaspal._drivers.legs import Leg, Request
-from jaspal._drivers.rounds import UNLIMITED, Run, Task, is_suspicious
+from jaspal._drivers.rounds import UNLIMITED, Run, is_suspicious
 from jaspal._drivers.solution import Solution
-from jaspal._method import interior, outer
-from jaspal._method.interior import Interior
-from jaspal._method.state import Counts
-from jaspal._verdict import search, watch
-from jaspal._verdict.candidate import Candidate
+from jaspal._method import interior
+from jaspal._verdict import search
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
 SLICE_SECONDS = 0.2
-MENDABLE = Cause.STALLED, Cause.DIVERGED, Cause.LOCALLY_INFEASIBLE  # by barrier steps
 BRIEF = 100  # products that an examination may take whatever the clock says
 
 # Is shown the current solution and its residuals over their limits; true stops the solve.
@@ -59,10 +56,6 @@ class _Slices:
             self.size = max(1, min(fits, 30 * self.size, int(UNLIMITED) // 2))
 
 
-def _has_run_off(point: Candidate, home: Array) -> bool:
-    return bool(point.length > watch.FAR**2 * (1 + xp.norm(home)))
-
-
 class _Solve:
     """A solve under way. Its state is whole whenever Ctrl-C may strike."""
 
@@ -71,22 +64,24 @@ class _Solve:
         started = time.perf_counter()
         self.request, leg = self.engine.first(request, history)
         self.halt, self.ended = RUNNING, False
-        self.barrier: Interior | None = None
-        self.barrier_due, self.barrier_runs = np.inf, 0
+        self.detour: Detour | None = None
+        self.detours, self.detour_due = 0, np.inf
         self.begin(leg)
         self.slices = _Slices(time.perf_counter() - started)
 
     def begin(self, leg: Leg) -> None:
-        task, run = self.engine.begin(self.request, leg)
-        self.leg, self.task, self.run, self.news = leg, task, run, self.engine.news(task, run)
-        self.schedule_barrier()
+        self.go_to(Position(leg, *self.engine.begin(self.request, leg)))
 
-    def schedule_barrier(self) -> None:
+    def go_to(self, there: Position) -> None:
+        _, task, run = there
         if self.engine is not engines.DEVICE:
             warm = not np.isnan(self.request.steps.lam)
-            self.barrier_due = interior.wait(
-                self.task.model, self.run.state.plan, warm, self.barrier_runs
-            )
+            self.detour_due = interior.wait(task.model, run.state.plan, warm, self.detours)
+        news = self.engine.news(task, run)
+        (self.leg, self.task, self.run), self.news, self.detour = there, news, None
+
+    def position(self) -> Position:
+        return self.detour.judged() if self.detour else Position(self.leg, self.task, self.run)
 
     def is_late(self) -> bool:
         return time.perf_counter() >= self.deadline and jax.process_count() == 1
@@ -96,7 +91,7 @@ class _Solve:
 
     def work(self, pause: Array) -> Array:
         before = self.news.effort
-        pause = xp.count(min(pause, self.barrier_due - before))
+        pause = xp.count(min(pause, self.detour_due - before))
         self.move_to(self.engine.work(self.task, self.run, pause))
         return self.news.effort - before
 
@@ -113,59 +108,8 @@ class _Solve:
             slices.run(advance)
         self.move_to(engine.conclude_search(task, run, searching))
 
-    def begin_barrier(self) -> None:
-        """From the start, if the iterates may have gone astray and that has not been tried."""
-        best, plan = self.run.watch.best, self.run.state.plan
-        assert plan is not None
-        self.barrier_runs += 1
-        self.schedule_barrier()
-        home = self.leg.home.x
-        astray = _has_run_off(best, home) or (best.feasibility_error > 1 and self.barrier_runs == 1)
-        x = home if astray else best.x
-        self.barrier = Interior(self.task.model, plan, x, float(self.task.tolerances.relative))
-
-    def barrier_step(self, barrier: Interior) -> None:
-        """They go on until their point passes the test of the residuals, or they can do no more."""
-        spent = outer.iterations(self.run.state) + barrier.steps >= self.task.budget
-        over = spent or self.halt != RUNNING or barrier.ended
-        if over or barrier.error <= barrier.target:
-            there = self.at_barrier(barrier, self.halt) if barrier.steps or barrier.useful else None
-            if over or (there and there[2].finding == Finding.STATIONARY):
-                self.end_barrier(barrier, there, cut_short=not barrier.ended)
-                return
-            barrier.target = barrier.error / 10
-        barrier.step()
-        if len(self.run.history):
-            run = self.at_barrier(barrier, RUNNING)[2]
-            history = rounds.recorded(run.history, run.state, run.watch.last)
-            self.run = self.run._replace(history=history)
-
-    def at_barrier(self, barrier: Interior, halt: Array) -> tuple[Leg, Task, Run]:
-        """A leg that has just judged the barrier's point."""
-        leg = legs.moved(self.leg, self.run, barrier)
-        task, run = self.engine.begin(self.request, leg)
-        return leg, task, self.engine.conclude(task, run, halt)
-
-    def end_barrier(
-        self, barrier: Interior, there: tuple[Leg, Task, Run] | None, cut_short: bool
-    ) -> None:
-        """Go on from its point if that is the better, and otherwise as if it had not run."""
-        old, state = self.run.watch.best, self.run.state
-        if there:
-            new = there[2].watch.best
-            higher = old.feasibility_error <= 1 and new.value > old.value + 1e-3 * abs(old.value)
-            higher &= not _has_run_off(old, self.leg.home.x)
-            closer = cut_short and (new.error < old.error or not self.news.outer)
-            if closer or (barrier.useful and not higher):
-                news = self.engine.news(*there[1:])
-                self.leg, self.task, self.run, self.news, self.barrier = *there, news, None
-                return
-        counts = Counts(*(count + xp.count(barrier.steps) for count in state.counts))
-        self.move_to(self.run._replace(state=state._replace(counts=counts)))
-        self.barrier = None
-
     def outer_iterations(self) -> Array:
-        return self.news.outer + (self.barrier.steps if self.barrier else 0)
+        return self.news.outer + (self.detour.barrier.steps if self.detour else 0)
 
     def end_leg(self) -> None:
         """After a halt a point whose residuals pass is still examined, but only briefly."""
@@ -187,11 +131,13 @@ class _Solve:
             self.halt = xp.count(Cause.TIME_LIMIT)
         going, finding = self.halt == RUNNING, self.news.finding
         working = going and finding == RUNNING and self.news.unfinished
-        failed = going and finding in MENDABLE and self.barrier_due < np.inf
-        if self.barrier:
-            self.barrier_step(self.barrier)
-        elif failed or (working and self.news.effort >= self.barrier_due):
-            self.begin_barrier()
+        failed = going and finding in MENDABLE and self.detour_due < np.inf
+        if self.detour:
+            if there := self.detour.advance(self.halt):
+                self.go_to(there)
+        elif failed or (working and self.news.effort >= self.detour_due):
+            self.detour = Detour(self.engine, self.request, self.position(), not self.detours)
+            self.detours += 1
         elif working:
             self.slices.run(self.work)
         elif going and is_suspicious(finding):
@@ -213,9 +159,7 @@ def run(request: Request, history: int, deadline: float, observer: Observer | No
                 solve.iterate()
             if observer and solve.outer_iterations() > before:
                 with np.errstate(all="ignore"):
-                    leg, run = solve.leg, solve.run
-                    if solve.barrier:
-                        leg, _, run = solve.at_barrier(solve.barrier, RUNNING)
+                    leg, _, run = solve.position()
                 last, leg = run.watch.last, legs.so_far(leg, run)
                 now = engine.solution(problem, leg, last)
                 if observer(now, (last.stationarity_error, last.feasibility_error)):

@@ -15,6 +15,7 @@ from jaspal._inner.subproblem import FAILED, RUNNING, Iterate, Point, Solver, Su
 SIGMA = 0.1
 MU = 0.25
 CHI = 0.5005
+CHI_OF_FAILURE = 0.001  # as in the published runs; the text has CHI here too
 BETA = 1.25
 
 
@@ -58,7 +59,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
 
     # Steps 4 and 5: the failure test, then the relative-error test. The failure test allows
     # for rounding in d, which A would otherwise magnify into a false failure.
-    failed = mm < CHI * memory.A * L * (dd - xp.eps(L) ** 2 * yy)
+    failed = mm < CHI_OF_FAILURE * memory.A * L * (dd - xp.eps(L) ** 2 * yy)
     outcome = xp.where(failed, FAILED, subproblem.outcome(sub, uu, mm, yy, L))
 
     point = Point(new, value_s + value_n, value_n, gradient, u, parts)

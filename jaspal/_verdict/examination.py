@@ -21,6 +21,7 @@ from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._inner.newton import Plan
+from jaspal._method.state import State
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.objectives import Form
 from jaspal._verdict import better, faces, neighbourhood, probe, tolerances
@@ -32,6 +33,7 @@ from jaspal._verdict.tolerances import Tolerances
 STEP, BEND, DONE = map(xp.count, range(3))
 CLOSE = 30  # times the tolerance, the part of a variable by which the step may move it
 FACES = 4  # visited in a stage, at most
+DEAR = 100_000  # entries of a matrix under a spectral term
 FEW = 200  # variables, with which a thorough search costs next to nothing
 
 
@@ -96,6 +98,16 @@ def _tolerable_gain(near: Neighbourhood, tol: Tolerances) -> Array:
     if isinstance(near.model.problem.f, Form):  # whose value is no surer than this
         return xp.maximum(gain, xp.eps(gain) * near.size * near.size)
     return gain
+
+
+def wants_bend(model: Model, state: State) -> Array:
+    """Not on a convex problem, nor where a few decompositions would cost much of the solve."""
+    problem, solver = model.problem, state.plan and state.plan.solver
+    if problem.is_linear or (solver and solver.convex):
+        return xp.NO
+    if any(problem.h.first_carry()) and problem.variables.size > DEAR:
+        return (state.counts.outer == 0) | (state.counts.iterations > 200)
+    return xp.YES
 
 
 def _budget(near: Neighbourhood, brief: Brief, bending: Array) -> Array:

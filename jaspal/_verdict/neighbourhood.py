@@ -67,7 +67,13 @@ def about(
     (_, h, A, S, *_), scaling, x, p = model.problem, model.scaling, point.x, point.multipliers
     at, z, eps = model.problem.local(x, p), scaling.from_user(x), xp.eps(x)
     sizes, scale = at.hessian.magnitudes(), scaling.to_user(xp.full_like(x, 1))
-    stiffness = units.equilibrate(sizes, scale, units.ROUGHLY_EVEN)[1] * scale * scale
+    if any(h.first_carry()):  # each product is dear, and the term takes one stiffness anyway
+        bent = abs(at.hessian(scale * xp.sign(xp.scatter(x)))) * scale
+        stiffness = h.even_out(bent, lambda v: xp.sqrt((v * v).mean()))
+        terms = stiffness * abs(z) / scale
+    else:
+        stiffness = units.equilibrate(sizes, scale, units.ROUGHLY_EVEN)[1] * scale * scale
+        terms = xp.finite_part(sizes(abs(x)))
     octaves = xp.log2(xp.where(stiffness > 0, stiffness, stiffness.max()))
     typical = xp.minimum(stiffness.max(), 100 * xp.exp2(octaves.mean()))
     J, Ax = model.problem.jacobian(x), A(x)
@@ -76,7 +82,7 @@ def about(
     slope, length = xp.norms(scale * force, z)
     unit = xp.positive_or_one(xp.maximum(typical, 1e-3 * slope / xp.positive_or_one(length)))
     # The last term is for a gradient that is a sum of large terms which cancel, as in a fit.
-    noise = scale * (xp.finite_part(sizes(abs(x))) + abs(force) + abs(pull))
+    noise = scale * (terms + abs(force) + abs(pull))
     noise = eps * (noise + xp.sqrt(stiffness * abs(at.value)))
     stiffness = xp.where(stiffness > 0, stiffness, unit)
     size, c = xp.norm(xp.sqrt(stiffness) * z), unit * (eps ** (-1 / 3) if factorised else 10)

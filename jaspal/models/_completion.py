@@ -18,6 +18,7 @@ from jaspal import prox
 THETA = 10  # θ over the weight; above 1 the penalty is less concave than the fit is convex
 OFFSET_PRIOR = 5  # an offset is shrunk as if it had this many more entries at the mean
 SKETCHED = 120  # rows, from which low rank is worth using
+ROUGH = 1e-2  # predictions settle long before a solve does
 HELD_OUT = 0.1
 WEIGHTS_TRIED = 10
 TRIAL_ITERATIONS, TRIAL_WORK = 10, 10**10  # for one weight: the larger; work is in multiplications
@@ -132,7 +133,10 @@ def _fit(
     bounds = None if box is None else prox.Box(box.lower - offsets, box.upper - offsets)
     problem = arguments(where, known - offsets[where], counted, weight, THETA * weight, bounds)
     start = jnp.zeros(shape) if start is None else start
-    solution = jaspal.solve(objective, start, **problem, **{"tol": 1e-2, **solve})
+    # An absolute tolerance spares the probes of curvature, each of which costs a decomposition.
+    slope = float(np.linalg.norm(counted * (known - offsets[where])))
+    loose = {} if "tol" in solve else {"tol": ROUGH, "stationarity_tol": ROUGH * slope}
+    solution = jaspal.solve(objective, start, **problem, **(loose | solve))
     return solution.x + offsets.astype(start.dtype), solution
 
 

@@ -1,8 +1,8 @@
 """A spectral prox at the cost of its rank, in a run of calls at nearby points.
 
 The leading vectors of one call begin the next, which takes one block Krylov step from them and
-solves the prox within that subspace. Its result lies in the domain and its value is right, but it is
-only near the true prox. So the solver asks for an exact one before it believes a residual.
+solves the prox within that subspace. Its result lies in the domain and its value is right, but it
+is only near the true prox. So the solver asks for an exact one before it believes a residual.
 """
 
 import functools

@@ -99,7 +99,7 @@ class Term(tree.Node):
         return *self._prox_value(x, step), carry
 
     def _allowing(self, carry: Carry, rough: Array) -> Carry:
-        """The carry for a call whose result may be `rough`: in the domain, but only near the prox."""
+        """The carry for a call that may be `rough`: in the domain, but only near the prox."""
         return carry
 
     def _was_exact(self, carry: Carry) -> Array:
