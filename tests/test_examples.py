@@ -28,6 +28,7 @@ def test_portfolios_reach_their_targets():
     assert np.all(np.asarray(frontier.x)[:3] @ returns >= wanted[:3] - 1e-7)
 
 
+@pytest.mark.slow
 def test_multistart_finds_the_planted_clique():
     graph, clique = max_clique.main(nodes=20, planted=7, starts=16)
     assert len(clique) >= 7

@@ -52,7 +52,7 @@ def test_a_loop_in_groups_equals_the_plain_one(one_cpu):
     nested = jax.vmap(jax.vmap(halvings, (0, None)), (None, 0))(values, factors)
     wanted = np.ceil(np.log(values) / np.log(factors)[:, None]).clip(0)
     np.testing.assert_array_equal(nested, wanted)
-    assert halvings(values[5], 2.0) == wanted[0, 5]
+    assert int(halvings(values[5], 2.0)) == wanted[0, 5]
 
 
 def _rollout(x):

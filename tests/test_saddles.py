@@ -64,10 +64,10 @@ def test_the_apex_of_a_cone_is_left():
 
 def test_a_large_factorisation_leaves_zero():
     u = np.cos(np.arange(1600))
-    M = np.outer(u, u) / (u @ u)
+    u /= np.linalg.norm(u)
 
     def f(x):
-        return jnp.sum(x[0] ** 2) * jnp.sum(x[1] ** 2) - 2 * x[0] @ M @ x[1] + 1
+        return jnp.sum(x[0] ** 2) * jnp.sum(x[1] ** 2) - 2 * (x[0] @ u) * (x[1] @ u) + 1
 
     solution = jaspal.solve(f, np.zeros((2, 1600)))
     assert solution.success

@@ -10,6 +10,7 @@ import scipy.special
 from numpy.testing import assert_allclose as close
 
 import jaspal
+from benchmarks.problems import jobs
 from jaspal import Status, prox
 from jaspal._base import closure
 from jaspal._linear import sparse
@@ -140,7 +141,7 @@ def test_a_stiff_fit_in_a_ball_takes_newton_steps(transform):
 
     solution = transform(solve)()
     assert solution.success
-    assert solution.iterations < solve(options=jaspal.Options(newton=False)).iterations / 2
+    assert 2 * solution.iterations < solve(options=jaspal.Options(newton=False)).iterations
     close(solution.x, U @ (s * y / (s * s + ridge)), atol=1e-5)
 
 
@@ -153,3 +154,10 @@ def test_a_matrix_derived_from_the_data_is_formed_once_and_stays_differentiable(
     assert any(np.array_equal(leaf, 1 - 2 * X) for leaf in jax.tree.leaves(convert(X)))
     close(convert(X)(w), np.sum(1 - 2 * np.asarray(X)))
     close(jax.grad(lambda X: convert(X)(w))(X), -2)
+
+
+def test_a_warm_start_after_barrier_steps_saves_work():
+    job = jobs.predictive_control(30, np.random.default_rng(0))
+    cold, rows = job.solve(), job.solve.keywords["within"]
+    warm = job.solve(warm_start=cold, within=prox.Box(1.001 * rows.lower, 1.001 * rows.upper))
+    assert cold.success and warm.success and warm.iterations < cold.iterations

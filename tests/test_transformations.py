@@ -54,6 +54,7 @@ def test_vmap_over_everything_equals_lone_solves(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_a_batch_in_turn_nests_and_differentiates(monkeypatch, compilations):
     monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
     n = traced.FEW_VARIABLES + 1

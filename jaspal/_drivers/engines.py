@@ -51,6 +51,7 @@ def _news(task: Task, run: Run) -> News:
 
 
 class Engine(NamedTuple):
+    on_host: bool
     first: Callable[[Request, int], tuple[Request, Leg]]
     begin: Callable[[Request, Leg], tuple[Task, Run]]
     solution: Callable[[Problem, Leg, Candidate], Solution]
@@ -135,6 +136,7 @@ def _packed_news(task: Task, run: Run) -> Array:
 
 
 DEVICE = Engine(
+    False,
     _first_on_device,
     jax.jit(legs.begin),
     jax.jit(legs.solution),
@@ -153,4 +155,4 @@ def choose(request: Request) -> Engine:
     decomposes = any(problem.h.first_carry())  # which dwarfs the work on vectors
     if not (is_local and (may_factorise or decomposes or sum(problem.A.shape) <= HOST_ENTRIES)):
         return DEVICE
-    return Engine(host.first, host.begin, _solution_on_host, _news, lambda value: value)
+    return Engine(True, host.first, host.begin, _solution_on_host, _news, lambda value: value)

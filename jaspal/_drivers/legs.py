@@ -43,6 +43,7 @@ from jaspal._verdict.watch import Demands, Watch
 
 RESUMABLE = Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED
 RETRIES = 3
+LONGER = 1000
 OCTAVES = 3  # by which a scale may change and leave the steps valid
 LEG = 1000  # first-order steps in the first leg of a plain f; each later one triples the effort
 
@@ -206,6 +207,10 @@ def end(task: Task, run: Run, leg: Leg, most: Array) -> Leg:
 
     onward = Origin(point.x, point.multipliers, state.steps)
     onward = onward._replace(x=report.x, p=report.p) if method.explores else onward
+    # A solve that resumes from a barrier's point should take long steps from the first.
+    longer = xp.where(leg.interior & (outcome == Cause.SOLVED), xp.like(LONGER, point.x), 1)
+    lam, c, L = state.steps
+    onward = onward._replace(steps=Steps(lam * longer, c * longer, L * longer * longer))
     saddle = report.saddle & (outcome == Finding.ONWARD)
     ray, above = finding == Finding.RAY, finding == Finding.ABOVE_THE_START
     home, leg = leg.home, so_far(leg, run)

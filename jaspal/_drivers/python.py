@@ -74,7 +74,7 @@ class _Solve:
 
     def go_to(self, there: Position) -> None:
         _, task, run = there
-        if self.engine is not engines.DEVICE:
+        if self.engine.on_host:
             warm = not np.isnan(self.request.steps.lam)
             self.detour_due = interior.wait(task.model, run.state.plan, warm, self.detours)
         news = self.engine.news(task, run)

@@ -16,9 +16,10 @@ from jaspal._linear.sparse import Ldl
 from jaspal._method import lifting
 from jaspal._problem.lagrangian import Model
 
-TRIFLE = 5e6  # the cost of a factorisation, in dense entries, that is not worth avoiding
-LIGHT = 500  # or in first-order steps, beside sparse rows, whose conditioning is seldom good
-EARNED = 3  # otherwise first-order steps go first, for the cost of this many
+# Sparse or nonlinear rows are seldom well conditioned, so with them barrier steps come first, if a
+# factorisation costs at most LIGHT first-order steps. A warm start goes first for WARM of them.
+LIGHT, WARM = 500, 10
+EARNED = 3  # otherwise the method goes first, for the cost of at least this many
 RESORT, RUNS = 1000, 4  # first-order steps before they are a last resort, and how often
 FINER = 30  # than the tolerance, since putting x on its bounds disturbs the residuals
 NEAR, USEFUL = 1e-6, 1e-3  # errors
@@ -34,15 +35,14 @@ def wait(model: Model, plan: Plan | None, warm: bool, runs: int) -> float:
         return np.inf
     if not lifting.applies(model, plan.solver):
         return np.inf
-    cost = int(plan.cost(xp.count(plan.size)))
-    light = isinstance(plan.solver, Ldl) and model.problem.rows.size > 0 and cost <= LIGHT
-    is_quadratic = model.problem.f.is_quadratic and model.problem.A.is_affine
+    problem, cost = model.problem, int(plan.cost(xp.count(plan.size)))
+    is_quadratic = problem.f.is_quadratic and problem.A.is_affine
     if runs:
         return np.inf if is_quadratic or runs >= RUNS else RESORT * 2**runs + 10 * EARNED * cost
-    light |= not model.problem.A.is_affine and cost <= LIGHT
-    if not (is_quadratic or light):  # the method's own basin is kept, if it finds one soon
-        return RESORT + 10 * EARNED * cost
-    return EARNED * cost if warm or not (light or cost * plan.step_cost <= TRIFLE) else 0
+    awkward = (isinstance(plan.solver, Ldl) and problem.rows.size > 0) or not problem.A.is_affine
+    if awkward and cost <= LIGHT:
+        return WARM * cost if warm else 0
+    return max(EARNED * cost, RESORT / 2) if is_quadratic else RESORT + 10 * EARNED * cost
 
 
 class Interior:
@@ -82,7 +82,13 @@ class Interior:
 
     @property
     def useful(self) -> bool:
-        return self.error <= USEFUL and not self.lifted.is_rounding(self.best[0].x)
+        """Not if it lies along a ray, where the prox term alone holds x back."""
+        if self.qp is None or not self.error <= USEFUL:
+            return False
+        at, left = self.best
+        pulled = abs(at.x @ left.dual) > abs(left.value) / 10
+        pulled &= abs(left.dual).max() > NEAR**1.5 * self.qp.slope > 0
+        return not (pulled or self.lifted.is_rounding(at.x))
 
     @property
     def at_a_minimum(self) -> bool:

@@ -33,6 +33,7 @@ from jaspal._verdict.tolerances import Tolerances
 STEP, BEND, DONE = map(xp.count, range(3))
 CLOSE = 30  # times the tolerance, the part of a variable by which the step may move it
 FACES = 4  # visited in a stage, at most
+FAR = 1e6  # a length of x that may lie along a ray
 DEAR = 100_000  # entries of a matrix under a spectral term
 FEW = 200  # variables, with which a thorough search costs next to nothing
 
@@ -95,9 +96,13 @@ def _tolerable_gain(near: Neighbourhood, tol: Tolerances) -> Array:
     """tol of the value. A constant in f must not inflate that."""
     worth = xp.minimum(abs(near.value), xp.matmul(abs(near.at.gradient), abs(near.at.x)))
     gain = tol.relative * (worth + 100 * tol.relative * abs(near.value))
-    if isinstance(near.model.problem.f, Form):  # whose value is no surer than this
-        return xp.maximum(gain, xp.eps(gain) * near.size * near.size)
-    return gain
+    # Where terms of size² cancel, the value is no surer than this. Far along a ray they seem to.
+    f, rounding = near.model.problem.f, xp.eps(gain) * near.size * near.size
+    if isinstance(f, Form):
+        linear = abs(xp.matmul(f.c, near.at.x))
+        return xp.maximum(gain, xp.where(linear > 0, xp.minimum(rounding, linear / 100), rounding))
+    cancels = (abs(near.value) <= rounding) & (xp.norm(near.at.x) < FAR) & (xp.eps(gain) < 1e-10)
+    return xp.where(cancels, rounding, gain)
 
 
 def wants_bend(model: Model, state: State) -> Array:
