@@ -14,7 +14,7 @@ from jaspal._base.compiled import compiled_loop
 from jaspal._drivers import legs
 from jaspal._inner import bent_path, newton, restarted
 from jaspal._linear import dense
-from jaspal._method import adaptive, plans, subproblems
+from jaspal._method import adaptive, interior, plans, subproblems
 from jaspal._problem import scaling, units
 
 patch = mock.patch.object
@@ -49,6 +49,7 @@ SIMPLEX, QSDP, PCA = "simplex QP", "QSDP", "sparse PCA"
 GENERAL, NEWTON = (FIRST_ORDER, QSDP, PCA), (BOX, SIMPLEX)
 VARIANTS = {
     "no Newton steps": Variant(patch(plans, "Plan", lambda *_: None), NEWTON),
+    "no barrier steps": Variant(patch(interior, "wait", lambda *_: np.inf), ()),
     "no shift on concave faces": Variant(patch(dense, "SHIFTS", 1), NEWTON),
     "no bisection of a Newton step": Variant(patch(bent_path, "TRIALS", 1), NEWTON),
     "no idle Newton steps": Variant(patch(newton, "IDLE", 1), NEWTON),

@@ -77,6 +77,10 @@ def _to_host(data: T) -> T:
     )
 
 
+def _is_sparse(problem: Problem) -> bool:
+    return isinstance(problem.f, Form) and isinstance(problem.f.Q, Sparse)
+
+
 class _Host:
     """Begins the legs of one solve. What does not change between them is set up once."""
 
@@ -101,8 +105,9 @@ class _Host:
         return True
 
     def begin(self, _: Request, leg: Leg) -> tuple[Task, Run]:
-        effort = leg.counts.iterations + leg.pace.work
-        if not (self.solver or self.patient) and effort > PATIENT:
+        is_sparse = _is_sparse(self.request.problem)
+        patience = xp.count(PATIENT // 10 if is_sparse else PATIENT)
+        if not (self.solver or self.patient) and leg.counts.iterations + leg.pace.work >= patience:
             self.patient = True
             self.setting = None if self.takes_sparse_form(leg) else self.setting
         if self.setting is None or not self.request.problem.is_constant:
@@ -112,7 +117,10 @@ class _Host:
             self.setting = Setting(model._replace(resident=resident), plan, at)
         else:
             self.setting = self.setting._replace(at=legs.origin(self.request, leg))
-        return legs.begin(self.request, leg, self.setting)
+        task, run = legs.begin(self.request, leg, self.setting)
+        if is_sparse and run.state.plan and not (run.state.plan.solver or self.patient):
+            task = task._replace(until=min(task.until, patience))
+        return task, run
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -151,8 +159,9 @@ def choose(request: Request) -> Engine:
     on_first_cpu = {jax.local_devices()[0]}.union(*(leaf.devices() for leaf in arrays))
     is_local = len(on_first_cpu) == 1 and jax.default_backend() == "cpu"
     problem, host = request.problem, _Host()
-    may_factorise = isinstance(problem.f, Form) and isinstance(problem.f.Q, Sparse)
     decomposes = any(problem.h.first_carry())  # which dwarfs the work on vectors
-    if not (is_local and (may_factorise or decomposes or sum(problem.A.shape) <= HOST_ENTRIES)):
+    if not (
+        is_local and (_is_sparse(problem) or decomposes or sum(problem.A.shape) <= HOST_ENTRIES)
+    ):
         return DEVICE
     return Engine(True, host.first, host.begin, _solution_on_host, _news, lambda value: value)

@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from jaspal._base.blas import Host
 
 MODEST = 2e9  # operations: a bound this low is worth no closer look
+TANGLED, LARGE = 3e12, 150_000  # operations, and entries
 LIKELY = 2000  # operations for each entry of the matrix that minimum degree then seldom exceeds
 
 
@@ -26,11 +27,16 @@ def _envelope(upper: scipy.sparse.csc_array) -> tuple[float, float]:
     return float(np.square(counts).sum() + float(full) ** 3 / 3), float(counts.sum() + full**2 / 2)
 
 
-def estimate(upper: scipy.sparse.csc_array) -> tuple[float, float]:
-    """The operations and the stored entries, for an upper triangle that holds its diagonal."""
+def estimate(upper: scipy.sparse.csc_array, patient: bool) -> tuple[float, float]:
+    """The operations and the stored entries, for an upper triangle that holds its diagonal.
+
+    A large and tangled matrix takes long even to analyse, which only a `patient` caller waits for.
+    """
     flops, entries = _envelope(upper)
     if flops <= MODEST:
         return min(flops, LIKELY * float(upper.nnz)), entries
+    if flops > TANGLED and upper.nnz > LARGE and not patient:
+        return flops, entries
     import feral  # only for its symbolic analysis, which QDLDL does not offer apart
 
     lower = upper.T.tocsc()

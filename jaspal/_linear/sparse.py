@@ -110,9 +110,9 @@ def is_convex(H: Sparse) -> bool:
 class Ldl:
     """A `Solver` for a sparse Hessian and sparse rows with the patterns of these."""
 
-    def __init__(self, H: Sparse, A: Sparse, constant: bool = True) -> None:
+    def __init__(self, H: Sparse, A: Sparse, constant: bool = True, patient: bool = True) -> None:
         self.H, self.constant, self.kkt, self.capacity = H, constant, Kkt(H, A), H.shape[0]
-        flops, entries = fill.estimate(self.kkt.matrix)
+        flops, entries = fill.estimate(self.kkt.matrix, patient)
         self.affordable = flops <= MOST_FLOPS and entries <= MOST_ENTRIES
         self.work = OVERHEAD + PER_FLOP * flops + PER_ENTRY * self.kkt.matrix.nnz
 

@@ -17,6 +17,7 @@ from jaspal._problem.problem import Problem
 STEP_OVERHEAD = 5_000  # of a first-order step, in the time of one entry of a dense product
 FEW_VARIABLES = 100  # with which dense factors are the fastest, whatever the pattern
 SEARCHED = 500  # variables and rows, from which the sparsity of functions is worth finding
+HUGE = 2_000_000  # entries, whose analysis must be earned by first-order steps
 SPARSE = 0.2  # the part of their entries that Q and A may hold
 
 
@@ -43,16 +44,18 @@ def _if_best(problem: Problem, solver: Ldl) -> tuple[Problem, Solver] | None:
 def sparse_form(problem: Problem, x: Array, patient: bool) -> tuple[Problem, Solver] | None:
     """For data on the host: the problem with sparse matrices and their solver, if that is best.
 
-    The search for the patterns of functions is slow. Many rows justify it, or a `patient` caller.
+    Some searches are slow, and wait for a `patient` caller, who has tried without. Many rows
+    justify that for the patterns of functions.
     """
     (f, h, A, S, *_), (m, n) = problem, problem.A.shape
     if not (h.separable and S.separable) or n + m <= FEW_VARIABLES:
         return None
     if isinstance(f, Form) and isinstance(A, Matrix):
-        if f.Q.nonzeros() + A.nonzeros() > SPARSE * n * (n + m):
+        entries = f.Q.nonzeros() + A.nonzeros()
+        if entries > SPARSE * n * (n + m) or (entries > HUGE and not patient):
             return None
         Q, A = Sparse.of(f.prepared().Q), Sparse.of(A)
-        return _if_best(problem._replace(f=Form(Q, f.c), A=A), Ldl(Q, A))
+        return _if_best(problem._replace(f=Form(Q, f.c), A=A), Ldl(Q, A, True, patient))
     if n + m < SEARCHED or not (patient or m > scaling.SWEPT_ROWS) or not problem.has_hessian():
         return None
     x = problem.nearby(h.project(x))

@@ -6,8 +6,10 @@ That takes seconds, and is done once for each program and its integer data.
 
 import functools
 import hashlib
+import importlib
 import warnings
 from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -48,16 +50,30 @@ def _split(data: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree], Hash
     return reals, join, (structure, digest, tuple(map(np.shape, leaves)))
 
 
+def _asdex() -> ModuleType:
+    """Imported late, since it loads Numba.
+
+    Its release 0.5 asks for a name that JAX 0.12 has merged into `Jaxpr`, so that is lent to it.
+    """
+    core = vars(importlib.import_module("jax._src.core"))
+    missing = "ClosedJaxpr" not in core
+    core.setdefault("ClosedJaxpr", core["Jaxpr"])
+    try:
+        return importlib.import_module("asdex")
+    finally:
+        if missing:
+            del core["ClosedJaxpr"]
+
+
 def _search(
     kind: str, join: Callable[[list[Array]], Tree], x: Array, reals: list[Array]
 ) -> _Pattern | None:
-    import asdex  # late, since it loads Numba
-
     def function(x: Array, reals: list[Array]) -> Array:
         return join(reals)(x)
 
     try:
         with warnings.catch_warnings(action="ignore"), jax.numpy_dtype_promotion("standard"):
+            asdex = _asdex()
             pattern = getattr(asdex, f"{kind}_sparsity")(function, x, reals, argnums=0)
             if not pattern.nnz:
                 return _Pattern(np.zeros(0, np.int32), np.zeros(0, np.int32), lambda x, _: x[:0])

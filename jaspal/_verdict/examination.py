@@ -118,9 +118,7 @@ def wants_bend(model: Model, state: State) -> Array:
 def _budget(near: Neighbourhood, brief: Brief, bending: Array) -> Array:
     """STEP may cost half of what the solve did, and BEND a twentieth."""
     n, h = len(near.z), near.model.problem.h
-    share = (
-        1 if h.polyhedral else 12 if any(h.first_carry()) else 2
-    )  # first-order steps in a product
+    share = 1 if h.polyhedral else 12 if any(h.first_carry()) else 2  # steps for a product
     least = 2 * n + 10 if n <= FEW else 24 // share
     for_bend = xp.maximum(brief.effort // (20 * share), least)
     for_step = xp.maximum(brief.effort // (2 * share), 4 * least)
