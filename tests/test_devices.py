@@ -64,7 +64,7 @@ def test_a_batch_stays_sharded(axis_type):
     np.testing.assert_allclose(solutions.x, np.clip(targets, 0, 1), atol=1e-7)
 
 
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("axis_type", [slow(AxisType.Auto), AxisType.Explicit])
 def test_one_instance_stays_sharded(axis_type):
     a = np.random.default_rng(0).normal(size=4000)
 

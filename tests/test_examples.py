@@ -15,6 +15,7 @@ def test_demo(capsys):
     np.testing.assert_allclose(x.sum(), 1)
 
 
+@pytest.mark.slow
 def test_the_loss_of_the_constrained_layer_falls():
     # In float32, as it is run. optax needs the usual promotion.
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
@@ -22,6 +23,7 @@ def test_the_loss_of_the_constrained_layer_falls():
     assert losses[-1] < losses[0] / 10
 
 
+@pytest.mark.slow
 def test_portfolios_reach_their_targets():
     frontier, returns, wanted = portfolios.main(assets=10, targets=4)
     assert frontier.status.tolist() == [Status.SOLVED] * 3 + [Status.INFEASIBLE]

@@ -78,6 +78,7 @@ def test_a_batch_in_turn_nests_and_differentiates(monkeypatch, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_one_bad_member():
     def solve(b):
         solution = jaspal.solve(lambda x: x @ x / 2, jnp.zeros(2), h=prox.Box(0, 1), A=A, b=b)
@@ -135,6 +136,7 @@ def test_on_a_device_the_python_driver_moves_only_a_few_scalars(monkeypatch):
     close(solution.x, on_host.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_multistart_picks_the_best_solved_member_in_chunks():
     def wells(x, tilt):
         return jnp.sum((x**2 - 1) ** 2 + tilt * x)

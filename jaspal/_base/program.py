@@ -223,7 +223,8 @@ def separate(closed: Any, output: Any, bound: Values) -> tuple[Program, list[Arr
     known = dict(zip(jaxpr.constvars, constants, strict=True))
     known |= zip(jaxpr.invars[::-1], bound[::-1], strict=False)
     program = Program(reader.block(closed, folding.fold(jaxpr, known)), output)
-    first = _programs.setdefault((*reader.key, len(bound), jax.tree.structure(output)), program)
+    setting = len(bound), jax.tree.structure(output), jax.sharding.get_abstract_mesh()
+    first = _programs.setdefault((*reader.key, *setting), program)
     if first is program:
         degrees = [1.0] * (len(jaxpr.invars) - len(bound)) + [0.0] * len(bound)
         program.degree = max(degree.of(jaxpr, degrees), default=0)
