@@ -59,7 +59,7 @@ class Fit(NamedTuple):
         if self.loss == "logistic":
             gap = np.sum(np.logaddexp(0, t + dt) - np.logaddexp(0, t) - self.y * dt) / len(t)
         else:
-            gap = dt @ (t - self.y + dt / 2) / min(self.y @ self.y, len(t))
+            gap = dt @ (t - self.y + dt / 2) / min(float(self.y @ self.y), len(t))
         return float(np.abs(move).max() / np.abs(self.answer).max()), abs(float(gap))
 
     def is_wrong(self, x: Any) -> bool:

@@ -11,8 +11,10 @@ import numpy as np
 from benchmarks.problems.cutest import Program
 from benchmarks.problems.instance import Vector
 
+_Callback: Any = casadi.Callback  # typed or not, as CasADi is installed or not
 
-class _Function(casadi.Callback):
+
+class _Function(_Callback):  # type: ignore[misc]
     """A JAX function of x, CasADi's parameters and further vectors, on CasADi's own buffers."""
 
     def __init__(self, function: Callable[..., Any], inputs: list[int], outputs: list[Any]) -> None:
