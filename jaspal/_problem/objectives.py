@@ -71,7 +71,7 @@ class Plain(tree.Node):
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         try:
             return jax.value_and_grad(self)(x)
-        except (ValueError, NotImplementedError) as error:
+        except (TypeError, ValueError, NotImplementedError) as error:
             jax.eval_shape(lambda x: jax.jvp(self, (x,), (x,)), x)  # or there is no derivative
             if len(x) > FORWARD_VARIABLES:
                 raise ValueError(
