@@ -117,6 +117,8 @@ class Lifted:
         x = np.where(side[:n] > 0, lower, np.where(side[:n] < 0, upper, self._user(y)))
         held = np.logical_and(*np.split(side[n:] > 0, 2))
         x[self.in_x[held[: len(self.in_x)]]] = 0
+        if not (self.constant or np.isfinite(self.problem.f.value_and_gradient(x)[1]).all()):
+            x = self._user(y)  # f is undefined on a bound, as under a logarithm
         return np.clip(x, lower, upper), self._multipliers(p)
 
     def is_rounding(self, y: Host) -> bool:

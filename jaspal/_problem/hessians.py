@@ -3,7 +3,6 @@
 An entry that is NaN or infinite, as that of x^1.5 is on a bound at 0, counts as 0.
 """
 
-import functools
 import weakref
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -80,23 +79,20 @@ _exists: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
 
 
 def exists(function: Closure, x: jax.ShapeDtypeStruct) -> bool:
-    """Whether JAX has a second derivative of the function, after either kind of first."""
+    """Whether JAX has a second derivative of the function, forward over reverse."""
 
-    def second(mode: Callable[..., Callable[[Array], Array]], function: Closure, x: Array) -> Array:
+    def second(function: Closure, x: Array) -> Array:
         def total(x: Array) -> Array:
             return sum(jnp.sum(v).astype(x.dtype) for v in jax.tree.leaves(function(x))) + 0 * x[0]
 
-        return jax.jvp(mode(total), (x,), (x,))[1]
-
-    def works(mode: Callable[..., Callable[[Array], Array]]) -> bool:
-        try:
-            jax.eval_shape(functools.partial(second, mode), function, x)
-        except (TypeError, ValueError, NotImplementedError):
-            return False
-        return True
+        return jax.jvp(jax.grad(total), (x,), (x,))[1]
 
     if function.program not in _exists:
-        _exists[function.program] = works(jax.grad) or works(jax.jacfwd)
+        try:
+            jax.eval_shape(second, function, x)
+            _exists[function.program] = True
+        except (TypeError, ValueError, NotImplementedError):
+            _exists[function.program] = False
     return _exists[function.program]
 
 
