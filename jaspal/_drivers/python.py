@@ -132,6 +132,8 @@ class _Solve:
         going, finding = self.halt == RUNNING, self.news.finding
         working = going and finding == RUNNING and self.news.unfinished
         failed = going and finding in MENDABLE and self.detour_due < np.inf
+        if self.engine.on_host and self.run.state.pace.walled and self.detour_due > 0:
+            self.detour_due, failed = np.inf, False  # only Newton steps resolve the tiny entries
         if self.detour:
             if there := self.detour.advance(self.halt):
                 self.go_to(there)
