@@ -114,7 +114,7 @@ class Lifted:
     def outward(self, y: Host, p: Host, side: Host) -> tuple[Host, Host]:
         """x, exactly on the bounds and kinks that hold it, and the multipliers."""
         n, (lower, upper, _) = len(self.d), self.problem.h.as_box()
-        x = np.where(side[:n] > 0, lower, np.where(side[:n] < 0, upper, self._user(y)))
+        x: Host = np.where(side[:n] > 0, lower, np.where(side[:n] < 0, upper, self._user(y)))
         held = np.logical_and(*np.split(side[n:] > 0, 2))
         x[self.in_x[held[: len(self.in_x)]]] = 0
         if not (self.constant or np.isfinite(self.problem.f.value_and_gradient(x)[1]).all()):
