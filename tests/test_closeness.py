@@ -9,6 +9,7 @@ import jaspal
 from benchmarks import statuses
 from benchmarks.problems import planted
 from jaspal import Status, prox
+from jaspal._verdict import search
 
 close, INF = np.testing.assert_allclose, np.inf
 DAYS = np.arange(31.0)
@@ -115,19 +116,43 @@ def test_planted_fits(dtype):
     assert outcomes["SOLVED"] >= (29 if dtype == "float64" else 24)
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(10064, id="a gain below the rounding of the multipliers"),
+        pytest.param(10122, id="a bound just ahead"),
+        pytest.param(10149, id="a curvature below the rounding of the Hessian"),
+    ],
+)
+def test_float32_finds_a_direction_at_the_edge_of_its_precision(seed):
+    problem = planted.fit(seed, 40 if seed % 10 == 9 else 8, 8, 4)
+    solution = problem.solve("float32")
+    distance, gap = problem.errors(solution.x)
+    assert not solution.success or (distance < 0.05 and gap < 1e-3)
+
+
 def test_the_judge_of_planted_fits_can_fail():
     problem = planted.fit(0, digits=2)
     assert not problem.is_wrong(problem.answer * problem.units)
     assert problem.is_wrong((problem.answer + 1e-3) * problem.units)
 
 
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-6), ("float32", 1e-3)])
 @pytest.mark.parametrize("form", ["plain", "quadratic"])
-def test_a_fit_with_many_answers_is_solved(form):
-    rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(31, 2)) @ rng.normal(size=(2, 3)), rng.normal(size=31)
-    solution = fit(form, X, y, np.zeros(3), h=FIRST_IS_POSITIVE)
-    assert solution.success
-    close(X @ solution.x, X @ np.linalg.lstsq(X, y)[0], atol=1e-6)
+def test_a_fit_with_many_answers_is_solved(form, dtype, error):
+    for rng in map(np.random.default_rng, range(10)):
+        X, y = rng.normal(size=(31, 2)) @ rng.normal(size=(2, 3)), rng.normal(size=31)
+        data = (v.astype(dtype) for v in (X, y, np.zeros(3)))
+        with jax.enable_x64(dtype == "float64"):
+            solution = fit(form, *data, h=FIRST_IS_POSITIVE)
+        assert solution.success
+        close(X @ np.asarray(solution.x), X @ np.linalg.lstsq(X, y)[0], atol=error)
+
+
+def test_growth_toward_a_far_answer_prompts_no_search_for_a_ray(monkeypatch):
+    monkeypatch.setattr(search, "begin", lambda *_: pytest.fail("a search began"))
+    answer = np.linspace(1e4, 2e4, 5)
+    close(jaspal.solve(jaspal.Quadratic(np.eye(5), -answer), np.zeros(5)).x, answer, rtol=1e-6)
 
 
 def test_a_large_fit_with_one_soft_direction_among_the_stiff():

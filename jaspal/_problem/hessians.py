@@ -22,6 +22,7 @@ from jaspal._problem.matrices import Dense
 WHOLE = 128  # up to here all columns are taken at once
 BATCH = 32  # and beyond, this many at a time, which bounds the memory that a large f needs
 PROBES = 4
+CANCELLED = 100  # times its rounding error, below which a curvature is taken again
 
 
 class Smooth(Protocol):
@@ -97,7 +98,7 @@ def exists(function: Closure, x: jax.ShapeDtypeStruct) -> bool:
 
 
 def of(f: Smooth, x: Array) -> Hessian:
-    return Dense(_columns(f, xp.positions(x), x)) if len(x) <= WHOLE else Products(f, x)
+    return Formed(f, x) if len(x) <= WHOLE else Products(f, x)
 
 
 @compiled
@@ -153,6 +154,28 @@ class Products(NamedTuple):
         count = jnp.minimum(-(-needed // BATCH), len(batches))
         H = lax.fori_loop(xp.ZERO, count, lambda k, H: H.at[k].set(columns(k)), H)
         return H.reshape(-1, size)[:size]
+
+
+class Formed(Dense):
+    """All the entries. Their rounding hides a curvature below ε of the largest.
+
+    A derivative along v does not, if f is a fit: it forms the small X·v before it forms Xᵀ(X·v).
+    """
+
+    _data = ("values", "products")  # type: ignore[assignment]
+
+    def __init__(self, f: Smooth, x: Array) -> None:
+        self.values, self.products = _columns(f, xp.positions(x), x), Products(f, x)
+
+    def __call__(self, v: Array) -> Array:
+        if not xp.in_jax(v):  # on the host the matrix is far cheaper, and mostly enough
+            product, sizes = super().__call__(v), abs(v)
+            if abs(v @ product) >= CANCELLED * xp.eps(v) * (sizes @ abs(self.values) @ sizes):
+                return product
+        return self.products(v)
+
+    def magnitudes(self) -> Dense:  # type: ignore[override]
+        return Dense(abs(self.values))
 
 
 def linearised(hessian: Hessian) -> Hessian:

@@ -21,6 +21,7 @@ class Form(tree.Node):
 
     _data = ("Q", "c")
     is_quadratic = True
+    ULPS = 4  # the usual error of an entry that was computed, as those of XᵀX are
 
     def __init__(self, Q: Matrix, c: Array) -> None:
         self.Q, self.c = Q, c

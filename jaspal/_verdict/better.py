@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._base import flow, xp
+from jaspal._problem.objectives import Form
 from jaspal._verdict.neighbourhood import Neighbourhood
 from jaspal._verdict.probe import FAR, Probe
 
@@ -54,6 +55,7 @@ def follow(
     base = near.value if near.model.problem.S.is_set else at_x + h.value(x)
     base += near.model.augmentation(near.Ax - excused, near.p, near.c).value
     rounding = 4 * xp.eps(x) * (abs(gradient) + abs(w - gradient))
+    root = near.model.scaling.from_user(xp.sqrt(near.stiffness))
 
     def trial(last: _Trial) -> _Trial:
         y = h.project(x + last.t * d)
@@ -68,8 +70,15 @@ def follow(
         good = base - value > xp.where(line.concave, noise + 2 * abs(slope), -noise)
         good |= ~line.concave & (value == base)
         # A faint gain is lost in the values. It is real if the slopes change as predicted.
-        gain = -slope - bend / 2
-        good &= ~line.faint | ((abs(change - bend) + blur < gain / 8) & (gain > line.least))
+        gain, length = -slope - bend / 2, xp.norm(root * move)
+        # Where they hardly change, rounding in the data may be all that tilts a flat valley.
+        blur += xp.eps(x) * xp.sqrt(abs(at_x)) * length
+        real = (abs(change - bend) + xp.where(bend > gain, 0, blur) < gain / 8) & (
+            gain > line.least
+        )
+        if isinstance(f, Form):  # whose entries are rounded too
+            real &= bend > Form.ULPS / 2 * len(x) ** 0.5 * xp.eps(x) * length * length
+        good &= ~line.faint | real
         good &= xp.isfinite(change + value)
         t = last.t * xp.where(good, 1, xp.where(line.concave, -1 / 3, xp.like(1 / 4, value)))
         return _Trial(t, y, good, last.tried + 1)

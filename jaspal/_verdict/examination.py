@@ -4,7 +4,8 @@ Small residuals prove little: the stiffest direction, or one that the constraint
 limit for all the others. So the point is examined in two stages.
 
 - STEP asks that the Newton step along the constraints be short in every variable. Bounds and rows
-  whose multipliers that step reverses are let go, and it is taken again.
+  whose multipliers that step reverses are let go, those that it runs into at once are held, and it
+  is taken again.
 - BEND looks for a concave direction, on a face that includes the bounds and rows which hold with
   next to no force. If it crosses some of them, they are held again and the search is repeated.
 
@@ -33,6 +34,7 @@ from jaspal._verdict.tolerances import Tolerances
 STEP, BEND, DONE = map(xp.count, range(3))
 CLOSE = 30  # times the tolerance, the part of a variable by which the step may move it
 FACES = 4  # visited in a stage, at most
+SHORTEST = 64  # a step below the rounding error of w is tried down to one part in this many
 FAR = 1e6  # a length of x that may lie along a ray
 DEAR = 100_000  # entries of a matrix under a spectral term
 FEW = 200  # variables, with which a thorough search costs next to nothing
@@ -168,7 +170,7 @@ def examine(
         again |= flattens
         # Below the rounding error of w, a step counts as far down its line as it is too long.
         faint = _error(near, tol, found.last, 0 * excused)
-        least = xp.where(brief.thorough, 0, notable) + found.last_gain / xp.minimum(faint, 64)
+        least = xp.where(brief.thorough, 0, notable) + found.last_gain / xp.minimum(faint, SHORTEST)
         least = xp.where(now.flat, np.inf, least)
         line = better.line(near, found, long, bending, least)
         y, t = better.follow(near, line, w, excused, ~again & (long | (line.gain > 0)))
@@ -177,7 +179,7 @@ def examine(
         after = flow.choose(
             bending,
             faces.narrowed(near, face, open_sides, found.last),
-            faces.released(near, face, found.step, p),
+            faces.blocked(near, faces.released(near, face, found.step, p), found.last / SHORTEST),
         )
         # Rounding may also have shortened it, unless it would remove most of what is left.
         share = found.last_gain / abs(near.value)

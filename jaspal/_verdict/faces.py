@@ -34,6 +34,18 @@ def released(near: Neighbourhood, face: Face, d: Array, p: Array) -> Face:
     return face
 
 
+def blocked(near: Neighbourhood, face: Face, d: Array) -> Face:
+    """With the bounds and rows held that d runs into, though x is not quite on them."""
+    (_, h, _, S, *_), d = near.model.problem, near.model.scaling.to_user(d)
+
+    def meets(term: Stack, y: Array, move: Array) -> Array:
+        return term.free(y) & ~term.free(term.project(y + move))
+
+    if S.separable and not S.is_point:
+        face = face._replace(binding=face.binding | meets(S, near.Ax - near.r, near.A(d)))
+    return face._replace(free=face.free & ~meets(h, near.at.x, d)) if h.polyhedral else face
+
+
 def sides(near: Neighbourhood, face: Face) -> tuple[Array, Array]:
     """For the bounds and rows that hold with next to no force, the side that is open: ±1, or 0."""
     (_, h, _, S, *_), scaling, x = near.model.problem, near.model.scaling, near.at.x

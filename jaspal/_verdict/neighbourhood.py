@@ -13,7 +13,7 @@ from jaspal._problem import units
 from jaspal._problem.blocks import Linear
 from jaspal._problem.curvature import Curvature, normal_part
 from jaspal._problem.lagrangian import Model
-from jaspal._problem.objectives import Local
+from jaspal._problem.objectives import Form, Local
 from jaspal._verdict.candidate import Candidate
 
 
@@ -74,6 +74,8 @@ def about(
     else:
         stiffness = units.equilibrate(sizes, scale, units.ROUGHLY_EVEN)[1] * scale * scale
         terms = xp.finite_part(sizes(abs(x)))
+    if isinstance(model.problem.f, Form):
+        terms = Form.ULPS * terms
     octaves = xp.log2(xp.where(stiffness > 0, stiffness, stiffness.max()))
     typical = xp.minimum(stiffness.max(), 100 * xp.exp2(octaves.mean()))
     J, Ax = model.problem.jacobian(x), A(x)

@@ -128,7 +128,9 @@ def review(
     signs, c, at_start = watch.signs, state.steps.c, state.inner.outcome == UNSTARTED
     adrift = asked.may_run_off & _runs_off(watch, now)
     lost = adrift & (now.stationarity_error <= 1)
-    escaping = lost | (new.accepted & ((now.length > signs.far) | (now.value < signs.low)))
+    # From a small start x may grow a lot toward a solution, but then its residual falls.
+    far, arriving = new.accepted & (now.length > signs.far), now.slope < 0.95 * signs.residual
+    escaping = lost | (far & ~arriving) | (new.accepted & (now.value < signs.low))
     best = _best(watch, state, now, escaping | signs.ray, asked.rigour)
     best = best._replace(acceptable=best.acceptable & ~adrift & ~signs.ray)
     progress = _progress(watch, method, state, now, best.acceptable)
@@ -162,7 +164,7 @@ def review(
         signs.ray,
         violation=xp.where(halved, new.primal, signs.violation),
         penalty=xp.where(halved | stubborn, c, signs.penalty),
-        far=xp.where(escaping, xp.maximum(2 * now.length, signs.far), signs.far),
+        far=xp.where(escaping | far, xp.maximum(2 * now.length, signs.far), signs.far),
         low=xp.where(escaping, xp.minimum(4 * now.value, signs.low), signs.low),
         # It never rises: far out, rounding inflates the residual, and its noise would then pass.
         ceiling=xp.minimum(signs.ceiling, xp.where(adrift, now.slope / ARRIVED, np.inf)),
