@@ -70,13 +70,11 @@ def follow(
         good = base - value > xp.where(line.concave, noise + 2 * abs(slope), -noise)
         good |= ~line.concave & (value == base)
         # A faint gain is lost in the values. It is real if the slopes change as predicted.
-        gain, length = -slope - bend / 2, xp.norm(root * move)
-        # Where they hardly change, rounding in the data may be all that tilts a flat valley.
-        blur += xp.eps(x) * xp.sqrt(abs(at_x)) * length
-        real = (abs(change - bend) + xp.where(bend > gain, 0, blur) < gain / 8) & (
-            gain > line.least
-        )
-        if isinstance(f, Form):  # whose entries are rounded too
+        gain, length, miss = -slope - bend / 2, xp.norm(root * move), abs(change - bend)
+        # Unless they show a curvature, rounding in the data may be all that tilts a flat valley.
+        blur = xp.where(miss < bend / 8, 0, blur + xp.eps(x) * xp.sqrt(abs(at_x)) * length)
+        real = (miss + blur < gain / 8) & (gain > line.least)
+        if isinstance(f, Form):  # whose curvature is rounded too
             real &= bend > Form.ULPS / 2 * len(x) ** 0.5 * xp.eps(x) * length * length
         good &= ~line.faint | real
         good &= xp.isfinite(change + value)
