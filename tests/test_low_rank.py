@@ -10,6 +10,7 @@ import jaspal
 from benchmarks.problems import numpy_prox
 from jaspal import prox
 from jaspal._base import xp
+from jaspal.prox import _compose
 
 N = 48
 BASIS = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0]
@@ -76,3 +77,25 @@ def test_success_rests_on_an_exact_prox_when_the_rank_grows_during_the_solve(tra
         x, w = np.asarray(solution.x), np.asarray(solution.residual)
         gradient = 2 * BASIS @ (weights * (BASIS.T @ (x - answer) @ BASIS)) @ BASIS.T + slack
         close(clipped(x + w - gradient), x, atol=1e-12)
+
+
+@pytest.mark.parametrize("rank", [3, 20])
+@pytest.mark.parametrize("name", [*CASES, "tall", "wide"])
+def test_the_derivative_from_one_decomposition_is_that_of_the_prox(name, rank):
+    term, exact = CASES.get(name, CASES["NuclearNorm"])
+    X = with_spectrum(np.r_[3, np.full(2, 1.3), np.linspace(1.15, 1.25, rank - 3)])
+    X = {"tall": np.r_[X, 0.1 * X], "wide": np.c_[X, 0.1 * X]}.get(name, X)
+    V, t = np.random.default_rng(1).normal(size=X.shape), 1e-6
+    normal = _compose.bind(term, X, "h", "x").normal_part(X.ravel(), np.float64(1))
+    ahead, behind = (exact(Y if X.size > N * N or "Nuc" in name else (Y + Y.T) / 2)
+                     for Y in (X + t * V, X - t * V))  # fmt: skip
+    close(V - normal(V.ravel()).reshape(X.shape), (ahead - behind) / (2 * t), atol=1e-6)
+
+
+def test_a_large_matrix_leaves_a_saddle_at_the_tip_of_its_cone():
+    def f(X):
+        return jnp.sum(X**2) ** 2 / 4 - jnp.trace(X) ** 2 / (2 * N)
+
+    solution = jaspal.solve(f, 0 * BASIS, h=prox.PSDCone())
+    assert solution.success
+    close(solution.x, np.eye(N) / N**0.5, atol=1e-5)

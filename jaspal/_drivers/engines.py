@@ -159,9 +159,7 @@ def choose(request: Request) -> Engine:
     on_first_cpu = {jax.local_devices()[0]}.union(*(leaf.devices() for leaf in arrays))
     is_local = len(on_first_cpu) == 1 and jax.default_backend() == "cpu"
     problem, host = request.problem, _Host()
-    decomposes = any(problem.h.first_carry())  # which dwarfs the work on vectors
-    if not (
-        is_local and (_is_sparse(problem) or decomposes or sum(problem.A.shape) <= HOST_ENTRIES)
-    ):
+    short = sum(problem.A.shape) <= HOST_ENTRIES
+    if not (is_local and (short or _is_sparse(problem) or problem.h.decomposes)):
         return DEVICE
     return Engine(True, host.first, host.begin, _solution_on_host, _news, lambda value: value)

@@ -85,4 +85,4 @@ def choose(
     if varying or model.scaling.columns is not None:
         solver = _cholesky(problem, not xp.in_jax(at.x))
     deflated = solver is None and deflation.pays(problem)
-    return model, Plan(solver, step, n, deflated, any(problem.h.first_carry()))
+    return model, Plan(solver, step, n, deflated, problem.h.decomposes)

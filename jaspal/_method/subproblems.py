@@ -19,10 +19,10 @@ from jaspal._linear import deflation, matrix_free
 from jaspal._linear.system import Direction, System
 from jaspal._method.state import Centre, Method, State, Steps
 from jaspal._problem import hessians
-from jaspal._problem.curvature import Curvature, normal_part
+from jaspal._problem.curvature import Curvature
 from jaspal._problem.lagrangian import Model
 
-DOUBT = 10  # trials without progress, after which a rough prox may be the cause
+DOUBT = 10  # without progress one trial in this many is exact, as a rough prox may be the cause
 
 
 def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> Subproblem:
@@ -67,7 +67,7 @@ def _system(model: Model, centre: Centre, steps: Steps, at: Point, free: Array) 
         Ax, step = A(x), 1 / (c * scaling.weights)
         _, p, _, v = model.augmentation(Ax, centre.p, c)
         if not S.is_point:
-            binding = ~S.free(v) if S.separable else normal_part(S, Ax + centre.p * step, step)
+            binding = ~S.free(v) if S.separable else S.normal_part(Ax + centre.p * step, step)
     hessian, weight = problem.hessian(x, at.parts[1], p, centre.weight)
     J = problem.jacobian(x)
     H = Curvature(model, hessian, lam * weight, J, lam * c, binding, xp.like(1, x))
@@ -98,7 +98,7 @@ def _matrix_free(
             equations = equations._replace(precondition=lambda r: h.confine(weights, inverse(r)))
     else:
         forward = scaling.to_user(x + (at.u - at.gradient) / L)
-        normal = normal_part(h, forward, scaling.to_user(scaling.to_user(steps.lam / L)))
+        normal = h.normal_part(forward, scaling.to_user(scaling.to_user(steps.lam / L)))
         equations = matrix_free.through_prox(
             H, lambda v: v - scaling.from_user(normal(scaling.to_user(v))), L, sizes
         )
@@ -124,7 +124,8 @@ def _step(data: tuple[Model, Method], now: _Descent) -> _Descent:
     uu, mm = xp.dots((old.point.u, old.point.u), (old.point.x - sub.centre,) * 2)
     ending = (uu <= xp.maximum(sub.sigma**2 * mm, sub.negligible**2)) & ~old.exact
     rough = ~ending & (old.trials + 1 < now.budget) & method.explores
-    rough &= restarted.Memory(*old.memory).idle < DOUBT if method.explores else xp.NO
+    if method.explores:
+        rough &= (restarted.Memory(*old.memory).idle + 1) % DOUBT != 0
     new = method.inner.step(sub, old._replace(carry=h.allowing(old.carry, rough)))
     exact = xp.where(new.steps > old.steps, h.was_exact(new.carry), old.exact)
     outcome = xp.where(exact | (new.outcome == FAILED), new.outcome, RUNNING)

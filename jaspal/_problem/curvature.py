@@ -9,21 +9,6 @@ from jaspal._base import xp
 from jaspal._problem.blocks import Linear
 from jaspal._problem.hessians import Hessian
 from jaspal._problem.lagrangian import Model
-from jaspal.prox._compose import Stack
-
-
-def normal_part(h: Stack, at: Array, step: Array) -> Callable[[Array], Array]:
-    """v ↦ (I − J)v, with J the derivative of the prox at a point, by a difference.
-
-    That needs only the prox, which every term has, and at a kink it follows the direction v.
-    """
-    base, size = h.moved_by_prox(at, step), xp.positive_or_one(xp.norm(at / xp.sqrt(step)))
-
-    def apply(v: Array) -> Array:
-        length = xp.eps(v) ** 0.5 * size / xp.positive_or_one(xp.norm(v / xp.sqrt(step)))
-        return (base - h.moved_by_prox(at + length * v, step)) / length
-
-    return apply
 
 
 class Curvature(NamedTuple):
@@ -34,7 +19,7 @@ class Curvature(NamedTuple):
     weight: Array
     A: Linear  # the Jacobian
     c: Array
-    binding: Array | Callable[[Array], Array] | None  # a mask, a `normal_part`, or all rows
+    binding: Array | Callable[[Array], Array] | None  # a mask, `S.normal_part`, or all rows
     diagonal: Array
 
     def rows(self, v: Array) -> Array:

@@ -112,7 +112,7 @@ def wants_bend(model: Model, state: State) -> Array:
     problem, solver = model.problem, state.plan and state.plan.solver
     if problem.is_linear or (solver and solver.convex):
         return xp.NO
-    if any(problem.h.first_carry()) and problem.variables.size > DEAR:
+    if problem.h.decomposes and problem.variables.size > DEAR:
         return (state.counts.outer == 0) | (state.counts.iterations > 200)
     return xp.YES
 
@@ -120,7 +120,7 @@ def wants_bend(model: Model, state: State) -> Array:
 def _budget(near: Neighbourhood, brief: Brief, bending: Array) -> Array:
     """STEP may cost half of what the solve did, and BEND a twentieth."""
     n, h = len(near.z), near.model.problem.h
-    share = 1 if h.polyhedral else 12 if any(h.first_carry()) else 2  # steps for a product
+    share = 1 if h.polyhedral else 12 if h.decomposes else 2  # steps for a product
     least = 2 * n + 10 if n <= FEW else 24 // share
     for_bend = xp.maximum(brief.effort // (20 * share), least)
     for_step = xp.maximum(brief.effort // (2 * share), 4 * least)

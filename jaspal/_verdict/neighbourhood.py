@@ -11,7 +11,7 @@ from jax import Array
 from jaspal._base import xp
 from jaspal._problem import units
 from jaspal._problem.blocks import Linear
-from jaspal._problem.curvature import Curvature, normal_part
+from jaspal._problem.curvature import Curvature
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.objectives import Form, Local
 from jaspal._verdict.candidate import Candidate
@@ -53,7 +53,7 @@ class Neighbourhood(NamedTuple):
         if S.separable:
             return H if S.is_point else H._replace(binding=face.binding)
         step = 1 / (self.c * self.model.scaling.weights)
-        return H._replace(binding=normal_part(S, self.Ax - self.r + self.p * step, step))
+        return H._replace(binding=S.normal_part(self.Ax - self.r + self.p * step, step))
 
 
 def about(
@@ -67,7 +67,7 @@ def about(
     (_, h, A, S, *_), scaling, x, p = model.problem, model.scaling, point.x, point.multipliers
     at, z, eps = model.problem.local(x, p), scaling.from_user(x), xp.eps(x)
     sizes, scale = at.hessian.magnitudes(), scaling.to_user(xp.full_like(x, 1))
-    if any(h.first_carry()):  # each product is dear, and the term takes one stiffness anyway
+    if h.decomposes:  # each product is dear, and the term takes one stiffness anyway
         bent = abs(at.hessian(scale * xp.sign(xp.scatter(x)))) * scale
         stiffness = h.even_out(bent, lambda v: xp.sqrt((v * v).mean()))
         terms = stiffness * abs(z) / scale

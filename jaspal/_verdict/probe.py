@@ -14,7 +14,7 @@ from jaspal._linear import conjugate, deflation, matrix_free
 from jaspal._linear.conjugate import Conjugate
 from jaspal._linear.matrix_free import Equations
 from jaspal._linear.system import Inverse, Solver, System
-from jaspal._problem.curvature import Curvature, normal_part
+from jaspal._problem.curvature import Curvature
 from jaspal._verdict.neighbourhood import Face, Neighbourhood
 
 LONG = 150  # products
@@ -66,7 +66,7 @@ def _through_prox(near: Neighbourhood, face: Face, H: Curvature, bending: Array)
     h, scaling = near.model.problem.h, near.model.scaling
     diagonal = xp.exp2(h.even_out(xp.log2(_diagonal(near))))
     step = scaling.to_user(scaling.to_user(1 / diagonal))
-    normal = normal_part(h, near.at.x + step * face.s, step)
+    normal = h.normal_part(near.at.x + step * face.s, step)
     plain = matrix_free.through_prox(
         H, lambda v: v - scaling.from_user(normal(scaling.to_user(v))), diagonal, _diagonal(near)
     )

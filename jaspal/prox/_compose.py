@@ -12,6 +12,7 @@ from jaspal._base.compiled import compiled
 from jaspal._base.tree import Layout, Tree
 from jaspal.prox._boxes import Everything, Point
 from jaspal.prox._custom import Custom, Projection
+from jaspal.prox._low_rank import Linearised, LowRank, widths
 from jaspal.prox._term import Carry, Rule, Term
 
 
@@ -41,6 +42,11 @@ class Stack(tree.Node):
     @property
     def is_everything(self) -> bool:
         return all(isinstance(term, Everything) for term in self.terms)
+
+    @property
+    def decomposes(self) -> bool:
+        """Whether a term is spectral and so large that its decompositions dwarf all else."""
+        return any(map(_decomposes, self.terms, self.layouts))
 
     def _parts(self, *vectors: Array) -> Iterator[tuple[Tree, ...]]:
         """Each term, with its part of each vector in its own shape."""
@@ -147,8 +153,50 @@ class Stack(tree.Node):
         pieces = zip(self.terms, self._pieces(v), strict=True)
         return xp.concatenate([p if t._separable else 0 * p + by(p) for t, p in pieces])
 
-    def moved_by_prox(self, x: Array, step: Array) -> Array:
-        return (self.project(x) if self.is_set else _compiled_prox(self, None, step, x)[0]) - x
+    def normal_part(self, at: Array, step: Array) -> Callable[[Array], Array]:
+        """v ↦ (I − J)v, with J the derivative of the prox at a point.
+
+        A difference needs only the prox, which every term has, and at a kink it follows v. But it
+        would decompose a large matrix for each v, so there J comes from one decomposition.
+        """
+        if self.decomposes:
+            pairs = zip(self.terms, self.layouts, strict=True)
+            rest = Stack(
+                [Everything() if _decomposes(*p) else p[0] for p in pairs], [*self.layouts]
+            )
+            spectral = functools.partial(_spectral_normal, self, _linearise(self, step, at))
+            if rest.is_everything:
+                return spectral
+            others = rest.normal_part(at, step)
+            return lambda v: spectral(v) + others(v)
+
+        def moved(x: Array) -> Array:
+            return (self.project(x) if self.is_set else self.prox(x, step)[0]) - x
+
+        base, size = moved(at), xp.positive_or_one(xp.norm(at / xp.sqrt(step)))
+
+        def apply(v: Array) -> Array:
+            length = xp.eps(v) ** 0.5 * size / xp.positive_or_one(xp.norm(v / xp.sqrt(step)))
+            return (base - moved(at + length * v)) / length
+
+        return apply
+
+
+def _decomposes(term: Term, layout: Layout) -> bool:
+    return isinstance(term, LowRank) and bool(widths(min(layout.shapes[0])))
+
+
+@compiled
+def _linearise(h: Stack, step: Array, x: Array) -> list[Linearised | None]:
+    rows = zip(h._parts(x), h._steps(step), h.layouts, strict=True)
+    return [t._linearise(x, a) if _decomposes(t, layout) else None for (t, x), a, layout in rows]
+
+
+@compiled
+def _spectral_normal(h: Stack, found: list[Linearised | None], v: Array) -> Array:
+    pairs = zip(h._parts(v), found, strict=True)
+    zeros = functools.partial(jax.tree.map, jax.numpy.zeros_like)
+    return h._join([zeros(v) if at is None else v - t._derivative(at, v) for (t, v), at in pairs])
 
 
 @compiled

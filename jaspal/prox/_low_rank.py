@@ -16,7 +16,7 @@ from jaspal._base import flow, xp
 from jaspal._base.tree import Tree
 from jaspal.prox._term import Carry, Term
 
-SMALLEST = 40  # rows, below which a whole decomposition costs no more
+SMALLEST = 40  # rows, below which a whole decomposition costs no more than the narrowest block
 
 
 class Subspace(NamedTuple):
@@ -33,6 +33,34 @@ class Spectral(NamedTuple):
     value: Array
     vectors: Array
     rank: Array
+
+
+class Linearised(NamedTuple):
+    """What the derivative of a prox at a point is made from, in order of falling value.
+
+    A function of a symmetric matrix changes by U(Ω ∘ UᵀVU)Uᵀ along V, with Ω the divided
+    differences of its values (Daleckii and Krein, 1965). Beyond the rank they are 0.
+    """
+
+    vectors: Array  # U
+    ratios: Array  # Ω
+    rank: Array
+    rest: tuple[Array, ...]  # what the term needs besides
+
+
+def divided(values: Array, results: Array, slopes: Array, margin: Array) -> Array:
+    """Ω, with the slopes where values lie within the margin of each other."""
+    gaps = values[:, None] - values[None, :]
+    ratios = (results[:, None] - results[None, :]) / jnp.where(gaps == 0, 1, gaps)
+    return jnp.where(abs(gaps) > margin, ratios, (slopes[:, None] + slopes[None, :]) / 2)
+
+
+def half(found: Linearised, rows: Array) -> Array:
+    """From the leading rows of a symmetric M, those of an N with N + Nᵀ = Ω ∘ M."""
+    width, size = rows.shape
+    return (
+        found.ratios[:width] * rows * np.where(np.arange(size) < width, 0.5, 1).astype(rows.dtype)
+    )
 
 
 def widths(rows: int) -> list[int]:
@@ -57,6 +85,19 @@ class LowRank(Term):
 
     def _within(self, x: Array, step: Array, vectors: Array) -> Spectral:
         raise NotImplementedError
+
+    def _linearise(self, x: Array, step: Array) -> Linearised:
+        """A value at a kink counts as free to move."""
+        raise NotImplementedError
+
+    def _derivative_within(self, found: Linearised, v: Array, width: int) -> Array:
+        raise NotImplementedError
+
+    def _derivative(self, found: Linearised, v: Array) -> Array:
+        """Of the exact prox, along v."""
+        sizes = widths(min(v.shape))[-1], min(v.shape)
+        narrow, whole = (functools.partial(self._derivative_within, found, v, n) for n in sizes)
+        return flow.cond(found.rank <= sizes[0], narrow, whole)
 
     def _first_carry(self, x: Tree) -> Carry:
         if not (found := widths(rows := min(x.shape))):

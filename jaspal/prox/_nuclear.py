@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaspal._base import flow, xp
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like, matmul
-from jaspal.prox._low_rank import LowRank, Spectral, krylov_basis
+from jaspal.prox._low_rank import Linearised, LowRank, Spectral, divided, half, krylov_basis
 from jaspal.prox._matrix_functions import assemble, eigh, positive_projector, square_root
 from jaspal.prox._term import Penalty, floating
 
@@ -117,3 +117,24 @@ class NuclearNorm(Penalty, LowRank):
 
     def _within(self, x: Array, step: Array, vectors: Array) -> Spectral:
         return self._wide(lambda X, cut: _within(X, cut, vectors), x, step)
+
+    # For a wide X the prox is g(XXᵀ)·X, with g(σ²) = max(1 − cut/σ, 0).
+    def _linearise(self, x: Array, step: Array) -> Linearised:
+        X, cut, root = x.T if x.shape[0] > x.shape[1] else x, step * self.weight, xp.eps(x) ** 0.5
+        sigma, factors, U = _spectrum(X, cut)
+        live, squares = sigma >= (1 - root) * cut, sigma * sigma
+        slopes = jnp.where(
+            live, cut / xp.positive_or_one(sigma) / xp.positive_or_one(2 * squares), 0
+        )
+        factors = jnp.where(cut > 0, factors, 1)
+        ratios = divided(squares, factors, slopes, root * squares[:, None])
+        return Linearised(U, ratios, xp.count(jnp.sum(live)), (factors, matmul(U.T, X)))
+
+    def _derivative_within(self, found: Linearised, v: Array, width: int) -> Array:
+        tall, U, (factors, B) = v.shape[0] > v.shape[1], found.vectors, found.rest
+        V = v.T if tall else v
+        leading = matmul(U[:, :width].T, V)
+        N = half(found, matmul(leading, B.T) + matmul(matmul(B[:width], V.T), U))
+        left = jnp.concatenate([U[:, :width], matmul(U, N.T)], 1)
+        right = jnp.concatenate([factors[:width, None] * leading + matmul(N, B), B[:width]])
+        return matmul(right.T, left.T) if tall else matmul(left, right)

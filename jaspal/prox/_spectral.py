@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaspal._base import xp
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like, matmul
-from jaspal.prox._low_rank import LowRank, Spectral, krylov_basis
+from jaspal.prox._low_rank import Linearised, LowRank, Spectral, divided, half, krylov_basis
 from jaspal.prox._matrix_functions import (
     assemble,
     differentiated_as,
@@ -41,13 +41,14 @@ def _threshold(values: Array, total: Array, top: Array) -> tuple[Array, Array]:
 
 
 def _to_trace(values: Array, total: Array, top: Array) -> Array:
+    """λ − θ."""
     pivot, offset = _threshold(values, total, top)
-    return jnp.clip(values - pivot - offset, 0, top)
+    return values - pivot - offset
 
 
 def _clip_to_trace(X: Array, total: Array, top: Array) -> Array:
     values, vectors = eigh(X)
-    return symmetric(assemble(_to_trace(values, total, top), vectors))
+    return symmetric(assemble(jnp.clip(_to_trace(values, total, top), 0, top), vectors))
 
 
 def _above(X: Array, cut: Any, side: int = 1) -> Array:
@@ -99,12 +100,13 @@ def _project_fantope(X: Array, k: Array) -> Array:
 
 
 class _Symmetric(Set, LowRank):
-    def _clipped(self, values: Array) -> Array:
-        """The eigenvalues of the projection, from all or the leading ones, in rising order."""
+    def _shifted(self, values: Array) -> tuple[Array, Array | float]:
+        """λ − θ and the top, from all the eigenvalues or the leading ones, in rising order."""
         raise NotImplementedError
 
     def _assembled(self, values: Array, vectors: Array, most: int) -> Spectral:
-        kept = self._clipped(values)
+        shifted, top = self._shifted(values)
+        kept = jnp.clip(shifted, 0, top)
         y = symmetric(assemble(kept[-most:], vectors[:, -most:]))
         return Spectral(y, like(0, y), vectors[:, ::-1], xp.count(jnp.sum(kept > 0)))
 
@@ -116,6 +118,22 @@ class _Symmetric(Set, LowRank):
         basis = krylov_basis(vectors, matmul(X, vectors))
         values, inner = eigh(symmetric(matmul(basis.T, matmul(X, basis))))
         return self._assembled(values, matmul(basis, inner), vectors.shape[1])
+
+    def _linearise(self, x: Array, step: Array) -> Linearised:
+        values, vectors = eigh(symmetric(x))
+        (shifted, top), margin = self._shifted(values), xp.eps(x) ** 0.5 * xp.largest(values)
+        live = (shifted := shifted[::-1]) >= -margin
+        slopes = like(live & (shifted <= top + margin), x)
+        ratios = divided(shifted, jnp.clip(shifted, 0, top), slopes, margin)
+        return Linearised(vectors[:, ::-1], ratios, xp.count(jnp.sum(live)), (slopes,))
+
+    def _derivative_within(self, found: Linearised, v: Array, width: int) -> Array:
+        U, slopes = found.vectors, found.rest[0][:width]
+        rows = matmul(matmul(U[:, :width].T, symmetric(v)), U)
+        if isinstance(self, _FixedTrace):  # θ moves too
+            theta = matmul(slopes, jnp.diagonal(rows)) / jnp.maximum(slopes.sum(), 1)
+            rows -= theta * jnp.eye(width, len(U), dtype=v.dtype)
+        return 2 * symmetric(matmul(U[:, :width], matmul(half(found, rows), U.T)))
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         if x.ndim != 2 or x.shape[0] != x.shape[1]:
@@ -145,8 +163,8 @@ class PSDCone(_Symmetric):
     def _project(self, x: Array) -> Array:
         return _project_psd(self._symmetrised(x))
 
-    def _clipped(self, values: Array) -> Array:
-        return jnp.maximum(values, 0)
+    def _shifted(self, values: Array) -> tuple[Array, float]:
+        return values, np.inf
 
 
 class Spectraplex(_FixedTrace):
@@ -164,8 +182,8 @@ class Spectraplex(_FixedTrace):
     def _project(self, x: Array) -> Array:
         return _project_spectraplex(self._symmetrised(x), like(self.trace, x))
 
-    def _clipped(self, values: Array) -> Array:
-        return _to_trace(values, self.trace, self.trace)
+    def _shifted(self, values: Array) -> tuple[Array, Array]:
+        return _to_trace(values, self.trace, self.trace), self.trace
 
 
 class Fantope(_FixedTrace):
@@ -194,5 +212,5 @@ class Fantope(_FixedTrace):
         self._enforce(x)
         return _project_fantope(X, like(self.k, x))
 
-    def _clipped(self, values: Array) -> Array:
-        return _to_trace(values, self.k, jnp.ones_like(self.k))
+    def _shifted(self, values: Array) -> tuple[Array, float]:
+        return _to_trace(values, self.k, jnp.ones_like(self.k)), 1
