@@ -1,7 +1,7 @@
 """The driver of an ordinary call. Progress, callbacks, the clock and Ctrl-C live here.
 
-Python takes each outer step, and pauses a long inner solve about every fifth of a second.
-Where a pause falls changes no iterate.
+Python takes each outer step, and pauses a long inner solve about every fifth of a second,
+or up to every two seconds if its steps are heavy. Where a pause falls changes no iterate.
 """
 
 import time
@@ -22,7 +22,8 @@ from jaspal._method import interior
 from jaspal._verdict import search
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
-SLICE_SECONDS = 0.2
+SLICE_SECONDS, LONG_SLICE_SECONDS = 0.2, 2.0
+WORTH_A_PAUSE = 20  # steps; a pause copies the state, which takes as long as a step or two
 BRIEF = 100  # products that an examination may take whatever the clock says
 
 # Is shown the current solution and its residuals over their limits; true stops the solve.
@@ -40,9 +41,12 @@ class Interrupted(KeyboardInterrupt):
 class _Slices:
     """The size of the next slice of work, in first-order steps, from the speed of the last."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, deadline: float) -> None:
         """A step takes at most these `seconds`."""
-        self.size = max(1, int(SLICE_SECONDS / max(seconds, 1e-4)))
+        self.step, self.deadline = max(seconds, 1e-4), deadline
+
+    def within(self, seconds: float) -> float:
+        return seconds / self.step
 
     def run(self, call: Callable[[Array], Array]) -> None:
         """`call` takes the size, and returns the work that it did."""
@@ -50,10 +54,14 @@ class _Slices:
             call(UNLIMITED)
             return
         started = time.perf_counter()
-        done = int(call(xp.count(self.size)))
-        fits = int(max(done, 1) * SLICE_SECONDS / max(time.perf_counter() - started, 1e-6))
-        if fits > self.size or done >= self.size or fits < self.size / 10:
-            self.size = max(1, min(fits, 30 * self.size, int(UNLIMITED) // 2))
+        longest = min(LONG_SLICE_SECONDS, self.deadline - started)
+        size = max(1, self.within(SLICE_SECONDS), min(WORTH_A_PAUSE, self.within(longest)))
+        size = int(min(size, UNLIMITED // 2))
+        done = int(call(xp.count(size)))
+        step = (time.perf_counter() - started) / max(done, 1)
+        # A slice that ended early is mostly overhead, so it counts only if it was fast or very slow.
+        if step < self.step or done >= size or step > 10 * self.step:
+            self.step = max(step, self.step / 30)
 
 
 class _Solve:
@@ -67,7 +75,7 @@ class _Solve:
         self.detour: Detour | None = None
         self.detours, self.detour_due = 0, np.inf
         self.begin(leg)
-        self.slices = _Slices(time.perf_counter() - started)
+        self.slices = _Slices(time.perf_counter() - started, deadline)
 
     def begin(self, leg: Leg) -> None:
         self.go_to(Position(leg, *self.engine.begin(self.request, leg)))
@@ -96,8 +104,8 @@ class _Solve:
         return self.news.effort - before
 
     def diagnose(self) -> None:
-        engine, task, run, slices = self.engine, self.task, self.run, _Slices(SLICE_SECONDS)
-        searching = engine.begin_search(task, run)
+        engine, task, run = self.engine, self.task, self.run
+        searching, slices = engine.begin_search(task, run), _Slices(SLICE_SECONDS, self.deadline)
 
         def advance(pause: Array) -> Array:
             nonlocal searching
@@ -113,8 +121,8 @@ class _Solve:
 
     def end_leg(self) -> None:
         """After a halt a point whose residuals pass is still examined, but only briefly."""
-        slices = (self.deadline - time.perf_counter()) / SLICE_SECONDS
-        most = max(self.slices.size * slices if self.halt == RUNNING else 0, BRIEF)
+        left = self.deadline - time.perf_counter() if self.halt == RUNNING else 0
+        most = max(self.slices.within(left), BRIEF)
         most = min(most if jax.process_count() == 1 else np.inf, int(UNLIMITED))
         leg = self.engine.end(self.task, self.run, self.leg, xp.count(int(most)))
         finding = self.engine.fetch(leg.finding)

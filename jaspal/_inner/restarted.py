@@ -103,8 +103,8 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     )
     point = flow.choose(accepted, Point(new, value, value_n, gradient, u, parts), old)
     steps, undefined = state.steps + xp.count(accepted), state.undefined | ~finite
-    trials = state.trials + 1
-    return Iterate(point, new_L, outcome, trials, steps, undefined, memory, carry, state.exact)
+    trials, flags = state.trials + 1, (state.exact, state.ending)
+    return Iterate(point, new_L, outcome, trials, steps, undefined, memory, carry, *flags)
 
 
 SOLVER = Solver(remember, step, SIGMA, gradients_per_trial=1)

@@ -44,6 +44,7 @@ class Iterate(NamedTuple):
     memory: tuple[Array, ...]  # what the solver keeps besides
     carry: Carries  # and what the prox keeps
     exact: Array = xp.YES  # the point's u is from an exact prox
+    ending: Array = xp.NO  # or else it would have ended the solve
 
 
 class Solver(NamedTuple):

@@ -121,15 +121,14 @@ def _step(data: tuple[Model, Method], now: _Descent) -> _Descent:
     h, sub = model.problem.h, _subproblem(model, method, now.centre, now.steps)
     if not any(old.carry):
         return now._replace(inner=method.inner.step(sub, old))
-    uu, mm = xp.dots((old.point.u, old.point.u), (old.point.x - sub.centre,) * 2)
-    ending = (uu <= xp.maximum(sub.sigma**2 * mm, sub.negligible**2)) & ~old.exact
-    rough = ~ending & (old.trials + 1 < now.budget) & method.explores
+    rough = ~old.ending & (old.trials + 1 < now.budget) & method.explores
     if method.explores:
         rough &= (restarted.Memory(*old.memory).idle + 1) % DOUBT != 0
     new = method.inner.step(sub, old._replace(carry=h.allowing(old.carry, rough)))
     exact = xp.where(new.steps > old.steps, h.was_exact(new.carry), old.exact)
     outcome = xp.where(exact | (new.outcome == FAILED), new.outcome, RUNNING)
-    return now._replace(inner=new._replace(exact=exact, outcome=outcome))
+    ending = ~exact & ((new.outcome != RUNNING) | (old.ending & (new.steps == old.steps)))
+    return now._replace(inner=new._replace(exact=exact, ending=ending, outcome=outcome))
 
 
 def _is_descending(now: _Descent) -> Array:
