@@ -1,7 +1,8 @@
 """ADAP-FISTA: Appendix A of Sujanani and Monteiro, with the constants of their Section 4.
 
 The letters are the paper's: y is the iterate, x the auxiliary sequence, x̃ (`xt`) their mix,
-and A and τ (`tau`) the sums of the weights a.
+and A and τ (`tau`) the sums of the weights a. Where the published runs differ from the text,
+this follows the runs.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from jaspal._inner.subproblem import FAILED, RUNNING, Iterate, Point, Solver, Su
 SIGMA = 0.1
 MU = 0.25
 CHI = 0.5005
-CHI_OF_FAILURE = 0.001  # as in the published runs; the text has CHI here too
+CHI_OF_FAILURE = 0.001  # the text has CHI here too
 BETA = 1.25
 
 
@@ -33,8 +34,8 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     x, A, tau = state.memory
     y, L = state.point.x, state.L
 
-    # Step 2: a trial point, and the line search.
-    a = (tau + xp.sqrt(tau**2 + 4 * tau * A * (L - MU))) / (2 * (L - MU))
+    # Step 2: a trial point, and the line search. The text has L − μ for L in a and s.
+    a = (tau + xp.sqrt(tau**2 + 4 * tau * A * L)) / (2 * L)
     xt = y + a / (A + a) * (x - y)
     value_t, gradient_t, _ = sub.smooth(xt)
     forward = xt - gradient_t / L
@@ -54,7 +55,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     accepted = (excess <= (1 - CHI) * L / 2 * dd) & finite
 
     # Step 3.
-    s = (L - MU) * a
+    s = L * a
     memory = Memory((MU * a * new + tau * x + s * d) / (tau + a * MU), A + a, tau + a * MU)
 
     # Steps 4 and 5: the failure test, then the relative-error test. The failure test allows
@@ -65,6 +66,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     point = Point(new, value_s + value_n, value_n, gradient, u, parts)
     taken = state._replace(point=point, outcome=outcome, steps=state.steps + 1, memory=memory)
     rejected = state._replace(
+        point=flow.choose(finite, point, state.point),  # the text keeps y
         L=BETA * L,
         undefined=state.undefined | ~finite,
         outcome=xp.where(xp.isfinite(L * L), RUNNING, FAILED),

@@ -5,6 +5,7 @@ The penalty is weight·‖X‖_* plus a smooth concave part, so the first goes i
 in f. Unlike the nuclear norm alone, it hardly shrinks the large singular values.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import scipy.sparse
 
 import jaspal
 from jaspal import prox
+from jaspal._base.blas import Host
 
 THETA = 10  # θ over the weight; above 1 the penalty is less concave than the fit is convex
 OFFSET_PRIOR = 5  # an offset is shrunk as if it had this many more entries at the mean
@@ -125,6 +127,17 @@ def _offsets(entries: _Entries, counted: Any) -> Any:
     return mean + offsets[0][:, None] + offsets[1]
 
 
+def _tolerances(targets: Host, shape: tuple[int, ...], weight: float) -> dict[str, float]:
+    """A small part of the misfit, which is at most the targets and at most the penalty's force.
+
+    Absolute tolerances spare the probes of curvature, each of which costs a decomposition. The
+    bounds may be missed by as much in each entry, since the result is clipped to them.
+    """
+    limit = ROUGH * min(float(np.linalg.norm(targets)), weight * min(shape) ** 0.5)
+    spread = (math.prod(shape) / len(targets)) ** 0.5
+    return {"stationarity_tol": limit, "feasibility_tol": limit * spread}
+
+
 def _fit(
     entries: _Entries, counted: Any, weight: float, box: prox.Box | None, start: Any, solve: Any
 ) -> tuple[jax.Array, jaspal.Solution]:
@@ -133,9 +146,7 @@ def _fit(
     bounds = None if box is None else prox.Box(box.lower - offsets, box.upper - offsets)
     problem = arguments(where, known - offsets[where], counted, weight, THETA * weight, bounds)
     start = jnp.zeros(shape) if start is None else start
-    # An absolute tolerance spares the probes of curvature, each of which costs a decomposition.
-    slope = float(np.linalg.norm(counted * (known - offsets[where])))
-    loose = {} if "tol" in solve else {"tol": ROUGH, "stationarity_tol": ROUGH * slope}
+    loose = {} if "tol" in solve else _tolerances(counted * (known - offsets[where]), shape, weight)
     solution = jaspal.solve(objective, start, **problem, **(loose | solve))
     return solution.x + offsets.astype(start.dtype), solution
 
@@ -150,7 +161,8 @@ def _choose_weight(entries: _Entries, box: prox.Box, solve: Any) -> tuple[float,
     held = np.random.default_rng(0).permutation(len(known)) < int(HELD_OUT * len(known))
     rest = np.zeros(shape)
     rest[where] = known - _offsets(entries, np.ones(len(known)))[where]
-    largest = np.linalg.norm(rest, 2) or 1.0  # above this weight the low-rank part is 0
+    gram = rest @ rest.T if shape[0] <= shape[1] else rest.T @ rest
+    largest = np.linalg.eigvalsh(gram)[-1] ** 0.5 or 1.0  # above this weight the low-rank part is 0
     budget = max(TRIAL_ITERATIONS, TRIAL_WORK // (rest.size * min(shape)))
     solve = {"max_iterations": budget, **solve}
 
