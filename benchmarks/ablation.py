@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 import jaspal
-from benchmarks import report
+from benchmarks import report, variants
 from benchmarks.judge import flat, judge
 from benchmarks.outside import GAP
 from benchmarks.problems import outside, published, quadratic
 from benchmarks.problems.instance import Instance
 from benchmarks.problems.outside import QP
 from benchmarks.problems.sparse_pca import sparse_pca
-from benchmarks.variants import BOX, FIRST_ORDER, PCA, QSDP, SIMPLEX, UNITS, VARIANTS, applied
+from benchmarks.variants import VARIANTS, applied
 from jaspal import prox
 
 FIRST_SEED = 70_000
@@ -52,21 +52,26 @@ def _cases() -> dict[str, list[Case]]:
     def plain(instance: Instance, **changes: Any) -> Case:
         return Case(instance, instance.solver(max_iterations=BUDGET, **changes))
 
+    def fresh(problem: str, rows: slice) -> list[Case]:
+        chosen = published.rows(problem)[rows]
+        return [plain(r.instance(seed=FIRST_SEED + r.number)) for r in chosen]
+
     boxes = [r.instance(seed=FIRST_SEED + r.number) for r in published.rows("box_qp")]
     first_order = jaspal.Options(newton=False)
     return {
-        BOX: [plain(instance) for instance in boxes],
-        FIRST_ORDER: [plain(box, options=first_order) for box in boxes],
-        UNITS: [_in_mixed_units(instance, seed) for seed, instance in enumerate(boxes[::2])],
-        SIMPLEX: [
-            plain(r.instance(seed=FIRST_SEED + r.number))
-            for r in published.rows("simplex_qp")[14::3]
+        variants.BOX: [plain(instance) for instance in boxes],
+        variants.FIRST_ORDER: [plain(box, options=first_order) for box in boxes],
+        variants.UNITS: [
+            _in_mixed_units(instance, seed) for seed, instance in enumerate(boxes[::2])
         ],
-        QSDP: [
+        variants.SIMPLEX: fresh("simplex_qp", slice(14, None, 3)),
+        variants.FULL_QSDP: fresh("qsdp", slice(0, 20, 5)),
+        variants.FULL_PCA: fresh("sparse_pca", slice(0, None, 2)),
+        variants.QSDP: [
             plain(quadratic.qsdp(FIRST_SEED + r.number, r.m_f, r.L_f, r.tolerance, n=30, rows=12))
             for r in published.rows("qsdp")[:20:2]
         ],
-        PCA: [
+        variants.PCA: [
             plain(sparse_pca(FIRST_SEED + r.number, int(r.k) // 3, r.m_f / 3, r.tolerance, n=30))
             for r in published.rows("sparse_pca")
         ],

@@ -16,6 +16,8 @@ from jaspal._inner import bent_path, newton, restarted
 from jaspal._linear import dense
 from jaspal._method import adaptive, interior, plans, subproblems
 from jaspal._problem import scaling, units
+from jaspal._verdict import examination
+from jaspal.prox._compose import Stack
 
 patch = mock.patch.object
 _next_pace = newton.next_pace
@@ -46,6 +48,7 @@ def _never_leading(plan: Any, pace: Any, ended: Any) -> Any:
 
 BOX, FIRST_ORDER, UNITS = "box QP", "box QP without Newton steps", "box QP in mixed units"
 SIMPLEX, QSDP, PCA = "simplex QP", "QSDP", "sparse PCA"
+FULL_QSDP, FULL_PCA = "QSDP, 100×100", "sparse PCA, 100×100"
 GENERAL, NEWTON = (FIRST_ORDER, QSDP, PCA), (BOX, SIMPLEX)
 VARIANTS = {
     "no Newton steps": Variant(patch(plans, "Plan", lambda *_: None), NEWTON),
@@ -67,6 +70,14 @@ VARIANTS = {
         patch(adaptive.Adaptive, "negligible", lambda _, model, lam, goal: 0 * lam), GENERAL
     ),
     "no retry": Variant(patch(legs, "RETRIES", 0), ()),
+    "no search for saddles": Variant(
+        patch(examination, "wants_bend", lambda *_: xp.NO), (*NEWTON, FULL_QSDP, FULL_PCA)
+    ),
+    "no reuse of subspaces": Variant(
+        patch(Stack, "allowing", lambda _, carry, rough: carry),
+        (FULL_QSDP, FULL_PCA),
+        compiled=True,
+    ),
     "L never falls": Variant(patch(restarted, "FALL", 1.0), GENERAL, compiled=True),
     "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
     "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),

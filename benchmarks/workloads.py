@@ -21,12 +21,13 @@ SECONDS = 60
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--job", choices=JOBS | FURTHER, action="append")
+    parser.add_argument("--time-limit", type=float, default=SECONDS, metavar="S")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--csv", type=Path, metavar="FILE")
 
 
-def _run(name: str, job: Job, sheet: report.Sheet) -> None:
-    solve = functools.partial(job.solve, tol=1e-6, time_limit=SECONDS)
+def _run(name: str, job: Job, limit: float, sheet: report.Sheet) -> None:
+    solve = functools.partial(job.solve, tol=1e-6, time_limit=limit)
     first = report.timed(solve)[1]
     solution, seconds = report.warm(solve)
     answer, peer_seconds = report.warm(job.by_peer)
@@ -48,7 +49,8 @@ def _run(name: str, job: Job, sheet: report.Sheet) -> None:
 def run(options: argparse.Namespace) -> None:
     sheet = report.Sheet(options.csv)
     for name in options.job or JOBS:
-        _run(name, (JOBS | FURTHER)[name](np.random.default_rng(options.seed)), sheet)
+        job = (JOBS | FURTHER)[name](np.random.default_rng(options.seed))
+        _run(name, job, options.time_limit, sheet)
         jax.clear_caches()
     ratios = [record["ratio"] for record in sheet.records]
     right = sum(record["right"] for record in sheet.records)

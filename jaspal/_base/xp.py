@@ -172,6 +172,14 @@ def eye(size: int, x: Array) -> Array:
     return space.eye(size, dtype=x.dtype)
 
 
+def add_to_diagonal(matrix: Array, entries: Array) -> Array:
+    """On the host in place, since a copy of a large matrix costs a good part of its factors."""
+    if in_jax(matrix) or in_jax(entries):
+        return matrix + entries.reshape(1, -1) * eye(len(matrix), matrix)
+    np.einsum("ii->i", matrix)[:] += entries
+    return matrix
+
+
 def scatter(x: Array, seed: ArrayLike = 0) -> Array:
     """Fixed pseudo-random entries in (-1, 1), shaped like the vector x, for probing.
 

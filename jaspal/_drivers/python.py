@@ -59,7 +59,7 @@ class _Slices:
         size = int(min(size, UNLIMITED // 2))
         done = int(call(xp.count(size)))
         step = (time.perf_counter() - started) / max(done, 1)
-        # A slice that ended early is mostly overhead, so it counts only if it was fast or very slow.
+        # A slice that ended early is mostly overhead: it counts only if fast or very slow.
         if step < self.step or done >= size or step > 10 * self.step:
             self.step = max(step, self.step / 30)
 

@@ -78,9 +78,9 @@ def _factor(H: Array, first_shift: Array) -> tuple[Array, Array]:
     def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, shift, count = carry
         shift = xp.where(count == 1, first_shift, 10 * shift)
-        return xp.cholesky(H + shift * xp.eye(len(H), H)), shift, count + 1
+        return xp.cholesky(xp.add_to_diagonal(H.copy(), shift)), shift, count + 1
 
-    start = xp.full_like(H, np.nan), xp.like(0, H), xp.ZERO
+    start = xp.broadcast_to(xp.like(np.nan, H), H.shape), xp.like(0, H), xp.ZERO
     factor, shift, _ = flow.loop(lambda c: xp.isnan(c[0][-1, -1]) & (c[2] < SHIFTS), again, start)
     return factor, shift
 
@@ -100,9 +100,9 @@ def _on_face(system: System, first_shift: Array, count: Array, size: int) -> Inv
             v = v[..., xp.maximum(system.free.cumsum(dtype=np.int32) - 1, 0)]
         return xp.where(system.free, v, 0)
 
-    eye = xp.eye(size, system.x)
     H = system.H.block(chosen, count if size < n else xp.count(n))
-    H = H if flow.surely(count == size) else xp.where(free[:, None] & free[None, :], H, eye)
+    if not flow.surely(count == size):
+        H = xp.where(free[:, None] & free[None, :], H, xp.eye(size, H))
     sizes = abs(shrink(system.x))
     curvature = xp.norm(matmul(abs(H), sizes)) / xp.norm(sizes)
     if system.tangent is None:
@@ -110,6 +110,7 @@ def _on_face(system: System, first_shift: Array, count: Array, size: int) -> Inv
         return Inverse(lambda v: expand(xp.solve_cholesky(factor, shrink(v))), shift, curvature)
 
     # The rows of Z span the face, and the second term makes the system regular across it.
+    eye = xp.eye(size, H)
     Z = shrink(system.tangent(expand(eye)))
     H = matmul(matmul(Z, H), Z.T) + curvature * matmul(eye - Z, (eye - Z).T)
     factor, shift = _factor(H, first_shift)

@@ -40,15 +40,16 @@ class Curvature(NamedTuple):
         scaling, pick = self.model.scaling, slice(None) if chosen is None else chosen
         assert not callable(self.binding)
         H = self.hessian.block(chosen, needed)
-        if scaling.scale is not None:
-            H = scaling.scale[pick][:, None] * H * scaling.scale[pick][None, :]
+        if scaling.scale is None:
+            H = self.weight * H
+        else:
+            H = (self.weight * scaling.scale[pick])[:, None] * H
+            H *= scaling.scale[pick][None, :]
         if (columns := scaling.columns) is None:
             rows = xp.sqrt(scaling.weights)[:, None] * self.A.dense(self.c)
             columns = (rows if scaling.scale is None else rows * scaling.scale[None, :]).T
         columns = binding = columns[pick]
         if self.binding is not None:
             binding = xp.where(self.binding[None, :], columns, 0)
-        diagonal = self.diagonal[pick][None, :] if self.diagonal.ndim else self.diagonal
-        return (
-            self.weight * H + self.c * xp.matmul(binding, columns.T) + diagonal * xp.eye(len(H), H)
-        )
+        H += xp.matmul(self.c * binding, columns.T)
+        return xp.add_to_diagonal(H, self.diagonal[pick] if self.diagonal.ndim else self.diagonal)

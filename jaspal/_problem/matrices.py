@@ -89,7 +89,9 @@ class Dense(Matrix):
         return self._replace(values=self.values.T)
 
     def block(self, chosen: Array | None, needed: Array | None = None) -> Array:
-        return self.values if chosen is None else self.values[chosen][:, chosen]
+        if chosen is None or xp.in_jax(chosen):
+            return self.values if chosen is None else self.values[chosen][:, chosen]
+        return self.values.take(chosen, 0).take(chosen, 1)
 
     def cost(self) -> float:
         return self.values.size
