@@ -65,7 +65,7 @@ def half(found: Linearised, rows: Array) -> Array:
 
 def widths(rows: int) -> list[int]:
     """Of the block. Each has its own code, and beyond the last a step would save little."""
-    return [w for w in (rows // 45, rows // 15, rows // 5) if w >= 6 and rows >= SMALLEST]
+    return [w for w in (rows // 45, rows // 12, rows // 4) if w >= 6 and rows >= SMALLEST]
 
 
 def _holds(width: int, rank: Array) -> Array:
