@@ -1,13 +1,14 @@
 """Score any point, without solving."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaspal._base import xp
+from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
 from jaspal._derivatives import conditions
 from jaspal._drivers.rounds import UNLIMITED
@@ -34,22 +35,22 @@ class Check(NamedTuple):
 
 
 def check(
-    f: Callable[..., Any],
+    f: Objective,
     x: Tree,
     multipliers: Tree = None,
     *,
-    h: Any = None,
-    A: Any = None,
-    b: Any = None,
-    within: Any = None,
-    constraints: Any = None,
-    penalties: Any = None,
+    h: Tree = None,
+    A: Tree = None,
+    b: Tree = None,
+    within: Tree = None,
+    constraints: Tree = None,
+    penalties: Tree = None,
     constraint_multipliers: Tree = None,
     penalty_multipliers: Tree = None,
-    args: Any = (),
-    tol: Any = None,
-    stationarity_tol: Any = None,
-    feasibility_tol: Any = None,
+    args: Tree = (),
+    tol: ArrayLike | None = None,
+    stationarity_tol: ArrayLike | None = None,
+    feasibility_tol: ArrayLike | None = None,
 ) -> Check:
     """Test a point and its multipliers, from any solver, as `solve` tests its own.
 

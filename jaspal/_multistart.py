@@ -2,7 +2,6 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaspal._base import tree
+from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
 from jaspal._drivers.solution import Solution
@@ -38,7 +38,7 @@ def _best(solutions: Solution) -> tuple[Array, Solution]:
 
 
 def multistart(
-    f: Callable[..., Any], starts: Tree, *, chunk_size: int | None = None, **keywords: Any
+    f: Objective, starts: Tree, *, chunk_size: int | None = None, **keywords: Any
 ) -> MultistartSolution:
     """Solve from each of a batch of starts, and return the best solved result.
 

@@ -1,13 +1,16 @@
 """A picture of a solve. It needs the `plot` extra."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaspal._drivers.solution import Solution
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def plot(solution: Solution) -> Any:
+
+def plot(solution: Solution) -> "Figure":
     """Draw the residuals, the objective, λ and c of a solve made with `history=True`.
 
     Returns:

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jax import Array
+
 from jaspal._drivers.python import Observer
 from jaspal._drivers.solution import Solution
 
@@ -15,10 +17,10 @@ _LAYOUT = "jaspal {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 class _Bar:
     """Fills as the larger residual falls, in digits, from its first size to its tolerance."""
 
-    def __init__(self, bar: Any, callback: Callable[[Solution], Any] | None) -> None:
+    def __init__(self, bar: Any, callback: Callable[[Solution], object] | None) -> None:
         self.bar, self.callback, self.digits = bar, callback, 0.0
 
-    def __call__(self, solution: Solution, errors: tuple[Any, Any]) -> Any:
+    def __call__(self, solution: Solution, errors: tuple[Array, Array]) -> object:
         left = math.log10(min(max(1.0, *map(float, errors)), 1e30))
         self.digits = max(self.digits, left)
         self.bar.set_postfix_str(
@@ -34,7 +36,7 @@ class _Bar:
 
 @contextlib.contextmanager
 def observer(
-    progress: bool, callback: Callable[[Solution], Any] | None
+    progress: bool, callback: Callable[[Solution], object] | None
 ) -> Iterator[Observer | None]:
     """What the driver is to call after each outer iteration, if anything."""
     if progress:

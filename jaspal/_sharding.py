@@ -6,7 +6,6 @@ the mesh's axes made automatic, and its results get their types back at the end.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes
@@ -16,11 +15,11 @@ from jaspal._base.tree import Tree
 from jaspal._drivers.solution import Solution
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array)
 
 
-def automatically(solve: Callable[..., Solution], x: Tree, *others: Any) -> Solution:
+def automatically(solve: Callable[..., Solution], x: Tree, *others: Tree) -> Solution:
     """`solve(x, *others)`. On an explicit mesh its point is sharded like x, the rest replicated."""
     leaves, structure = tree.flatten((x, *others))
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in filter(_is_array, leaves))
@@ -28,7 +27,7 @@ def automatically(solve: Callable[..., Solution], x: Tree, *others: Any) -> Solu
     if mesh is None:
         return solve(x, *others)
 
-    def call(*arrays: jax.Array) -> Any:
+    def call(*arrays: jax.Array) -> Tree:
         rest = iter(arrays)
         solution = solve(*structure.unflatten([next(rest) if _is_array(v) else v for v in leaves]))
         return (solution.x, solution.residual), dataclasses.replace(solution, x=None, residual=None)

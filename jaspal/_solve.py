@@ -4,15 +4,16 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaspal import _progress, _sharding
 from jaspal._base import flow, tree, xp
+from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
 from jaspal._drivers import python, traced
@@ -30,25 +31,25 @@ HISTORY = 1000
 
 
 def solve(
-    f: Callable[..., Any],
+    f: Objective,
     x0: Tree,
     *,
-    h: Any = None,
-    A: Any = None,
-    b: Any = None,
-    within: Any = None,
-    constraints: Any = None,
-    penalties: Any = None,
-    args: Any = (),
-    tol: Any = None,
-    stationarity_tol: Any = None,
-    feasibility_tol: Any = None,
-    max_iterations: Any = 1_000_000,
+    h: Tree = None,
+    A: Tree = None,
+    b: Tree = None,
+    within: Tree = None,
+    constraints: Tree = None,
+    penalties: Tree = None,
+    args: Tree = (),
+    tol: ArrayLike | None = None,
+    stationarity_tol: ArrayLike | None = None,
+    feasibility_tol: ArrayLike | None = None,
+    max_iterations: int | Array = 1_000_000,
     time_limit: float | None = None,
     warm_start: Solution | None = None,
     options: Options | None = None,
     progress: bool = False,
-    callback: Callable[[Solution], Any] | None = None,
+    callback: Callable[[Solution], object] | None = None,
     history: bool | int = False,
 ) -> Solution:
     """Find a local minimum of f(x) + h(x) + the penalties, subject to `A` and the constraints.
@@ -111,7 +112,9 @@ def solve(
         request = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, request)
         return implicit.attach(request.problem, traced.run(lax.stop_gradient(request), length))
 
-    def build_and_run(x: Tree, f: Any, parts: Any, warm_start: Solution | None) -> Solution:
+    def build_and_run(
+        x: Tree, f: Objective, parts: arguments.Stated, warm_start: Solution | None
+    ) -> Solution:
         # Only now do the arrays that the functions close over come to light.
         return _sharding.automatically(run, x, arguments.build(f, x, parts, kept), warm_start)
 
@@ -137,7 +140,7 @@ def _options(options: Options | None, problem: Problem) -> Options:
     return options or Options()
 
 
-def _budget(max_iterations: Any) -> Array:
+def _budget(max_iterations: int | Array) -> Array:
     most = int(UNLIMITED) - 1
     count = most if max_iterations is None else number(max_iterations, "max_iterations", 0, True)
     return xp.count(jnp.minimum(count, most) if tree.is_traced(count) else min(count, most))

@@ -4,7 +4,7 @@ In `-X @ w` or `(X - mean) @ w` the matrix would be formed anew at each evaluati
 times the product. Only operands of products are taken, since XLA stores those whole in any case.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jax import Array, lax
@@ -13,19 +13,21 @@ from jax.extend import core
 LARGE = 50_000  # entries
 
 
-def apply(primitive: Any, params: Any, context: Any, inputs: Sequence[Array]) -> Sequence[Array]:
+def apply(
+    primitive: core.Primitive, params: Mapping[str, object], context: Any, inputs: Sequence[Array]
+) -> Sequence[Array]:
     with context.manager:
         out = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return out if primitive.multiple_results else [out]
 
 
-def _variables(eqn: Any) -> list[object]:
+def _variables(eqn: core.JaxprEqn) -> list[object]:
     return [v for v in eqn.invars if not isinstance(v, core.Literal)]
 
 
-def fold(jaxpr: Any, known: dict[object, Array]) -> dict[object, Array]:
+def fold(jaxpr: core.Jaxpr, known: dict[object, Array]) -> dict[object, Array]:
     """The values of those variables of the jaxpr, given the values of some of its inputs."""
-    makers: dict[object, Any] = {}
+    makers: dict[object, core.JaxprEqn] = {}
     wanted = []
     for eqn in jaxpr.eqns:
         if not eqn.effects and all(v in known or v in makers for v in _variables(eqn)):

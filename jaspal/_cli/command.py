@@ -8,13 +8,14 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import SupportsFloat
 
 import jax
 import numpy as np
 
 import jaspal
 from jaspal import prox
+from jaspal._base.blas import Host
 from jaspal._cli import cache, files, mps
 from jaspal._cli.files import BadInput
 
@@ -62,11 +63,11 @@ def _solve(program: mps.Program, tol: float | None, time_limit: float | None) ->
     )
 
 
-def _finite(value: Any) -> float | None:
+def _finite(value: SupportsFloat) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _summary(program: mps.Program, solution: jaspal.Solution) -> dict[str, Any]:
+def _summary(program: mps.Program, solution: jaspal.Solution) -> dict[str, object]:
     return {
         "status": jaspal.Status(int(solution.status)).name,
         "success": bool(solution.success),
@@ -88,7 +89,7 @@ def _as_text(name: str) -> str:
     return f"'{name}" if is_formula else name
 
 
-def _variables(path: Path, names: list[str], x: Any) -> str:
+def _variables(path: Path, names: list[str], x: Host) -> str:
     values = dict(zip(names, map(_finite, np.asarray(x)), strict=True))
     if path.suffix.lower() == ".json":
         return json.dumps(values, indent=1) + "\n"

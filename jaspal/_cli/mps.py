@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import sparray
 
+from jaspal._base.blas import Host
 from jaspal._cli import files, mps_syntax
 from jaspal._cli.files import BadInput
 
@@ -16,15 +18,15 @@ class Program(NamedTuple):
 
     names: list[str]
     sense: int
-    Q: Any
-    c: Any
+    Q: sparray
+    c: Host
     constant: float
-    A: Any
-    rows: tuple[Any, Any]
-    bounds: tuple[Any, Any]
+    A: sparray
+    rows: tuple[Host, Host]
+    bounds: tuple[Host, Host]
 
 
-def _compressed(matrix: Any, shape: tuple[int, int]) -> Any:
+def _compressed(matrix: Any, shape: tuple[int, int]) -> sparray:
     if not len(matrix.value_):
         return scipy.sparse.csc_array(shape)
     return scipy.sparse.csc_array((matrix.value_, matrix.index_, matrix.start_), shape)

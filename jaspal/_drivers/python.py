@@ -56,7 +56,7 @@ class _Slices:
         started = time.perf_counter()
         longest = min(LONG_SLICE_SECONDS, self.deadline - started)
         size = max(1, self.within(SLICE_SECONDS), min(WORTH_A_PAUSE, self.within(longest)))
-        size = int(min(size, UNLIMITED // 2))
+        size = int(min(size, int(UNLIMITED) // 2))
         done = int(call(xp.count(size)))
         step = (time.perf_counter() - started) / max(done, 1)
         # A slice that ended early is mostly overhead: it counts only if fast or very slow.

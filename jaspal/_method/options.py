@@ -53,7 +53,11 @@ class Options(tree.Node):
 
     @classmethod
     def paper(
-        cls, stepsize: Any = 1.0, penalty: Any = 1.0, lipschitz: Any = 100.0, grow_within: Any = 75
+        cls,
+        stepsize: ArrayLike = 1.0,
+        penalty: ArrayLike = 1.0,
+        lipschitz: ArrayLike = 100.0,
+        grow_within: ArrayLike = 75,
     ) -> Self:
         """AS-PAL as Sujanani and Monteiro ran it, with no scaling or acceleration.
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ NOT_LINEAR = (
 )
 
 
-def _is_number_list(value: Any) -> bool:
+def _is_number_list(value: object) -> bool:
     return isinstance(value, list) and all(
         isinstance(item, int | float | complex | np.number) or _is_number_list(item)
         for item in value
@@ -60,7 +60,7 @@ def variables(x0: Tree, name: str = "x0") -> Tree:
     return structure.unflatten([xp.cast(array, dtype) for array in arrays])
 
 
-def conform(value: Any, like: Tree, name: str, target: str) -> Tree:
+def conform(value: Tree, like: Tree, name: str, target: str) -> Tree:
     """`value` with the structure, shapes and dtype of `like`, which messages call `target`."""
     wanted, structure = tree.flatten(like)
     try:
@@ -114,7 +114,7 @@ def _objective(f: Callable[..., Array], x: Layout, args: Tree) -> Objective:
     return Plain(traced)
 
 
-def _block(A: Any, x: Layout, name: str, args: Tree = ()) -> tuple[Operator, Tree]:
+def _block(A: Tree, x: Layout, name: str, args: Tree = ()) -> tuple[Operator, Tree]:
     """The map, and the shapes of its result."""
     if not callable(A):
         matrix = as_matrix(A, name)
@@ -132,7 +132,7 @@ def _block(A: Any, x: Layout, name: str, args: Tree = ()) -> tuple[Operator, Tre
     return mapped, mapped.rows.abstract()
 
 
-def _linear(A: Any, x: Layout) -> tuple[Operator, Tree]:
+def _linear(A: Tree, x: Layout) -> tuple[Operator, Tree]:
     block, rows = _block(np.zeros((0, x.size)) if A is None else A, x, "A")
     # With traced data the answer is not known yet, and the solve reports it as a status.
     if isinstance(block, Mapped) and not tree.is_traced(block):
@@ -142,7 +142,7 @@ def _linear(A: Any, x: Layout) -> tuple[Operator, Tree]:
     return block, rows
 
 
-def _point(b: Any, Ax: Tree, name: str, target: str) -> Tree:
+def _point(b: Tree, Ax: Tree, name: str, target: str) -> Tree:
     if isinstance(b, Term) or is_sparse(b):
         raise TypeError(f"`{name}` must be a dense array; pass a set as `within`")
     if isinstance(b, int | float) or getattr(b, "shape", None) == ():
@@ -181,7 +181,7 @@ def _further(
     kind: type[Constraint] | type[Penalty],
     name: str,
     x: Layout,
-    restoring: Callable[[Any], Any],
+    restoring: Callable[[Tree], Tree],
 ) -> tuple[list[Operator], list[Stack], Tree]:
     """The blocks of `constraints` or `penalties`, their terms, and the shapes of their results."""
     structure: Tree
@@ -209,7 +209,7 @@ class Stated(NamedTuple):
     """The arguments that state a problem, besides f and x."""
 
     h: Tree = None
-    A: Any = None
+    A: Tree = None
     b: Tree = None
     within: Tree = None
     args: Tree = ()

@@ -1,14 +1,16 @@
 """Constraints and penalties on a function of x, as users state them."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 
 from jaspal._base import tree
+from jaspal._base.kinds import MatrixLike
+from jaspal._base.tree import Tree
 
 
 class _OnFunction(tree.Node):
-    def _keep(self, function: Any, args: Any) -> None:
+    def _keep(self, function: Callable[..., Tree] | MatrixLike, args: Tree) -> None:
         if not (callable(function) or hasattr(function, "shape") or isinstance(function, list)):
             raise TypeError(
                 f"{type(self).__name__}: `function` must be a function or a matrix, "
@@ -35,7 +37,9 @@ class Constraint(_OnFunction):
 
     _data = ("function", "within", "args")
 
-    def __init__(self, function: Any, within: Any = 0, *, args: Any = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Tree] | MatrixLike, within: Tree = 0, *, args: Tree = ()
+    ) -> None:
         self._keep(function, args)
         self.within = within
 
@@ -51,6 +55,8 @@ class Penalty(_OnFunction):
 
     _data = ("function", "term", "args")
 
-    def __init__(self, function: Any, term: Any, *, args: Any = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Tree] | MatrixLike, term: Tree, *, args: Tree = ()
+    ) -> None:
         self._keep(function, args)
         self.term = term

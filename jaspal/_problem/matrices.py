@@ -182,7 +182,7 @@ class Sparse(Matrix):
         return (20 if self.padded is None else 6) * self.values.size
 
 
-def is_sparse(matrix: Any) -> bool:
+def is_sparse(matrix: object) -> bool:
     return scipy.sparse.issparse(matrix) or isinstance(matrix, sparse.JAXSparse)
 
 

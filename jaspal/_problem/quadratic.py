@@ -1,7 +1,5 @@
 """The quadratic objective, whose structure the solver can see."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import scipy.sparse
 from jax import Array
 
 from jaspal._base import tree, xp
+from jaspal._base.kinds import MatrixLike, Numbers
 from jaspal._base.tree import Layout, Tree
 from jaspal._problem.matrices import Sparse, as_matrix, real_array
 from jaspal._problem.objectives import Form
@@ -24,14 +23,14 @@ class Quadratic(tree.Node):
 
     _data = ("_Q", "_c")
 
-    def __init__(self, Q: Any, c: Any = None) -> None:
+    def __init__(self, Q: MatrixLike, c: Numbers | None = None) -> None:
         on_host = scipy.sparse.issparse(Q)
         matrix = as_matrix(Q, "Q")
         n = matrix.shape[0]
         if matrix.shape != (n, n):
             raise ValueError(f"Quadratic: `Q` must be square, but has shape {matrix.shape}")
         if on_host:
-            half = Q.astype(float) / 2
+            half = scipy.sparse.csr_array(Q, dtype=float) / 2
             matrix = as_matrix(half + half.T, "Q")
         elif isinstance(matrix, Sparse):
             rows = jnp.concatenate([matrix.rows, matrix.columns])

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from jaspal import prox
 from jaspal._base import xp
 from jaspal._base.blas import Host
+from jaspal._base.kinds import Numbers
 from jaspal._drivers.solution import Solution
 from jaspal._problem.arguments import variables
 from jaspal._scipy import constraints as rows
@@ -19,6 +20,9 @@ from jaspal._scipy.constraints import given
 from jaspal._scipy.functions import Domain, convert
 from jaspal._solve import solve
 from jaspal._verdict.status import Cause, Status
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 _PASSED_ON = "stationarity_tol feasibility_tol time_limit warm_start options max_iterations"
 # Those of SLSQP and trust-constr that tune what jaspal has no need of.
@@ -73,7 +77,7 @@ class _Program:
         pairs = zip([self.host, *(b.host for b in self.blocks)], [np.ones(1), *v], strict=True)
         return float(np.linalg.norm(sum(np.abs(p) @ host.noise(x) for host, p in pairs if host)))
 
-    def result(self, solution: Solution) -> Any:
+    def result(self, solution: Solution) -> "OptimizeResult":
         from scipy.optimize import OptimizeResult
 
         x, v = np.array(solution.x), list(map(np.array, solution.constraint_multipliers or []))
@@ -99,7 +103,7 @@ class _Program:
         )
 
 
-def _report(callback: Any, result: Any) -> bool:
+def _report(callback: Callable[..., object], result: "OptimizeResult") -> bool:
     """Call back in one of SciPy's three styles; true if that asks to stop."""
     try:
         names = inspect.signature(callback).parameters
@@ -117,21 +121,21 @@ def _report(callback: Any, result: Any) -> bool:
 
 
 def scipy_method(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: tuple[Any, ...] = (),
+    fun: Callable[..., Numbers],
+    x0: Numbers,
+    args: tuple[object, ...] = (),
     *,
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
     bounds: Any = None,
     constraints: Any = (),
-    callback: Any = None,
+    callback: Callable[..., object] | None = None,
     tol: float | None = None,
     maxiter: int | None = None,
     disp: bool = False,
     **options: Any,
-) -> Any:
+) -> "OptimizeResult":
     """Pass this as `method=` to `scipy.optimize.minimize`, in place of SLSQP or trust-constr.
 
     It computes in float64, as SciPy does. A function without a `jac` is differentiated by JAX if
@@ -179,9 +183,8 @@ def scipy_method(
         if solution.status == Status.STALLED and "stationarity_tol" not in passed:
             noise = program.noise(solution)
             if solution.stationarity <= noise:  # differences can show no more
-                kept = dataclasses.replace(
-                    solution, _cause=xp.count(Cause.STOPPED)
-                )  # multipliers too
+                # A warm start keeps the multipliers of a solve that was stopped, not of a stall.
+                kept = dataclasses.replace(solution, _cause=xp.count(Cause.STOPPED))
                 again = program.solve(x0, tol=tol, stationarity_tol=noise, warm_start=kept)
                 solution = again if again.success else solution
         result = program.result(solution)

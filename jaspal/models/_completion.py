@@ -6,16 +6,18 @@ in f. Unlike the nuclear norm alone, it hardly shrinks the large singular values
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import ArrayLike
 
 import jaspal
 from jaspal import prox
 from jaspal._base.blas import Host
+from jaspal._base.kinds import MatrixLike, Numbers
 
 THETA = 10  # θ over the weight; above 1 the penalty is less concave than the fit is convex
 OFFSET_PRIOR = 5  # an offset is shrunk as if it had this many more entries at the mean
@@ -25,6 +27,9 @@ HELD_OUT = 0.1
 WEIGHTS_TRIED = 10
 TRIAL_ITERATIONS, TRIAL_WORK = 10, 10**10  # for one weight: the larger; work is in multiplications
 
+Places: TypeAlias = tuple[Host, Host]  # rows and columns
+Pair: TypeAlias = tuple[jax.Array, jax.Array]
+
 
 class Completion(NamedTuple):
     matrix: jax.Array
@@ -33,12 +38,12 @@ class Completion(NamedTuple):
 
 
 class _Entries(NamedTuple):
-    where: tuple[Any, Any]
-    known: Any
+    where: Places
+    known: Host
     shape: tuple[int, ...]
 
 
-def _of_few_rows(X: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _of_few_rows(X: jax.Array, theta: ArrayLike) -> tuple[jax.Array, jax.Array, jax.Array]:
     squares, U = jnp.linalg.eigh(X @ X.T, symmetrize_input=False)
     sigma = jnp.sqrt(jnp.maximum(squares, 0))
     logs = jnp.log1p(sigma / theta)
@@ -46,7 +51,7 @@ def _of_few_rows(X: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array, jax.Ar
     return jnp.sum(theta * logs - sigma), (-(U / (theta + sigma)) @ U.T) @ X, in_theta
 
 
-def _concave_with_slopes(X: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _concave_with_slopes(X: jax.Array, theta: ArrayLike) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The concave part, and its gradient in X and in θ.
 
     The iterates have low rank. Where a few random combinations of the columns span them all, but
@@ -68,18 +73,20 @@ def _concave_with_slopes(X: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array
 
 
 @jax.custom_jvp
-def concave_part(X: jax.Array, theta: Any) -> jax.Array:
+def concave_part(X: jax.Array, theta: ArrayLike) -> jax.Array:
     """Σ θ·log(1 + σᵢ/θ) − σᵢ for a wide X. It is smooth at σ = 0, though √σ² is not."""
     return _concave_with_slopes(X, theta)[0]
 
 
 @concave_part.defjvp
-def _concave_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _concave_jvp(primals: Pair, tangents: Pair) -> tuple[jax.Array, jax.Array]:
     value, gradient, in_theta = _concave_with_slopes(*primals)
     return value, jnp.sum(gradient * tangents[0]) + in_theta * tangents[1]
 
 
-def objective(X: jax.Array, where: Any, known: Any, counted: Any, weight: Any, theta: Any) -> Any:
+def objective(
+    X: jax.Array, where: Places, known: Host, counted: Host, weight: ArrayLike, theta: ArrayLike
+) -> jax.Array:
     wide = X if X.shape[0] <= X.shape[1] else X.T
     fit = jnp.sum(counted * (X[where] - known) ** 2) / 2
     return fit + weight * concave_part(wide, jnp.asarray(theta, X.dtype))
@@ -90,7 +97,7 @@ def identity(X: jax.Array) -> jax.Array:
 
 
 def arguments(
-    where: Any, known: Any, counted: Any, weight: float, theta: float, bounds: prox.Box | None
+    where: Places, known: Host, counted: Host, weight: float, theta: float, bounds: prox.Box | None
 ) -> dict[str, Any]:
     """The arguments of `solve` that go with `objective`. `counted` weighs the known entries."""
     constraint = {} if bounds is None else {"A": identity, "within": bounds}
@@ -116,7 +123,7 @@ def _entries(matrix: Any) -> _Entries:
     return _Entries((rows, columns), known, matrix.shape)
 
 
-def _offsets(entries: _Entries, counted: Any) -> Any:
+def _offsets(entries: _Entries, counted: Host) -> Host:
     """The mean, plus a shrunken offset for each row and each column."""
     where, known, shape = entries
     mean, offsets = np.average(known, weights=counted), [np.zeros(n) for n in shape]
@@ -139,19 +146,27 @@ def _tolerances(targets: Host, shape: tuple[int, ...], weight: float) -> dict[st
 
 
 def _fit(
-    entries: _Entries, counted: Any, weight: float, box: prox.Box | None, start: Any, solve: Any
+    entries: _Entries,
+    counted: Host,
+    weight: float,
+    box: prox.Box | None,
+    start: jax.Array | None,
+    solve: dict[str, Any],
 ) -> tuple[jax.Array, jaspal.Solution]:
     where, known, shape = entries
     offsets = _offsets(entries, counted)
     bounds = None if box is None else prox.Box(box.lower - offsets, box.upper - offsets)
     problem = arguments(where, known - offsets[where], counted, weight, THETA * weight, bounds)
     start = jnp.zeros(shape) if start is None else start
-    loose = {} if "tol" in solve else _tolerances(counted * (known - offsets[where]), shape, weight)
-    solution = jaspal.solve(objective, start, **problem, **(loose | solve))
+    if "tol" not in solve:
+        solve = _tolerances(counted * (known - offsets[where]), shape, weight) | solve
+    solution = jaspal.solve(objective, start, **problem, **solve)
     return solution.x + offsets.astype(start.dtype), solution
 
 
-def _choose_weight(entries: _Entries, box: prox.Box, solve: Any) -> tuple[float, jax.Array]:
+def _choose_weight(
+    entries: _Entries, box: prox.Box, solve: dict[str, Any]
+) -> tuple[float, jax.Array]:
     """Halve the weight while that predicts held-out entries better. Also its low-rank part.
 
     Predictions settle long before a solve ends, so the trials only clip to the bounds, and
@@ -179,7 +194,12 @@ def _choose_weight(entries: _Entries, box: prox.Box, solve: Any) -> tuple[float,
 
 
 def complete_matrix(
-    matrix: Any, lower: Any = None, upper: Any = None, *, weight: float | None = None, **solve: Any
+    matrix: MatrixLike,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
+    *,
+    weight: float | None = None,
+    **solve: Any,
 ) -> Completion:
     """Fill in a matrix as row and column offsets plus a matrix of low rank.
 

@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 import jaspal
 from jaspal import prox
+from jaspal._base.blas import Host
+from jaspal._base.kinds import Numbers
 
 KNEE = 0.25  # entries of the projector beyond this size are not penalised further
 
@@ -22,7 +25,9 @@ class SparsePCA(NamedTuple):
     solution: jaspal.Solution
 
 
-def objective(x: tuple[jax.Array, jax.Array], cost: Any, weight: Any, b: Any) -> jax.Array:
+def objective(
+    x: tuple[jax.Array, jax.Array], cost: ArrayLike, weight: ArrayLike, b: ArrayLike
+) -> jax.Array:
     """The smooth part, where the MCP has curvature −1/b up to |t| = b·weight."""
     projector, copy = x
     size = jnp.abs(copy)
@@ -34,13 +39,13 @@ def difference(x: tuple[jax.Array, jax.Array]) -> jax.Array:
     return x[0] - x[1]
 
 
-def arguments(cost: Any, k: int, weight: Any, b: Any) -> dict[str, Any]:
+def arguments(cost: ArrayLike, k: int, weight: ArrayLike, b: ArrayLike) -> dict[str, Any]:
     """The arguments of `solve` that go with `objective`."""
     h = prox.Fantope(k), prox.L1(weight)
     return {"h": h, "A": difference, "b": 0.0, "args": (cost, weight, b)}
 
 
-def _covariance(data: Any, covariance: Any) -> Any:
+def _covariance(data: Numbers | None, covariance: Numbers | None) -> Host:
     if (data is None) == (covariance is None):
         raise ValueError("give one of `data` and `covariance`")
     name, matrix = ("covariance", covariance) if data is None else ("data", data)
@@ -56,7 +61,7 @@ def _covariance(data: Any, covariance: Any) -> Any:
     return matrix
 
 
-def _noise_level(sigma: Any) -> float:
+def _noise_level(sigma: Host) -> float:
     """The largest chance covariance of a strong feature with a typical one, within reason."""
     pairs, spread = np.triu_indices(len(sigma), 1), np.sqrt(np.maximum(np.diag(sigma), 1e-300))
     entries = np.abs(sigma[pairs])
@@ -66,10 +71,10 @@ def _noise_level(sigma: Any) -> float:
 
 
 def sparse_pca(
-    data: Any = None,
+    data: Numbers | None = None,
     k: int = 1,
     *,
-    covariance: Any = None,
+    covariance: Numbers | None = None,
     weight: float | None = None,
     **solve: Any,
 ) -> SparsePCA:

@@ -1,10 +1,9 @@
 """Norm balls and the norm cone."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaspal._base.kinds import Numbers
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like
 from jaspal.prox._simplex import project_simplex
@@ -21,7 +20,7 @@ def safe_norm(x: Array, axis: int | None = None) -> Array:
 
 class _Ball(Set):
     _is_bounded = True
-    radius: Any
+    radius: Array
 
     def _rules(self, x: Tree = None) -> list[Rule]:
         return [Rule(self.radius < 0, "`radius` must not be negative")]
@@ -32,7 +31,7 @@ class L1Ball(_Ball):
 
     _data = ("radius",)
 
-    def __init__(self, radius: Any = 1.0) -> None:
+    def __init__(self, radius: Numbers = 1.0) -> None:
         self._store(radius=radius)
 
     def _project(self, x: Array) -> Array:
@@ -46,9 +45,9 @@ class L2Ball(_Ball):
     """{x : ‖x − center‖ ≤ radius}."""
 
     _data = ("radius", "center")
-    center: Any
+    center: Array
 
-    def __init__(self, radius: Any = 1.0, center: Any = 0.0) -> None:
+    def __init__(self, radius: Numbers = 1.0, center: Numbers = 0.0) -> None:
         self._store(radius=radius, center=center)
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:

@@ -1,12 +1,11 @@
 """Sets that bound each entry on its own."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaspal._base import xp
+from jaspal._base.kinds import Numbers
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like
 from jaspal.prox._term import Rule, Set, floating
@@ -17,10 +16,10 @@ class Box(Set):
 
     _data = ("lower", "upper")
     _separable = _polyhedral = True
-    lower: Any
-    upper: Any
+    lower: Array
+    upper: Array
 
-    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+    def __init__(self, lower: Numbers | None = None, upper: Numbers | None = None) -> None:
         self._store(
             lower=-np.inf if lower is None else lower, upper=np.inf if upper is None else upper
         )
@@ -49,7 +48,7 @@ class Box(Set):
     def _free(self, y: Array) -> Array:
         return (y > self.lower) & (y < self.upper)
 
-    def _as_box(self) -> tuple[Any, Any, Any]:
+    def _as_box(self) -> tuple[Numbers, Numbers, Numbers]:
         return self.lower, self.upper, 0
 
 
@@ -57,8 +56,8 @@ class NonNegative(Box):
     """{x : x ≥ 0}."""
 
     _data = ()  # type: ignore[assignment]
-    lower = np.float32(0)
-    upper = np.float32(np.inf)
+    lower = xp.cast(0, np.float32)
+    upper = xp.cast(np.inf, np.float32)
 
     def __init__(self) -> None:
         pass
@@ -84,7 +83,7 @@ class Everything(Set):
     def _free(self, y: Array) -> Array:
         return xp.full_like(y, True, bool)
 
-    def _as_box(self) -> tuple[Any, Any, Any]:
+    def _as_box(self) -> tuple[Numbers, Numbers, Numbers]:
         return -np.inf, np.inf, 0
 
 
@@ -93,9 +92,9 @@ class Point(Set):
 
     _data = ("b",)
     _separable = _polyhedral = True
-    b: Any
+    b: Array
 
-    def __init__(self, b: Any) -> None:
+    def __init__(self, b: Numbers) -> None:
         self._store(b=b)
 
     def _rules(self, x: Tree = None) -> list[Rule]:
@@ -112,5 +111,5 @@ class Point(Set):
     def _free(self, y: Array) -> Array:
         return xp.full_like(y, False, bool)
 
-    def _as_box(self) -> tuple[Any, Any, Any]:
+    def _as_box(self) -> tuple[Numbers, Numbers, Numbers]:
         return self.b, self.b, 0

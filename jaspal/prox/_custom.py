@@ -1,18 +1,19 @@
 """Terms made from the user's own functions."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaspal._base import closure, tree
 from jaspal._base.tree import Tree
 from jaspal.prox._term import Set, Term
 
 
-def _as_pytree(function: Any, name: str) -> Any:
+def _as_pytree(function: Callable[..., Tree], name: str) -> Callable[..., Tree]:
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}")
     is_leaf = jax.tree_util.all_leaves([function])
@@ -22,17 +23,19 @@ def _as_pytree(function: Any, name: str) -> Any:
 class _Static(tree.Node):
     _static = ("function",)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Tree]) -> None:
         self.function = function
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Tree) -> Tree:
         return self.function(*args)
 
     def __repr__(self) -> str:
         return repr(self.function)
 
 
-def _trace(function: Any, inputs: tuple[Tree, ...], result: Tree, name: str) -> closure.Closure:
+def _trace(
+    function: Callable[..., Tree], inputs: tuple[Tree, ...], result: Tree, name: str
+) -> closure.Closure:
     traced = closure.convert(
         function.function if isinstance(function, _Static) else function, inputs
     )
@@ -55,14 +58,16 @@ class Custom(Term):
 
     _data = ("_value_function", "_prox_function")
 
-    def __init__(self, value: Callable[[Tree], Any], prox: Callable[[Tree, Any], Tree]) -> None:
+    def __init__(
+        self, value: Callable[[Tree], ArrayLike], prox: Callable[[Tree, Array], Tree]
+    ) -> None:
         self._value_function = _as_pytree(value, "Custom: `value`")
         self._prox_function = _as_pytree(prox, "Custom: `prox`")
 
     def __call__(self, x: Tree) -> Array:
         return _as_dtype_of(x, self._value_function(x))
 
-    def prox(self, x: Tree, step: Any = 1.0) -> Tree:
+    def prox(self, x: Tree, step: ArrayLike = 1.0) -> Tree:
         return _as_dtype_of(x, self._prox_function(x, _as_dtype_of(x, step)))
 
     def _bind(self, x: Tree) -> Self:
@@ -96,7 +101,7 @@ class Projection(Set):
         flat = Projection(lambda v: layout.flatten(self._project(layout.unflatten(v))))
         return Set.__call__(flat, layout.flatten(x))
 
-    def prox(self, x: Tree, step: Any = 1.0) -> Tree:
+    def prox(self, x: Tree, step: ArrayLike = 1.0) -> Tree:
         return self._project(_as_dtype_of(x, x))
 
     def _bind(self, x: Tree) -> Self:

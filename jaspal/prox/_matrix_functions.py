@@ -8,13 +8,15 @@ never differentiated, so derivatives of every order are right.
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaspal._base.xp import matmul
+
+Map: TypeAlias = Callable[..., Array]
 
 
 def symmetric(X: Array) -> Array:
@@ -35,7 +37,7 @@ def _sylvester(R: Array, C: Array) -> Array:
     sums = values[:, None] + values[None, :]
     inverse = jnp.where(sums > 0, 1 / sums, 0)
 
-    def solve(_: Any, C: Array) -> Array:
+    def solve(_: object, C: Array) -> Array:
         return matmul(matmul(U, inverse * matmul(matmul(U.T, C), U)), U.T)
 
     Y: Array = lax.custom_linear_solve(
@@ -74,10 +76,10 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return R, _sylvester(R, *tangents)
 
 
-def differentiated_as(twin: Callable[..., Array]) -> Callable[[Callable[..., Array]], Any]:
+def differentiated_as(twin: Map) -> Callable[[Map], Map]:
     """Give a fast function the derivatives of an equal one built from the above."""
 
-    def decorate(fast: Callable[..., Array]) -> Any:
+    def decorate(fast: Map) -> Map:
         function = jax.custom_jvp(fast)
         function.defjvp(lambda primals, tangents: jax.jvp(twin, primals, tangents))
         return wraps(fast)(jax.jit(function))

@@ -1,13 +1,14 @@
 """The nuclear norm."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaspal._base import flow, xp
+from jaspal._base.kinds import Numbers
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like, matmul
 from jaspal.prox._low_rank import Linearised, LowRank, Spectral, divided, half, krylov_basis
@@ -85,7 +86,7 @@ class NuclearNorm(Penalty, LowRank):
 
     _data = ("weight",)
 
-    def __init__(self, weight: Any = 1.0) -> None:
+    def __init__(self, weight: Numbers = 1.0) -> None:
         self._store(weight=weight)
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
@@ -97,11 +98,11 @@ class NuclearNorm(Penalty, LowRank):
         x = floating(x)
         return like(self.weight, x) * jnp.sum(jnp.linalg.svd(x, compute_uv=False))
 
-    def prox(self, x: Tree, step: Any = 1.0) -> Array:
+    def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
         """U·max(Σ − step·weight, 0)·Vᵀ, where x = UΣVᵀ."""
         return self._prox_value(floating(x), step)[0]
 
-    def _prox_value(self, x: Array, step: Any) -> tuple[Array, Array]:
+    def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
         self._shapes(x)
         weight, tall = like(self.weight, x), x.shape[0] > x.shape[1]
         y, total = _shrink(x.T if tall else x, like(step, x) * weight)

@@ -1,11 +1,11 @@
 """Penalties that shrink entries or groups of entries."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaspal._base import xp
+from jaspal._base.kinds import Numbers
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like
 from jaspal.prox._balls import safe_norm
@@ -19,20 +19,20 @@ class L1(Penalty):
     _data = ("weight",)
     _separable = _polyhedral = True
 
-    def __init__(self, weight: Any = 1.0) -> None:
+    def __init__(self, weight: Numbers = 1.0) -> None:
         self._store(weight=weight)
 
     def __call__(self, x: Tree) -> Array:
         return self._value(floating(x))
 
-    def prox(self, x: Tree, step: Any = 1.0) -> Array:
+    def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
         """sign(x)·max(|x| − step·weight, 0)."""
         return self._prox_value(floating(x), step)[0]
 
     def _value(self, y: Array) -> Array:
         return (like(self.weight, y) * xp.sign(y) * y).sum()
 
-    def _prox_value(self, x: Array, step: Any) -> tuple[Array, Array]:
+    def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
         cut = like(step, x) * like(self.weight, x)
         y = xp.where((abs(x) <= cut) & (cut > 0), 0, x - xp.sign(x) * cut)
         return y, self._value(y)
@@ -44,7 +44,7 @@ class L1(Penalty):
     def _free(self, y: Array) -> Array:
         return (y != 0) | (self.weight == 0)
 
-    def _as_box(self) -> tuple[Any, Any, Any]:
+    def _as_box(self) -> tuple[Numbers, Numbers, Numbers]:
         return -jnp.inf, jnp.inf, self.weight
 
 
@@ -54,7 +54,7 @@ class GroupL1(Penalty):
     _data = ("weight",)
     _static = ("axis",)
 
-    def __init__(self, weight: Any = 1.0, axis: int | None = -1) -> None:
+    def __init__(self, weight: Numbers = 1.0, axis: int | None = -1) -> None:
         self.axis = axis
         self._store(weight=weight)
 
@@ -71,7 +71,7 @@ class GroupL1(Penalty):
         x = floating(x)
         return jnp.sum(self._weights(x) * safe_norm(x, self.axis))
 
-    def prox(self, x: Tree, step: Any = 1.0) -> Array:
+    def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
         """x_g·max(1 − step·weight_g/‖x_g‖, 0)."""
         x = floating(x)
         cut, length = like(step, x) * self._weights(x), safe_norm(x, self.axis)

@@ -1,10 +1,9 @@
 """The simplex, projected without a sort."""
 
-from typing import Any
-
 from jax import Array
 
 from jaspal._base import flow, xp
+from jaspal._base.kinds import Numbers
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like
 from jaspal.prox._term import Rule, Set
@@ -56,9 +55,9 @@ class Simplex(Set):
     _data = ("total",)
     _static = ("axis",)
     _is_bounded = _polyhedral = True
-    total: Any
+    total: Array
 
-    def __init__(self, total: Any = 1.0, *, axis: int | None = None) -> None:
+    def __init__(self, total: Numbers = 1.0, *, axis: int | None = None) -> None:
         self.axis = axis
         self._store(total=total)
 

@@ -3,11 +3,12 @@
 Each projection symmetrises its input, and then maps its eigenvalues λ to clip(λ − θ, 0, top).
 """
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaspal._base import xp
 from jaspal._base.tree import Tree
@@ -51,7 +52,7 @@ def _clip_to_trace(X: Array, total: Array, top: Array) -> Array:
     return symmetric(assemble(jnp.clip(_to_trace(values, total, top), 0, top), vectors))
 
 
-def _above(X: Array, cut: Any, side: int = 1) -> Array:
+def _above(X: Array, cut: ArrayLike, side: int = 1) -> Array:
     """The projector on eigenvalues above `cut`. Those on it, to rounding, count as below.
 
     With `side` = −1 they count as above. Either way a cluster is not split by noise.
@@ -171,9 +172,9 @@ class Spectraplex(_FixedTrace):
     """{X = Xᵀ : X ⪰ 0, tr X = trace}."""
 
     _data = ("trace",)
-    trace: Any
+    trace: Array
 
-    def __init__(self, trace: Any = 1.0) -> None:
+    def __init__(self, trace: ArrayLike = 1.0) -> None:
         self._store(trace=trace)
 
     def _rules(self, x: Tree = None) -> list[Rule]:
@@ -190,9 +191,9 @@ class Fantope(_FixedTrace):
     """{X = Xᵀ : 0 ⪯ X ⪯ I, tr X = k}, the convex hull of the projectors of rank k."""
 
     _data = ("k",)
-    k: Any
+    k: Array
 
-    def __init__(self, k: Any) -> None:
+    def __init__(self, k: ArrayLike) -> None:
         self._store(k=k)
 
     def _rules(self, x: Tree = None) -> list[Rule]:

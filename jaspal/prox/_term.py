@@ -1,6 +1,6 @@
 """What every term offers to users, and what the solver asks of it besides."""
 
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaspal._base import tree, xp
+from jaspal._base.kinds import Numbers
 from jaspal._base.tree import Tree
 
 Carry: TypeAlias = tuple[Array, ...]  # what a prox keeps from one call to the next
@@ -17,7 +18,7 @@ Carry: TypeAlias = tuple[Array, ...]  # what a prox keeps from one call to the n
 class Rule(NamedTuple):
     """A condition on a term's numbers: an error if they are concrete, else a status."""
 
-    broken: Any
+    broken: Array
     text: str
     empties: bool = True  # breaking it leaves an empty set, not a meaningless term
 
@@ -38,7 +39,7 @@ class Term(tree.Node):
     def __call__(self, x: Tree) -> Array:
         raise NotImplementedError
 
-    def prox(self, x: Tree, step: Any = 1.0) -> Tree:
+    def prox(self, x: Tree, step: ArrayLike = 1.0) -> Tree:
         """The minimiser over y of step·h(y) + ½‖y − x‖²."""
         raise NotImplementedError
 
@@ -46,7 +47,7 @@ class Term(tree.Node):
         fields = (f"{name}={getattr(self, name)!r}" for name in self._data + self._static)
         return f"{type(self).__name__}({', '.join(fields)})"
 
-    def _store(self, **numbers: Any) -> None:
+    def _store(self, **numbers: Numbers) -> None:
         """Keep a constructor's numbers and check those that are concrete."""
         for name, value in numbers.items():
             if not isinstance(value, jax.Array):
@@ -87,14 +88,14 @@ class Term(tree.Node):
         """h at a point known to lie in its domain."""
         return self(y)
 
-    def _prox_value(self, x: Tree, step: Any) -> tuple[Tree, Array]:
+    def _prox_value(self, x: Tree, step: ArrayLike) -> tuple[Tree, Array]:
         y = self.prox(x, step)
         return y, self._value(y)
 
     def _first_carry(self, x: Tree) -> Carry:
         return ()
 
-    def _prox_from(self, x: Tree, step: Any, carry: Carry) -> tuple[Tree, Array, Carry]:
+    def _prox_from(self, x: Tree, step: Array, carry: Carry) -> tuple[Tree, Array, Carry]:
         """`_prox_value` in a run of calls at nearby points, where a term may reuse its work."""
         return *self._prox_value(x, step), carry
 
@@ -121,7 +122,7 @@ class Term(tree.Node):
         """A mask of the entries that can move on the face of h that holds y."""
         raise NotImplementedError
 
-    def _as_box(self) -> tuple[Any, Any, Any] | None:
+    def _as_box(self) -> tuple[Numbers, Numbers, Numbers] | None:
         """The lower and upper bounds and the weight, if h is an l1 norm on a box."""
         return None
 
@@ -132,7 +133,7 @@ class Term(tree.Node):
         """
         return xp.where(weights > 0, d, 0)
 
-    def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:
+    def _envelope(self, y: Tree, s: Tree, v: Tree, step: ArrayLike) -> Array:
         """A function of the term's numbers with the derivative of min h(x) − ⟨s, x⟩.
 
         The minimiser y is the prox of v = y + step·s, and moves with the numbers as that does.
@@ -154,24 +155,24 @@ class Set(Term):
         inside = gap <= 4 * xp.eps(x) ** (2 / 3) * size
         return jnp.where(inside, 0, jnp.inf).astype(x.dtype)
 
-    def prox(self, x: Tree, step: Any = 1.0) -> Tree:
+    def prox(self, x: Tree, step: ArrayLike = 1.0) -> Tree:
         """The projection of x on the set, whatever the step."""
         return self._project(floating(x))
 
     def _value(self, y: Tree) -> Array:
         return xp.cast(0, tree.dtype(y))
 
-    def _prox_value(self, x: Tree, step: Any) -> tuple[Tree, Array]:
+    def _prox_value(self, x: Tree, step: ArrayLike) -> tuple[Tree, Array]:
         return self._project(x), self._value(x)
 
 
 class Penalty(Term):
     """weight·(a norm), finite everywhere."""
 
-    weight: Any
+    weight: Array
 
     def _rules(self, x: Tree = None) -> list[Rule]:
         return [Rule(self.weight < 0, "`weight` must not be negative", empties=False)]
 
-    def _envelope(self, y: Tree, s: Tree, v: Tree, step: Any) -> Array:
+    def _envelope(self, y: Tree, s: Tree, v: Tree, step: ArrayLike) -> Array:
         return self(y)
