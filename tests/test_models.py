@@ -37,6 +37,13 @@ def test_completion_beats_the_means_within_its_bounds():
     np.testing.assert_allclose(models.complete_matrix(sparse, 1, 5).matrix, filled, atol=1e-9)
 
 
+def test_completion_recovers_a_matrix_without_noise():
+    rng = np.random.default_rng(0)
+    full = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 25))
+    filled = models.complete_matrix(np.where(rng.random(full.shape) < 0.6, full, np.nan)).matrix
+    assert np.linalg.norm(filled - full) < 1e-3 * np.linalg.norm(full)
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [
