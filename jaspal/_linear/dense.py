@@ -80,7 +80,7 @@ def _factor(H: Array, first_shift: Array) -> tuple[Array, Array]:
         shift = xp.where(count == 1, first_shift, 10 * shift)
         return xp.cholesky(xp.add_to_diagonal(H.copy(), shift)), shift, count + 1
 
-    start = xp.broadcast_to(xp.like(np.nan, H), H.shape), xp.like(0, H), xp.ZERO
+    start = xp.broadcast_to(H[-1, -1] * np.nan, H.shape), xp.like(0, H), xp.ZERO
     factor, shift, _ = flow.loop(lambda c: xp.isnan(c[0][-1, -1]) & (c[2] < SHIFTS), again, start)
     return factor, shift
 
