@@ -68,7 +68,7 @@ def test_unbounded_with_rows_too_ill_conditioned_for_first_order_steps():
     assert qp._replace(lower=-free, upper=free).solve().status is Status.UNBOUNDED
 
 
-@pytest.mark.parametrize("seed", [11909, 11930])
+@pytest.mark.parametrize("seed", [11681, 11909, 11930])
 def test_rounding_noise_far_along_a_ray_is_not_a_solution(seed):
     solution = statuses.solve(statuses.problem(seed, "unbounded"), np.float32)
     assert solution.status in (Status.UNBOUNDED, Status.STALLED)

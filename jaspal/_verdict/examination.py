@@ -107,6 +107,14 @@ def _tolerable_gain(near: Neighbourhood, tol: Tolerances) -> Array:
     return xp.where(cancels, rounding, gain)
 
 
+def _is_drowned(near: Neighbourhood) -> Array:
+    """Whether the rounding of xᵀQx exceeds a linear term, so that a ray looks like a minimum."""
+    if not isinstance(f := near.model.problem.f, Form) or near.model.problem.h.is_bounded:
+        return xp.NO
+    (cx, cc, xx), eps = xp.dots((f.c, near.at.x), (f.c, f.c), (near.at.x, near.at.x)), xp.eps(f.c)
+    return (cx * cx > eps * cc * xx) & (eps * near.size * near.size > abs(cx) + abs(near.value))
+
+
 def wants_bend(model: Model, state: State) -> Array:
     """Not on a convex problem, nor where a few decompositions would cost much of the solve."""
     problem, solver = model.problem, state.plan and state.plan.solver
@@ -135,7 +143,7 @@ def examine(
     scaling, eps, open_sides = model.scaling, xp.eps(point.x), faces.sides(near, first)
     wide = faces.widened(first, open_sides)
     notable = tol.relative * abs(near.value) + (10 * eps * near.size) ** 2
-    tolerable = _tolerable_gain(near, tol)
+    tolerable, drowned = _tolerable_gain(near, tol), _is_drowned(near) & ~brief.first
 
     def can_factorise(face: Face, effort: Array) -> Array:
         if plan is None or solver is None:
@@ -185,7 +193,7 @@ def examine(
         share = found.last_gain / abs(near.value)
         feared = ~is_near(tol, faint) & (found.last_gain > notable)
         feared = brief.wary & line.faint & (feared | ((tol.relative < share) & (share < 0.1)))
-        ends = (long | moved | (feared & ~bending)) & ~again
+        ends = (long | moved | ((feared | drowned) & ~bending)) & ~again
         repeats = ~ends & faces.differ(face, after) & (now.visited + 1 < FACES)
         repeats &= ~again & (~bending | (found.last_gain >= 0))
         # The factorisation for STEP may have shown already that the face is convex.
