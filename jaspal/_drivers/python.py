@@ -1,7 +1,7 @@
 """The driver of an ordinary call. Progress, callbacks, the clock and Ctrl-C live here.
 
 Python takes each outer step, and pauses a long inner solve about every fifth of a second,
-or up to every two seconds if its steps are heavy. Where a pause falls changes no iterate.
+or up to every five seconds if its state is large. Where a pause falls changes no iterate.
 """
 
 import time
@@ -22,8 +22,9 @@ from jaspal._method import interior
 from jaspal._verdict import search
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
-SLICE_SECONDS, LONG_SLICE_SECONDS = 0.2, 2.0
-WORTH_A_PAUSE = 20  # steps; a pause copies the state, which takes as long as a step or two
+SLICE_SECONDS, LONG_SLICE_SECONDS = 0.2, 5.0
+LARGE = 100_000  # entries in x and Ax, from which a pause costs a step or two in copies
+WORTH_A_PAUSE = 20  # steps, from then on
 BRIEF = 100  # products that an examination may take whatever the clock says
 
 # Is shown the current solution and its residuals over their limits; true stops the solve.
@@ -41,9 +42,10 @@ class Interrupted(KeyboardInterrupt):
 class _Slices:
     """The size of the next slice of work, in first-order steps, from the speed of the last."""
 
-    def __init__(self, seconds: float, deadline: float) -> None:
+    def __init__(self, seconds: float, deadline: float, entries: int) -> None:
         """A step takes at most these `seconds`."""
         self.step, self.deadline = max(seconds, 1e-4), deadline
+        self.wanted = WORTH_A_PAUSE if entries >= LARGE else 1
 
     def within(self, seconds: float) -> float:
         return seconds / self.step
@@ -55,7 +57,7 @@ class _Slices:
             return
         started = time.perf_counter()
         longest = min(LONG_SLICE_SECONDS, self.deadline - started)
-        size = max(1, self.within(SLICE_SECONDS), min(WORTH_A_PAUSE, self.within(longest)))
+        size = max(1, self.within(SLICE_SECONDS), min(self.wanted, self.within(longest)))
         size = int(min(size, int(UNLIMITED) // 2))
         done = int(call(xp.count(size)))
         step = (time.perf_counter() - started) / max(done, 1)
@@ -75,7 +77,8 @@ class _Solve:
         self.detour: Detour | None = None
         self.detours, self.detour_due = 0, np.inf
         self.begin(leg)
-        self.slices = _Slices(time.perf_counter() - started, deadline)
+        self.entries = sum(request.problem.A.shape)
+        self.slices = _Slices(time.perf_counter() - started, deadline, self.entries)
 
     def begin(self, leg: Leg) -> None:
         self.go_to(Position(leg, *self.engine.begin(self.request, leg)))
@@ -105,7 +108,8 @@ class _Solve:
 
     def diagnose(self) -> None:
         engine, task, run = self.engine, self.task, self.run
-        searching, slices = engine.begin_search(task, run), _Slices(SLICE_SECONDS, self.deadline)
+        slices = _Slices(SLICE_SECONDS, self.deadline, self.entries)
+        searching = engine.begin_search(task, run)
 
         def advance(pause: Array) -> Array:
             nonlocal searching
