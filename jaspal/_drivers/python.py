@@ -26,6 +26,7 @@ SLICE_SECONDS, LONG_SLICE_SECONDS = 0.2, 5.0
 LARGE = 100_000  # entries in x and Ax, from which a pause costs a step or two in copies
 WORTH_A_PAUSE = 20  # steps, from then on
 BRIEF = 100  # products that an examination may take whatever the clock says
+DEAREST_PRODUCT = 10  # in first-order steps, which are compiled where a product may not be
 
 # Is shown the current solution and its residuals over their limits; true stops the solve.
 Observer: TypeAlias = Callable[[Solution, tuple[Array, Array]], object]
@@ -123,13 +124,26 @@ class _Solve:
     def outer_iterations(self) -> Array:
         return self.news.outer + (self.detour.barrier.steps if self.detour else 0)
 
+    def examine(self) -> tuple[Leg, Array]:
+        """In the products that fit before the deadline: by a guess, then by their measured time.
+
+        After a halt a point whose residuals pass is still examined, but only briefly.
+        """
+        each = DEAREST_PRODUCT * self.slices.step
+        for _ in range(2):
+            started = time.perf_counter()
+            left = self.deadline - started if self.halt == RUNNING else 0
+            most = max(left / each, BRIEF) if jax.process_count() == 1 else np.inf
+            most = int(min(most, int(UNLIMITED)))
+            leg = self.engine.end(self.task, self.run, self.leg, xp.count(most))
+            finding = self.engine.fetch(leg.finding)
+            if finding != Cause.TIME_LIMIT or self.halt != RUNNING or self.is_late():
+                break
+            each = (time.perf_counter() - started) / most
+        return leg, finding
+
     def end_leg(self) -> None:
-        """After a halt a point whose residuals pass is still examined, but only briefly."""
-        left = self.deadline - time.perf_counter() if self.halt == RUNNING else 0
-        most = max(self.slices.within(left), BRIEF)
-        most = min(most if jax.process_count() == 1 else np.inf, int(UNLIMITED))
-        leg = self.engine.end(self.task, self.run, self.leg, xp.count(int(most)))
-        finding = self.engine.fetch(leg.finding)
+        leg, finding = self.examine()
         if self.halt == RUNNING and finding == Finding.ONWARD:
             self.begin(leg)
             return

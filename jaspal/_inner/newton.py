@@ -109,7 +109,11 @@ def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
     cost = plan.least_cost
     decisive = pace.decisive | walled | ((ended.outcome == AT_ROUNDING) & (ended.trials > cost))
     decisive &= not plan.rough
-    wait, inf = xp.where(decisive, xp.ZERO, plan.first_wait), xp.like(np.inf, ended.L)
+    wait, inf = plan.first_wait, xp.like(np.inf, ended.L)
+    if plan.solver is None and not (plan.deflated or plan.rough):
+        # First-order steps end in some √L, and plain conjugate gradients gain only on a long run.
+        wait = xp.maximum(wait, xp.count(xp.fmin(10 * xp.sqrt(ended.L), 20 * PRODUCTS)))
+    wait = xp.where(decisive, xp.ZERO, wait)
     return Pace(wait, cost, pace.shift, pace.work, inf, xp.ZERO, decisive, walled)
 
 
