@@ -98,7 +98,9 @@ def _run_class(work: str, sheet: report.Sheet) -> None:
             forms["jaspal, plain f"] = row.instance(seed=seed, plain=True)
         for name, instance in forms.items():
             solve, compiling = _jaspal(instance)
+            first = report.timed(solve)[1]  # its later stages compile when they are reached
             answer, seconds = report.warm(solve)
+            compiling += max(first - seconds, 0)
             _record(sheet, (work, row.number, name), instance, answer, compiling, seconds)
         for name in peers:
             _record(sheet, (work, row.number, name), instance, *_peer(name, instance))
