@@ -27,6 +27,7 @@ class Variant(NamedTuple):
     change: Any  # a context manager
     classes: tuple[str, ...]  # of generated problems, on which the rule acts
     compiled: bool = False  # it changes the loop of first-order steps
+    besides: str = ""  # another variant, without which this one hardly shows
 
 
 def _two_gradients(sub: Any, state: Any) -> Any:
@@ -62,6 +63,9 @@ VARIANTS = {
     ),
     "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (BOX, QSDP)),
     "c never shrinks": Variant(patch(adaptive, "LOW_BALANCE", 0), GENERAL),
+    "no barrier steps, and c never shrinks": Variant(
+        patch(adaptive, "LOW_BALANCE", 0), (), besides="no barrier steps"
+    ),
     "c ignores a runaway": Variant(patch(adaptive, "WORSE", np.inf), ()),
     "no leap after a cheap solve": Variant(
         mock.patch.multiple(adaptive, CHEAP=-1, BRISK=0), (*NEWTON, QSDP, PCA)
@@ -94,5 +98,6 @@ def _own_loop(name: str) -> Callable[..., Any]:
 def applied(name: str) -> Iterator[None]:
     variant = VARIANTS[name]
     loop = _own_loop(name) if variant.compiled else subproblems._descend
-    with variant.change, patch(subproblems, "_descend", loop):
+    other = applied(variant.besides) if variant.besides else contextlib.nullcontext()
+    with other, variant.change, patch(subproblems, "_descend", loop):
         yield

@@ -37,6 +37,7 @@ EARNED = 5  # the first Newton step waits for at least this many times its cost
 IDLE = 1000  # trials that gain nothing measurable may still be changing the face, up to a point
 FEW = 32  # a system has at least the cost of this many free entries
 PRODUCTS = 20  # the usual cost of a matrix-free step
+LONG_RUN = 1000  # first-order steps
 LONGEST = 2e9  # the most that one may cost, in the solver's units, so that the clock is read
 
 
@@ -76,7 +77,7 @@ class Plan:
     def first_wait(self) -> Array:
         """Where a step is mostly overhead, the dozens that find the face seldom repay it."""
         if self.rough:
-            return 50 * self.least_cost
+            return xp.count(LONG_RUN)
         if self.deflated:
             return 2 * self.least_cost
         return self.least_cost * xp.clip(self.least_cost // 3, EARNED, 4 * EARNED)
@@ -106,14 +107,14 @@ def leading(pace: Pace) -> Pace:
 def next_pace(plan: Plan, pace: Pace, ended: Iterate) -> Pace:
     """The pace at the start of the subproblem after `ended`."""
     walled = pace.walled | (ended.undefined & (ended.outcome != SOLVED))
-    cost = plan.least_cost
-    decisive = pace.decisive | walled | ((ended.outcome == AT_ROUNDING) & (ended.trials > cost))
-    decisive &= not plan.rough
-    wait, inf = plan.first_wait, xp.like(np.inf, ended.L)
+    cost, wait, decisive = plan.least_cost, plan.first_wait, pace.decisive
     if plan.solver is None and not (plan.deflated or plan.rough):
-        # First-order steps end in some √L, and plain conjugate gradients gain only on a long run.
-        wait = xp.maximum(wait, xp.count(xp.fmin(10 * xp.sqrt(ended.L), 20 * PRODUCTS)))
-    wait = xp.where(decisive, xp.ZERO, wait)
+        # First-order steps end within so many. Plain conjugate gradients gain only on a long run.
+        expected = xp.count(xp.fmin(10 * xp.sqrt(ended.L), LONG_RUN))
+        wait, decisive = xp.maximum(wait, expected), decisive & (expected >= LONG_RUN)
+    decisive |= walled | ((ended.outcome == AT_ROUNDING) & (ended.trials > cost))
+    decisive &= not plan.rough
+    wait, inf = xp.where(decisive, xp.ZERO, wait), xp.like(np.inf, ended.L)
     return Pace(wait, cost, pace.shift, pace.work, inf, xp.ZERO, decisive, walled)
 
 
