@@ -37,6 +37,13 @@ def test_completion_beats_the_means_within_its_bounds():
     np.testing.assert_allclose(models.complete_matrix(sparse, 1, 5).matrix, filled, atol=1e-9)
 
 
+def test_completion_ends_when_the_offsets_fit_but_break_the_bounds():
+    seen = np.random.default_rng(0).random((40, 25)) < 0.6
+    result = models.complete_matrix(np.where(seen, 7.1, np.nan), 0, 5)
+    assert result.solution.success
+    np.testing.assert_allclose(result.matrix, 5, atol=0.1)
+
+
 def test_completion_recovers_a_matrix_without_noise():
     rng = np.random.default_rng(0)
     full = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 25))

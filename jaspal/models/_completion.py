@@ -134,13 +134,17 @@ def _offsets(entries: _Entries, counted: Host) -> Host:
     return mean + offsets[0][:, None] + offsets[1]
 
 
-def _tolerances(targets: Host, shape: tuple[int, ...], weight: float) -> dict[str, float]:
-    """A small part of the misfit, which is at most the targets and at most the penalty's force.
+def _tolerances(
+    targets: Host, beyond: Host, shape: tuple[int, ...], weight: float
+) -> dict[str, float]:
+    """A small part of the misfit, which is at most the targets and at most the penalty's force,
+    except where the offsets lie `beyond` the bounds.
 
     Absolute tolerances spare the probes of curvature, each of which costs a decomposition. The
     bounds may be missed by as much in each entry, since the result is clipped to them.
     """
-    limit = ROUGH * min(float(np.linalg.norm(targets)), weight * min(shape) ** 0.5)
+    misfit = min(float(np.linalg.norm(targets)), weight * min(shape) ** 0.5)
+    limit = ROUGH * (misfit + float(np.linalg.norm(beyond)))
     spread = (math.prod(shape) / len(targets)) ** 0.5
     return {"stationarity_tol": limit, "feasibility_tol": limit * spread}
 
@@ -159,7 +163,8 @@ def _fit(
     problem = arguments(where, known - offsets[where], counted, weight, THETA * weight, bounds)
     start = jnp.zeros(shape) if start is None else start
     if "tol" not in solve:
-        solve = _tolerances(counted * (known - offsets[where]), shape, weight) | solve
+        beyond = 0 if box is None else (offsets - np.clip(offsets, box.lower, box.upper))[where]
+        solve = _tolerances(counted * (known - offsets[where]), beyond, shape, weight) | solve
     solution = jaspal.solve(objective, start, **problem, **solve)
     return solution.x + offsets.astype(start.dtype), solution
 
