@@ -110,7 +110,9 @@ def solve(
         _refuse(time_limit=time_limit is not None, progress=progress, callback=bool(callback))
         # A traced solve may read an array late, after the user has refilled it.
         request = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, request)
-        return implicit.attach(request.problem, traced.run(lax.stop_gradient(request), length))
+        solution = traced.run(lax.stop_gradient(request), length)
+        _await(solution.success)
+        return implicit.attach(request.problem, solution)
 
     def build_and_run(
         x: Tree, f: Objective, parts: arguments.Stated, warm_start: Solution | None
@@ -127,6 +129,14 @@ def solve(
     except python.Interrupted as interrupt:
         interrupt.solution = whole(interrupt.solution)
         raise
+
+
+def _await(result: object) -> None:
+    """Under a bare `vmap` the user's array lies within a tracer, where no copy can protect it."""
+    while isinstance(result, jax.core.Tracer):
+        result = getattr(result, "val", None)
+    if isinstance(result, Array):
+        result.block_until_ready()
 
 
 def _options(options: Options | None, problem: Problem) -> Options:

@@ -76,7 +76,9 @@ def test_changed_arithmetic():
 
 @pytest.mark.parametrize("traced", [False, True], ids=["plain", "vmap"])
 def test_arrays_refilled_in_place_wherever_they_are_read(traced):
-    data = types.SimpleNamespace(target=np.ones(2), row=np.ones(2), top=np.ones(2), x0=np.ones(2))
+    data = types.SimpleNamespace(target=np.ones(2), row=np.ones(2), top=np.ones(2))
+    space = np.ones(10)
+    data.x0 = space[-space.ctypes.data % 64 // 8 :][:2]  # JAX shares only aligned memory
 
     def f(x):
         return square(x - data.target)
