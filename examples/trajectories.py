@@ -29,7 +29,7 @@ def swing(start: jax.Array, price: jax.Array, length: int) -> jax.Array:
     ).x["angle"]
 
 
-def main(count: int = 6, length: int = 25, steps: int = 60, picture: str | None = None) -> float:
+def main(count: int = 6, length: int = 25, steps: int = 100, picture: str | None = None) -> float:
     starts, optimiser = jnp.linspace(0.5, 2.5, count), optax.adam(0.2, b1=0.5)
 
     def loss(log_price: jax.Array, seen: jax.Array) -> tuple[jax.Array, jax.Array]:

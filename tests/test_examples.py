@@ -56,5 +56,5 @@ def test_the_closed_loop_comes_to_rest_on_warm_starts():
 def test_the_price_of_effort_is_learnt(tmp_path):
     with jax.numpy_dtype_promotion("standard"):
         price = trajectories.main(count=2, length=12, picture=str(tmp_path / "swings.png"))
-    assert price == pytest.approx(trajectories.TRUE_PRICE, rel=0.1)
+    assert price == pytest.approx(trajectories.TRUE_PRICE, rel=0.01)
     assert (tmp_path / "swings.png").stat().st_size
