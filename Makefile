@@ -1,14 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
+RESOLUTION ?= highest
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test pytest test-slow lint bench
 
 demo: $(VENV)/installed-base
 	$(BIN)/python examples/demo.py
 
-test: lint
+test: lint pytest
+
+pytest: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2
 
 test-slow: $(VENV)/installed-test
@@ -28,5 +31,5 @@ $(BIN)/uv:
 	$(BIN)/python -m pip install --quiet uv
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet $(if $(filter test,$*),--compile-bytecode) --python $(BIN)/python --editable '.$(if $(filter-out base,$*),[$*])' $(PINS:%='%')
+	$(BIN)/uv pip install --quiet --resolution $(RESOLUTION) $(if $(filter test,$*),--compile-bytecode) --python $(BIN)/python --editable '.$(if $(filter-out base,$*),[$*])' $(PINS:%='%')
 	touch $@

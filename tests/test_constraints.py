@@ -199,7 +199,6 @@ def test_total_variation_and_control_get_sparse_steps():
     close(solution.value, 3.7517902, rtol=1e-6)  # IPOPT's
 
 
-@pytest.mark.slow
 def test_a_pattern_follows_the_indices_that_a_function_reads():
     y = np.random.default_rng(1).normal(size=600)
     for shift in (1, 7):

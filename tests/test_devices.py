@@ -40,6 +40,25 @@ def test_solve_batch_and_gradient_lower_for_cuda(name):
     assert products and all("HIGHEST" in line for line in products)
 
 
+def test_products_inside_custom_rules_have_full_precision():
+    M = np.eye(3, dtype=np.float32) + 1
+    slope, forward = jax.custom_jvp(lambda x: M @ x), jax.custom_jvp(lambda x: x @ M @ x / 2)
+    slope.defjvp(lambda x, dx: (slope(*x), M @ dx[0]))
+    forward.defjvp(lambda x, dx: (forward(*x), slope(*x) @ dx[0]))
+    reverse = jax.custom_vjp(lambda x: M @ x)
+    reverse.defvjp(lambda x: (M @ x, None), lambda _, g: (g @ M,))
+
+    def loss(a):
+        rows = jaspal.Constraint(lambda x: reverse(x * a), prox.Box(1, 2))
+        solution = jaspal.solve(lambda x: forward(x - a), jnp.zeros_like(a), constraints=rows)
+        return solution.x.sum() + solution.value
+
+    shape = jax.ShapeDtypeStruct((3,), np.float32)
+    text = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(shape).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
 def sharded(array, axis_type):
     mesh = jax.make_mesh((4,), ("i",), axis_types=(axis_type,), devices=jax.devices("cpu"))
     return jax.device_put(array, NamedSharding(mesh, PartitionSpec("i")))

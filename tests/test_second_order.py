@@ -151,7 +151,7 @@ def test_a_matrix_derived_from_the_data_is_formed_once_and_stays_differentiable(
     X, w = jnp.asarray(np.random.default_rng(7).normal(size=(300, 200))), np.ones(200)
 
     def convert(X):
-        return closure.convert(lambda w, X: jnp.sum(w @ (1 - 2 * X).T), (w,), (X,))
+        return closure.convert(lambda w: jnp.sum(w @ (1 - 2 * X).T), (w,))
 
     assert any(np.array_equal(leaf, 1 - 2 * X) for leaf in jax.tree.leaves(convert(X)))
     close(convert(X)(w), np.sum(1 - 2 * np.asarray(X)))

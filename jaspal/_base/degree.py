@@ -1,7 +1,7 @@
 """The degree of a traced function as a polynomial in some of its inputs, read from its operations.
 
-It is an upper bound, and infinite for any operation that is not listed. So a function that is
-called affine or quadratic is so everywhere, which no number of probes could show.
+It is an upper bound, and infinite for any effect, and for any operation that is not listed. So a
+function that is called affine or quadratic is so everywhere, which no number of probes could show.
 """
 
 import math
@@ -43,6 +43,8 @@ def _of_operation(eqn: Any, inputs: list[float]) -> float:
     name = eqn.primitive.name
     if not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
         return math.inf
+    if name == "scatter" and eqn.params["update_jaxpr"] is not None:  # x.at[i].apply(function)
+        return math.inf
     if name in _LINEAR or (name == "div" and inputs[1] == 0):
         return max(inputs)
     if name in _PRODUCTS:
@@ -63,6 +65,8 @@ def of(closed: Any, inputs: list[float]) -> list[float]:
 
     for eqn in jaxpr.eqns:
         given = list(map(read, eqn.invars))
+        if eqn.effects:  # what is written here may be read anywhere
+            return [math.inf] * len(jaxpr.outvars)
         if not (any(given) and eqn.outvars):
             continue
         if eqn.primitive.name == "jit":

@@ -7,6 +7,7 @@ so they share their compilations. It keeps none of those numbers.
 import dataclasses
 import functools
 import hashlib
+import logging
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ from jax.extend import core
 from jaspal._base import degree, folding, xp
 
 Values = Sequence[Array]
+
+RULES = 2  # the orders of custom derivatives that a solve uses
 
 
 class _Step(NamedTuple):
@@ -70,7 +73,7 @@ def _scan(body: _Block, i: int, j: int, keywords: Any, data: Values, inputs: Val
     return [*carry, *stacked]
 
 
-def _open(jaxpr: Any) -> tuple[Any, Values]:
+def opened(jaxpr: Any) -> tuple[Any, Values]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
@@ -80,6 +83,7 @@ class _Reader:
     def __init__(self) -> None:
         self.data: list[Any] = []
         self.key: list[Hashable] = []
+        self.knows_rules = True  # the key covers every custom derivative
 
     def datum(self, value: Any, aval: Any) -> int:
         self.data.append(value if xp.in_jax(value) else np.asarray(value, aval.dtype))
@@ -87,15 +91,21 @@ class _Reader:
         return -len(self.data)
 
     def block(self, closed: Any, folded: dict[object, Array] | None = None) -> _Block:
-        jaxpr, constants = _open(closed)
-        names = {v: self.datum(c, v.aval) for v, c in zip(jaxpr.constvars, constants, strict=True)}
-        names |= {v: k for k, v in enumerate(jaxpr.invars)}
+        jaxpr, constants = opened(closed)
+        names = {v: k for k, v in enumerate(jaxpr.invars)}
+        steps, made = [], len(jaxpr.invars)
+        for v, constant in zip(jaxpr.constvars, constants, strict=True):
+            if isinstance(constant, jax.Ref):  # each evaluation gets a copy of what it holds now
+                held = self.datum(constant[...], v.aval)
+                steps.append(_Step(lambda _, inputs: jax.tree.map(jax.new_ref, inputs), (held,)))
+                names[v], made = made, made + 1
+            else:
+                names[v] = self.datum(constant, v.aval)
         self.key.append(tuple((v.aval.shape, v.aval.dtype) for v in jaxpr.invars))
 
         def name(v: Any) -> int:
             return self.datum(v.val, v.aval) if isinstance(v, core.Literal) else names[v]
 
-        steps, made = [], len(jaxpr.invars)
         for eqn in jaxpr.eqns:
             inputs, exponent = tuple(map(name, eqn.invars)), eqn.invars[-1:]
             if eqn.primitive is lax.pow_p and getattr(exponent[0], "val", None) == 2:
@@ -103,7 +113,7 @@ class _Reader:
                 steps.append(_Step(lambda _, inputs: [inputs[0] * inputs[0]], inputs))
             else:
                 steps.append(_Step(self.operation(eqn), inputs))
-            self.key.append((eqn.primitive, inputs))
+            self.key.append((eqn.primitive, inputs, eqn.ctx))
             names |= {v: made + k for k, v in enumerate(eqn.outvars)}
             names |= {
                 v: self.datum(folded[v], v.aval) for v in eqn.outvars if folded and v in folded
@@ -125,57 +135,80 @@ class _Reader:
             blocks = [self.block(params["cond_jaxpr"]), self.block(params["body_jaxpr"])]
             return functools.partial(_while, blocks, i, j)
         if kind == "scan":
-            j, carried = degree.scan_layout(eqn, _open(params["jaxpr"])[0])
+            j, carried = degree.scan_layout(eqn, opened(params["jaxpr"])[0])
             keywords = {word: params[word] for word in ("length", "reverse", "unroll")}
             self.key.append((j, carried, *keywords.values()))
             return functools.partial(_scan, self.block(params["jaxpr"]), j - carried, j, keywords)
-        self.key.append(_fingerprint(eqn, rules=True))
+        try:
+            self.key.append(_fingerprint(eqn, RULES if self.knows_rules else 0))
+        except _Untraceable:
+            self.knows_rules = False
+            self.key.append(_fingerprint(eqn, 0))
         return functools.partial(_bind, eqn.primitive, params, eqn.ctx)
 
 
-def _fingerprint(eqn: Any, rules: bool) -> Hashable:
+def _fingerprint(eqn: core.JaxprEqn, rules: int) -> Hashable:
     """The parameters of an operation, with any numbers inside them.
 
     A custom derivative is a Python function that may read anything, so it is told by what it
     traces to. What is not understood compares by identity, which at worst compiles again.
     """
 
-    def of(value: Any) -> Hashable:
-        if isinstance(_open(value)[0], core.Jaxpr):
+    def of(value: object) -> Hashable:
+        if isinstance(opened(value)[0], core.Jaxpr):
             return _whole(value, rules)
         if isinstance(value, tuple | list):
             return tuple(map(of, value))
-        return value if isinstance(value, Hashable) else _Same(value)
+        try:
+            return hash(value), type(value), value
+        except TypeError:
+            return _Same(value)
 
     if eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
         return of(tuple(eqn.params.items()))
-    return of(eqn.params["call_jaxpr"]), _rule(eqn) if rules else None
+    return _whole(eqn.params["call_jaxpr"], 0), _rule(eqn, rules - 1) if rules else None
 
 
-def _rule(eqn: Any) -> Hashable:
+def _rule(eqn: core.JaxprEqn, rules: int) -> Hashable:
+    call = functools.partial(_bind, eqn.primitive, eqn.params, eqn.ctx, ())
+    return _derivative(call, [v.aval for v in eqn.invars], eqn.params["num_consts"], rules)
+
+
+def _derivative(
+    function: Callable[[Values], Values], shapes: Sequence[object], fixed: int, rules: int
+) -> Hashable:
+    """Of the reverse derivative in all but the first `fixed` inputs.
+
+    JAX keeps this first trace of a `custom_jvp`'s rule, with the precision of its products.
+    """
+
     def pullback(*inputs: Array) -> tuple[Values, object]:
         moving = [k for k, v in enumerate(inputs) if jnp.issubdtype(v.dtype, jnp.inexact)]
 
         def call(changed: dict[int, Array]) -> Values:
-            merged = [changed.get(k, v) for k, v in enumerate(inputs)]
-            out = _bind(eqn.primitive, eqn.params, eqn.ctx, (), merged)
+            out = function([changed.get(k, v) for k, v in enumerate(inputs)])
             return [v for v in out if jnp.issubdtype(v.dtype, jnp.inexact)]
 
-        out, pull = jax.vjp(call, {k: inputs[k] for k in moving if k >= eqn.params["num_consts"]})
+        out, pull = jax.vjp(call, {k: inputs[k] for k in moving if k >= fixed})
         return out, pull(out)
 
     try:
-        shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars)
-        return _whole(jax.make_jaxpr(pullback)(*shapes), rules=False)
-    except Exception:  # the user's rule may never be needed, and is free to fail
-        return _Same(eqn)
+        traced = jax.make_jaxpr(pullback)(*shapes)
+    except Exception as error:  # a rule of the user's is free to fail, in any way
+        raise _Untraceable(repr(error)) from error
+    return _whole(traced, rules)
 
 
-def _whole(closed: Any, rules: bool) -> Hashable:
-    jaxpr, constants = _open(closed)
+class _Untraceable(Exception):
+    """A custom derivative failed for the inputs that were tried, which a solve may never need."""
+
+
+def _whole(closed: Any, rules: int) -> Hashable:
+    jaxpr, constants = opened(closed)
     names: dict[object, int] = {}
 
     def content(value: Any) -> Hashable:
+        value = value[...] if isinstance(value, jax.Ref) else value
         if isinstance(value, jax.core.Tracer) or jnp.issubdtype(value.dtype, jax.dtypes.extended):
             return _Same(value)
         return hashlib.sha256(np.asarray(value).tobytes()).digest()
@@ -186,7 +219,7 @@ def _whole(closed: Any, rules: bool) -> Hashable:
 
     inputs = tuple(map(atom, (*jaxpr.constvars, *jaxpr.invars)))
     steps = tuple(
-        (e.primitive, _fingerprint(e, rules), *map(atom, (*e.invars, *e.outvars)))
+        (e.primitive, e.ctx, _fingerprint(e, rules), *map(atom, (*e.invars, *e.outvars)))
         for e in jaxpr.eqns
     )
     return tuple(map(content, constants)), inputs, steps, tuple(map(atom, jaxpr.outvars))
@@ -205,27 +238,40 @@ class _Same:
         return isinstance(other, _Same) and other.value is self.value
 
 
+def operations(closed: Any) -> frozenset[str]:
+    """The names of those in a jaxpr, at any depth."""
+    jaxpr = opened(closed)[0]
+    own = frozenset(eqn.primitive.name for eqn in jaxpr.eqns)
+    return own.union(*map(operations, core.subjaxprs(jaxpr)))
+
+
 class Program:
     """`run(data, inputs)` gives the leaves of a result shaped like `output`."""
 
-    degree: float  # as a polynomial in the inputs that are not bound
-
-    def __init__(self, run: _Block, output: Any) -> None:
-        self.run, self.output = run, output
+    def __init__(self, closed: Any, run: _Block, output: Any) -> None:
+        jaxpr = opened(closed)[0]
+        self.run, self.output, self.operations = run, output, operations(jaxpr)
+        self.degree = max(degree.of(jaxpr, [1.0] * len(jaxpr.invars)), default=0)
 
 
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
 
-def separate(closed: Any, output: Any, bound: Values) -> tuple[Program, list[Array]]:
-    """The program of a closed jaxpr whose last inputs are always `bound`, and its data."""
-    reader, (jaxpr, constants) = _Reader(), _open(closed)
+def separate(closed: Any, output: Any) -> tuple[Program, list[Array]]:
+    """The program of a closed jaxpr, and its data."""
+    reader, (jaxpr, constants) = _Reader(), opened(closed)
     known = dict(zip(jaxpr.constvars, constants, strict=True))
-    known |= zip(jaxpr.invars[::-1], bound[::-1], strict=False)
-    program = Program(reader.block(closed, folding.fold(jaxpr, known)), output)
-    setting = len(bound), jax.tree.structure(output), jax.sharding.get_abstract_mesh()
-    first = _programs.setdefault((*reader.key, *setting), program)
-    if first is program:
-        degrees = [1.0] * (len(jaxpr.invars) - len(bound)) + [0.0] * len(bound)
-        program.degree = max(degree.of(jaxpr, degrees), default=0)
-    return first, reader.data
+    run = reader.block(closed, folding.fold(jaxpr, known))
+    if not reader.knows_rules:  # then the derivative of the whole function stands for them
+        count, shapes = len(reader.data), [*reader.data, *(v.aval for v in jaxpr.invars)]
+        try:
+            reader.key.append(_derivative(lambda v: run(v[:count], v[count:]), shapes, count, 0))
+        except _Untraceable as error:
+            logging.getLogger("jaspal").info("A function compiles at every call: %s", error)
+            reader.key.append(_Same(run))
+    key = *reader.key, jax.tree.structure(output), jax.sharding.get_abstract_mesh()
+    if (program := _programs.get(key)) is None:
+        program = _programs[key] = Program(closed, run, output)
+    # The rules of an earlier trace may read data that have changed since.
+    program.run = run
+    return program, reader.data

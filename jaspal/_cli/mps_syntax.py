@@ -9,8 +9,11 @@ import itertools
 import math
 import re
 from collections.abc import Callable
+from typing import TypeAlias
 
 from jaspal._cli.files import BadInput
+
+Split: TypeAlias = Callable[[str], list[str]]
 
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _SECTIONS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
@@ -57,27 +60,71 @@ class _Rewriter:
         self.sense = "MIN"
         self.first_set: dict[str, str] = {}
         self.lines: dict[str, dict[object, str]] = {}
-        self.line_number = 0
+        self.line_number = self.objective_line = 0
+        self.blamed: int | None = None  # the line at fault, if it is not the last that was read
 
-    def read(self, lines: list[str], split: Callable[[str], list[str]]) -> None:
+    def read(self, lines: list[str], split: Split) -> None:
         section = None
         for self.line_number, line in enumerate(lines, 1):
             words = line.split()
-            if not words or words[0].startswith("*"):
+            if not words or line.startswith("*"):
                 continue
-            keyword = words[0].upper()
-            known = keyword in (*_SECTIONS, *_QUADRATIC, *_UNSUPPORTED)
-            heads = len(words) == 1 or (len(words) == 2 and not line[0].isspace())
-            if known and (heads or (section is None and keyword in _SECTIONS[:3])):
-                section = self.open(keyword, line.strip()[len(keyword) :].strip())
-                if section == "ENDATA":
-                    return
-            elif section in (None, "NAME"):
-                raise BadInput(f"expected a section such as ROWS, found {line.strip()[:40]!r}")
-            elif section in ("OBJSENSE", "OBJNAME"):
-                self.open(section, line.strip())
-            else:
-                self.add(section, split(line))
+            if words[0].startswith("*") and not any(
+                self.looks_like_data(section, line, how) for how in (split, str.split)
+            ):
+                continue
+            # As in a name, a `$` may stand in a word that is needed. Otherwise it opens a comment.
+            starts = [m.start() for m in re.finditer(r"(?<!\S)\$\S*", line) if self.is_new(m[0])]
+            section = self.read_line(section, line, starts, split)
+            if section == "ENDATA":
+                break
+        if self.objective is not None and self.objective not in self.rows:
+            self.blamed = self.objective_line
+            raise BadInput(f"OBJNAME names {self.objective[:40]!r}, which is not in ROWS")
+
+    def is_new(self, name: str) -> bool:
+        return name not in self.rows and name not in self.columns
+
+    def looks_like_data(self, section: str | None, line: str, split: Split) -> bool:
+        """For an indented line whose first word begins with `*`: a name, or else a comment."""
+        try:
+            fields = split(line)
+            number = _number(fields[2], finite=False) if fields[2:] else None
+        except BadInput:
+            return False
+        is_data = section in ("COLUMNS", "RHS", "RANGES", *_QUADRATIC)
+        if is_data and fields[0] in self.rows and len(fields) > 1:
+            return True
+        return is_data and bool(number) and (fields[0] != "*" or not self.is_new(fields[1]))
+
+    def read_line(
+        self, section: str | None, line: str, comments: list[int], split: Split
+    ) -> str | None:
+        """Returns the section of the next line. A comment may start at any of these places."""
+        words = line[: comments[0] if comments else None].split()
+        keyword = words[0].upper() if words else ""
+        known = keyword in (*_SECTIONS, *_QUADRATIC, *_UNSUPPORTED)
+        heads = len(words) == 1 or (len(words) == 2 and not line[0].isspace())
+        if known and (heads or (section is None and keyword in _SECTIONS[:3])):
+            if keyword == "OBJNAME" and len(words) == 1 and len(line.split()) == 2:
+                words = line.split()
+            return self.open(keyword, " ".join(words[1:]))
+        if section in ("OBJSENSE", "OBJNAME"):
+            name = line.split() if section == "OBJNAME" and len(line.split()) == 1 else words
+            return self.open(section, " ".join(name))
+        if section in (None, "NAME") and words:
+            raise BadInput(f"expected a section such as ROWS, found {line.strip()[:40]!r}")
+        errors: list[BadInput] = []
+        for end in (None, *comments):
+            try:
+                if section not in (None, "NAME") and line[:end].strip():
+                    self.add(str(section), split(line[:end]))
+                elif errors and not line[end:].startswith(("$ ", "$\t")) and line.strip() != "$":
+                    continue  # this is the name of a column, and its data are at fault
+                return section
+            except BadInput as error:
+                errors.append(error)
+        raise errors[-1]
 
     def open(self, section: str, argument: str) -> str:
         if section in _UNSUPPORTED:
@@ -86,8 +133,10 @@ class _Rewriter:
             self.sense = argument.upper()[:3]
             if self.sense not in ("MIN", "MAX"):
                 raise BadInput(f"OBJSENSE must be MIN or MAX, not {argument!r}")
+        if section == "OBJNAME" and self.rows:
+            raise BadInput("OBJNAME must come before ROWS")
         if section == "OBJNAME" and argument:
-            self.objective = argument
+            self.objective, self.objective_line = argument, self.line_number
         if section == "QSECTION" and argument not in ("", self.objective):
             raise BadInput("quadratic constraints (QSECTION) are not supported")
         return "QUADOBJ" if section == "QSECTION" else section
@@ -98,8 +147,9 @@ class _Rewriter:
         elif section == "COLUMNS":
             if any(field.upper().strip("'\"") == "INTORG" for field in fields[1:]):
                 raise BadInput(_INTEGERS)
+            pairs = self.pairs(fields[1:], finite=True)
             column = self.columns.setdefault(fields[0], len(self.columns))
-            for row, value in self.pairs(fields[1:], finite=True):
+            for row, value in pairs:
                 self.keep(section, (column, row), f" C{column} {row} {value}")
         elif section in ("RHS", "RANGES"):
             named = len(fields) % 2
@@ -109,10 +159,10 @@ class _Rewriter:
         elif section == "BOUNDS":
             self.add_bound(fields[0].upper(), fields[1:])
         elif len(fields) in (3, 5):
-            for name, value in zip(fields[1::2], fields[2::2], strict=True):
-                i, j = self.column(fields[0]), self.column(name)
+            i, *others = map(self.column, [fields[0], *fields[1::2]])
+            for j, value in zip(others, list(map(_number, fields[2::2])), strict=True):
                 key = (i, j) if section == "QMATRIX" else (min(i, j), max(i, j))
-                self.keep(section, key, f" C{key[0]} C{key[1]} {_number(value)}")
+                self.keep(section, key, f" C{key[0]} C{key[1]} {value}")
         else:
             raise BadInput("expected two column names and a number")
 
@@ -122,6 +172,8 @@ class _Rewriter:
         kind, name = fields[0].upper(), fields[1]
         if name in self.rows:
             raise BadInput(f"the row {name!r} is declared twice")
+        if kind != "N" and self.objective == name:
+            raise BadInput(f"OBJNAME names {name!r}, which is not a row of type N")
         if kind == "N" and self.objective in (None, name):
             self.objective, self.rows[name] = name, "COST"
         else:
@@ -197,10 +249,10 @@ def rewrite(text: str) -> tuple[str, list[str]]:
         try:
             rewriter.read(lines, split)
         except BadInput as error:
-            failures.append((rewriter.line_number, error))
+            failures.append((rewriter.line_number, rewriter.blamed or rewriter.line_number, error))
         else:
             if not rewriter.columns:
                 raise BadInput("the file has no COLUMNS")
             return rewriter.text(), list(rewriter.columns)
-    line_number, failure = max(failures, key=lambda failure: failure[0])
+    _, line_number, failure = max(failures, key=lambda failure: failure[0])
     raise BadInput(f"line {line_number}: {failure}")

@@ -4,6 +4,7 @@ Python takes each outer step, and pauses a long inner solve about every fifth of
 or up to every five seconds if its state is large. Where a pause falls changes no iterate.
 """
 
+import contextlib
 import time
 from collections.abc import Callable
 from typing import TypeAlias
@@ -19,6 +20,7 @@ from jaspal._drivers.legs import Leg, Request
 from jaspal._drivers.rounds import UNLIMITED, Run, is_suspicious
 from jaspal._drivers.solution import Solution
 from jaspal._method import interior
+from jaspal._problem.sparsity import WrongPattern
 from jaspal._verdict import search
 from jaspal._verdict.status import RUNNING, Cause, Finding
 
@@ -70,14 +72,14 @@ class _Slices:
 class _Solve:
     """A solve under way. Its state is whole whenever Ctrl-C may strike."""
 
-    def __init__(self, request: Request, history: int, deadline: float) -> None:
+    def __init__(self, request: Request, history: int, deadline: float, leg: Leg | None) -> None:
         self.engine, self.deadline = engines.choose(request), deadline
         started = time.perf_counter()
-        self.request, leg = self.engine.first(request, history)
+        self.request, first = self.engine.first(request, history)
         self.halt, self.ended = RUNNING, False
         self.detour: Detour | None = None
         self.detours, self.detour_due = 0, np.inf
-        self.begin(leg)
+        self.begin(leg or first)
         self.entries = sum(request.problem.A.shape)
         self.slices = _Slices(time.perf_counter() - started, deadline, self.entries)
 
@@ -94,6 +96,12 @@ class _Solve:
 
     def position(self) -> Position:
         return self.detour.judged() if self.detour else Position(self.leg, self.task, self.run)
+
+    def resumed(self) -> Leg:
+        """A leg from the best point, with the work so far counted."""
+        best, leg = self.run.watch.best, legs.so_far(self.leg, self.run)
+        origin = leg.origin._replace(x=best.x, p=best.multipliers)
+        return leg._replace(origin=origin, repeated=xp.NO, finding=xp.count(Finding.ONWARD))
 
     def is_late(self) -> bool:
         return time.perf_counter() >= self.deadline and jax.process_count() == 1
@@ -176,9 +184,14 @@ class _Solve:
             self.end_leg()
 
 
+def _start(request: Request, history: int, deadline: float, leg: Leg | None = None) -> _Solve:
+    while True:  # each repair of a pattern counts toward giving it up
+        with contextlib.suppress(WrongPattern), np.errstate(all="ignore"):
+            return _Solve(request, history, deadline, leg)
+
+
 def run(request: Request, history: int, deadline: float, observer: Observer | None) -> Solution:
-    with np.errstate(all="ignore"):
-        solve = _Solve(request, history, deadline)
+    solve = _start(request, history, deadline)
     engine, problem = solve.engine, solve.request.problem
     while not solve.ended:
         try:
@@ -192,6 +205,9 @@ def run(request: Request, history: int, deadline: float, observer: Observer | No
                 now = engine.solution(problem, leg, last)
                 if observer(now, (last.stationarity_error, last.feasibility_error)):
                     solve.halt = xp.count(Cause.STOPPED)
+        except WrongPattern:
+            halt, solve = solve.halt, _start(request, history, deadline, solve.resumed())
+            solve.halt = halt
         except KeyboardInterrupt:
             if solve.halt == Cause.INTERRUPTED:  # pressed twice
                 raise

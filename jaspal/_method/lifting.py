@@ -98,7 +98,7 @@ class Lifted:
         if not self.constant:
             x, one = self._user(y), xp.cast(1, self.dtype)
             H, J = (
-                self.problem.hessian(x, x, self._multipliers(p), one)[0],
+                self.problem.hessian(x, self._multipliers(p), one)[0],
                 self.problem.jacobian(x),
             )
             if self.sparse:

@@ -26,8 +26,7 @@ def allows_dense(problem: Problem) -> bool:
     f, n = problem.f, problem.variables.size
     if not (problem.h.polyhedral and problem.S.separable):
         return False
-    fits = n <= scaling.DENSE_VARIABLES or (isinstance(f, Form) and isinstance(f.Q, Dense))
-    return fits and problem.has_hessian()
+    return n <= scaling.DENSE_VARIABLES or (isinstance(f, Form) and isinstance(f.Q, Dense))
 
 
 def _cholesky(problem: Problem, on_host: bool = True) -> dense.Cholesky:
@@ -56,7 +55,7 @@ def sparse_form(problem: Problem, x: Array, patient: bool) -> tuple[Problem, Sol
             return None
         Q, A = Sparse.of(f.prepared().Q), Sparse.of(A)
         return _if_best(problem._replace(f=Form(Q, f.c), A=A), Ldl(Q, A, True, patient))
-    if n + m < SEARCHED or not (patient or m > scaling.SWEPT_ROWS) or not problem.has_hessian():
+    if n + m < SEARCHED or not (patient or m > scaling.SWEPT_ROWS):
         return None
     x = problem.nearby(h.project(x))
     if (found := sparsity.find(f := f.prepared(), A, x)) is None:

@@ -48,7 +48,7 @@ class Shared(NamedTuple):
 def share(problem: Problem) -> Shared:
     n, dtype = problem.variables.size, problem.variables.dtype
     zero, eye = jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype)
-    Q = problem.f.hessian(zero, zero).block(None, xp.count(n))
+    Q = problem.f.hessian(zero).block(None, xp.count(n))
     chosen = scaling.of_matrices(problem, Q, zero)
     d, w = chosen.to_user(zero + 1), jnp.sqrt(chosen.weights)
     Q, A = d[:, None] * Q * d[None, :], w[:, None] * problem.jacobian(zero).dense(zero) * d[None, :]

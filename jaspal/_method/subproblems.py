@@ -68,7 +68,7 @@ def _system(model: Model, centre: Centre, steps: Steps, at: Point, free: Array) 
         _, p, _, v = model.augmentation(Ax, centre.p, c)
         if not S.is_point:
             binding = ~S.free(v) if S.separable else S.normal_part(Ax + centre.p * step, step)
-    hessian, weight = problem.hessian(x, at.parts[1], p, centre.weight)
+    hessian, weight = problem.hessian(x, p, centre.weight)
     J = problem.jacobian(x)
     H = Curvature(model, hessian, lam * weight, J, lam * c, binding, xp.like(1, x))
     # Along x and not along (1, …, 1), so that tiny entries and their curvature stay apart.

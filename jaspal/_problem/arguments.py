@@ -9,14 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
-from jax.experimental import sparse
 
-from jaspal._base import closure, tree, xp
+from jaspal._base import tree, xp
 from jaspal._base.closure import Closure
 from jaspal._base.tree import Layout, Tree
-from jaspal._problem import blocks
+from jaspal._problem import args as further
+from jaspal._problem import blocks, modes
 from jaspal._problem.constraints import Constraint, Penalty
 from jaspal._problem.kept import Kept
 from jaspal._problem.matrices import as_matrix, is_sparse, real_array
@@ -78,18 +77,11 @@ def conform(value: Tree, like: Tree, name: str, target: str) -> Tree:
     return structure.unflatten(arrays)
 
 
-def _extra(args: Tree) -> tuple[Tree, ...]:
-    return jax.tree.map(
-        lambda leaf: sparse.BCOO.from_scipy_sparse(leaf) if scipy.sparse.issparse(leaf) else leaf,
-        args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,),
-    )
-
-
-def _trace(function: Callable[..., Tree], x: Layout, args: tuple[Tree, ...], name: str) -> Closure:
+def _trace(function: Callable[..., Tree], x: Layout, args: Tree, name: str) -> Closure:
     """The function of the flat x."""
     flat = jax.ShapeDtypeStruct((x.size,), x.dtype)
     try:
-        return closure.convert(lambda v, *args: function(x.unflatten(v), *args), (flat,), args)
+        return further.trace(lambda v, *args: function(x.unflatten(v), *args), flat, args)
     except (TypeError, ValueError, IndexError, KeyError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(
@@ -98,20 +90,27 @@ def _trace(function: Callable[..., Tree], x: Layout, args: tuple[Tree, ...], nam
         ) from error
 
 
+def _mode(function: Closure, x: Layout, name: str) -> modes.Mode:
+    try:
+        return modes.of(function, jax.ShapeDtypeStruct((x.size,), x.dtype))
+    except ValueError as error:
+        raise ValueError(f"`{name}` cannot be differentiated: {error}") from error
+
+
 def _objective(f: Callable[..., Array], x: Layout, args: Tree) -> Objective:
     if not callable(f):
         raise TypeError(f"`f` must be a function or a jaspal.Quadratic, not {type(f).__name__}")
     if isinstance(f, Quadratic):
-        if _extra(args):
+        if further.as_tuple(args):
             raise TypeError("`args` cannot be used with a jaspal.Quadratic")
         return f._bind(x)
-    traced = _trace(f, x, _extra(args), "f")
+    traced = _trace(f, x, args, "f")
     if getattr(traced.output, "shape", None) != ():
         shapes = jax.tree.map(lambda leaf: leaf.shape, traced.output)
         raise ValueError(f"`f` must return a scalar, but returns shape {shapes}")
     if jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise TypeError("`f` must return a real scalar, but returns a complex one")
-    return Plain(traced)
+    return Plain(traced, _mode(traced, x, "f"))
 
 
 def _block(A: Tree, x: Layout, name: str, args: Tree = ()) -> tuple[Operator, Tree]:
@@ -120,15 +119,15 @@ def _block(A: Tree, x: Layout, name: str, args: Tree = ()) -> tuple[Operator, Tr
         matrix = as_matrix(A, name)
         if matrix.shape[1] != x.size:
             raise ValueError(f"`{name}` has shape {matrix.shape}, but `x0` has {x.size} entries")
-        if _extra(args):
+        if further.as_tuple(args):
             raise TypeError(f"`{name}` is a matrix, which takes no `args`")
         rows = jax.ShapeDtypeStruct(matrix.shape[:1], x.dtype)
         return matrix.map(lambda values: xp.cast(values, x.dtype)), rows
-    traced = _trace(A, x, _extra(args), name)
+    traced = _trace(A, x, args, name)
     outputs = jax.tree.leaves(traced.output)
     if not outputs or any(jnp.issubdtype(out.dtype, jnp.complexfloating) for out in outputs):
         raise TypeError(f"`{name}` must return real arrays")
-    mapped = Mapped(traced, x)
+    mapped = Mapped(traced, x, _mode(traced, x, name))
     return mapped, mapped.rows.abstract()
 
 

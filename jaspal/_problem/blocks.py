@@ -1,5 +1,7 @@
 """Blocks of rows laid end to end: `A`, then the constraints, then the penalties."""
 
+import functools
+import operator
 from typing import TypeAlias
 
 import jax
@@ -10,7 +12,6 @@ from jax import Array
 
 from jaspal._base import tree, xp
 from jaspal._base.compiled import compiled
-from jaspal._problem import hessians
 from jaspal._problem.matrices import Dense, Matrix, Sparse, as_matrix
 from jaspal._problem.operators import Mapped, Operator
 
@@ -37,15 +38,13 @@ class Stacked(tree.Node):
     @compiled
     def pull(self, x: Array, p: Array) -> Array:
         """The gradient of ⟨p, the rows⟩ at x."""
-        return jax.vjp(self, jnp.asarray(x))[1](p)[0]
+        pairs = zip(self.blocks, tree.split(p, [b.shape[0] for b in self.blocks]), strict=True)
+        pulls = (b.pull_at(x, p) if isinstance(b, Mapped) else b.adjoint(p) for b, p in pairs)
+        return functools.reduce(operator.add, pulls)
 
     def at(self, x: Array) -> "Dense | Tangent":
         tangent = Tangent(self, xp.full_like(x, 0) if self.is_affine else x)
         return Dense(tangent.dense(x)) if self.shape[0] * self.shape[1] <= SMALL else tangent
-
-    def has_hessian(self, x: jax.ShapeDtypeStruct) -> bool:
-        functions = (block.function for block in self.blocks if isinstance(block, Mapped))
-        return all(hessians.exists(function, x) for function in functions)
 
     def cost(self) -> float:
         return sum(block.cost() for block in self.blocks)
@@ -72,7 +71,7 @@ class Tangent(tree.Node):
 
     @compiled
     def dense(self, _: Array) -> Array:
-        return (jax.jacrev if self.shape[0] < self.shape[1] else jax.jacfwd)(self.rows)(self.x)
+        return jnp.concatenate([block.dense(self.x) for block in self.rows.blocks])
 
 
 Rows: TypeAlias = Operator | Stacked

@@ -3,7 +3,6 @@
 An entry that is NaN or infinite, as that of x^1.5 is on a bound at 0, counts as 0.
 """
 
-import weakref
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -14,9 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaspal._base import flow, xp
-from jaspal._base.closure import Closure
 from jaspal._base.compiled import compiled
-from jaspal._base.program import Program
 from jaspal._problem.matrices import Dense
 
 WHOLE = 128  # up to here all columns are taken at once
@@ -74,27 +71,6 @@ class Lagrangian(NamedTuple):
         if self.A is None:
             return value, gradient
         return value + xp.matmul(self.p, self.A(x)), gradient + self.A.pull(x, self.p)
-
-
-_exists: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
-
-
-def exists(function: Closure, x: jax.ShapeDtypeStruct) -> bool:
-    """Whether JAX has a second derivative of the function, forward over reverse."""
-
-    def second(function: Closure, x: Array) -> Array:
-        def total(x: Array) -> Array:
-            return sum(jnp.sum(v).astype(x.dtype) for v in jax.tree.leaves(function(x))) + 0 * x[0]
-
-        return jax.jvp(jax.grad(total), (x,), (x,))[1]
-
-    if function.program not in _exists:
-        try:
-            jax.eval_shape(second, function, x)
-            _exists[function.program] = True
-        except (TypeError, ValueError, NotImplementedError):
-            _exists[function.program] = False
-    return _exists[function.program]
 
 
 def of(f: Smooth, x: Array) -> Hessian:
@@ -200,26 +176,3 @@ class _Linearised(NamedTuple):
 
     def block(self, chosen: Array | None, needed: Array) -> Array:
         return Products(self.f, self.x).block(chosen, needed)
-
-
-class Secants(NamedTuple):
-    """Differences of gradients, for an f that has no second derivative in JAX."""
-
-    f: Smooth
-    x: Array
-    gradient: Array
-
-    def __call__(self, v: Array) -> Array:
-        # No entry moves by more than a small part of its size, unless that is next to nothing.
-        sizes = abs(self.x)
-        sizes = xp.where(sizes > xp.eps(v) * sizes.max(), sizes, xp.positive_or_one(sizes.max()))
-        sizes = xp.maximum(sizes, xp.eps(v) ** (1 / 3) * sizes.max())
-        step = xp.eps(v) ** (1 / 3) / xp.positive_or_one(xp.largest(v / sizes))
-        moved = self.f.value_and_gradient(self.x + step * v)[1]
-        return xp.finite_part((moved - self.gradient) / step)
-
-    def magnitudes(self) -> Magnitudes:
-        return Probed(self)
-
-    def block(self, chosen: Array | None, needed: Array) -> Array:
-        raise NotImplementedError("differences are too coarse for Newton steps")

@@ -2,18 +2,17 @@
 
 from typing import NamedTuple, Self, TypeAlias
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaspal._base import tree, xp
 from jaspal._base.closure import Closure
 from jaspal._base.compiled import compiled
-from jaspal._problem import hessians
+from jaspal._problem import hessians, modes
 from jaspal._problem.hessians import Hessian
 from jaspal._problem.matrices import Dense, Matrix
+from jaspal._problem.modes import Mode
 
-FORWARD_VARIABLES = 2000  # a gradient by forward mode takes a pass for each
+DIFFERENCE = 20_000  # the overhead of a difference of gradients: that of four first-order steps
 
 
 class Form(tree.Node):
@@ -39,10 +38,7 @@ class Form(tree.Node):
         gradient = self.Q(x) + self.c
         return xp.matmul(x, gradient + self.c) / 2, gradient
 
-    def has_hessian(self, x: jax.ShapeDtypeStruct) -> bool:
-        return True
-
-    def hessian(self, x: Array, gradient: Array) -> Hessian:
+    def hessian(self, x: Array) -> Hessian:
         return self.Q
 
     def costs(self) -> tuple[float, float]:
@@ -54,9 +50,10 @@ class Plain(tree.Node):
     """Any function that JAX can differentiate."""
 
     _data = ("function",)
+    _static = ("mode",)
 
-    def __init__(self, function: Closure) -> None:
-        self.function = function
+    def __init__(self, function: Closure, mode: Mode) -> None:
+        self.function, self.mode = function, mode
 
     @property
     def is_quadratic(self) -> bool:
@@ -66,32 +63,19 @@ class Plain(tree.Node):
         return self
 
     def __call__(self, x: Array) -> Array:
-        return jnp.asarray(self.function(x), x.dtype)
+        return modes.value(self.function, x).reshape(())
 
     @compiled
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        try:
-            return jax.value_and_grad(self)(x)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            jax.eval_shape(lambda x: jax.jvp(self, (x,), (x,)), x)  # or there is no derivative
-            if len(x) > FORWARD_VARIABLES:
-                raise ValueError(
-                    f"`f` has only a forward derivative, which takes one pass for each of its "
-                    f"{len(x)} variables; the limit is {FORWARD_VARIABLES}. Write its loops with "
-                    f"lax.scan, or give it a jax.custom_vjp. Reverse mode failed with: {error}"
-                ) from error
-        return self(x), jax.jacfwd(self)(x)
+        value, gradient = modes.value_and_pull(self.function, x, xp.like([1], x))
+        return value.reshape(()), gradient
 
-    def has_hessian(self, x: jax.ShapeDtypeStruct) -> bool:
-        return hessians.exists(self.function, x)
-
-    def hessian(self, x: Array, gradient: Array) -> Hessian:
-        if not self.has_hessian(jax.ShapeDtypeStruct(x.shape, x.dtype)):
-            return hessians.Secants(self, x, gradient)
+    def hessian(self, x: Array) -> Hessian:
         return hessians.of(self, x)
 
     def costs(self) -> tuple[float, float]:
-        return 2 * tree.size(self), tree.size(self) / 4
+        size = tree.size(self)
+        return 2 * size, size / 4 if self.mode.is_exact else DIFFERENCE + 8 * size
 
 
 Objective: TypeAlias = Form | Plain

@@ -10,7 +10,9 @@ from jaspal._base import tree, xp
 from jaspal._base.closure import Closure
 from jaspal._base.compiled import compiled
 from jaspal._base.tree import Layout
+from jaspal._problem import modes
 from jaspal._problem.matrices import Matrix
+from jaspal._problem.modes import Mode
 
 
 class Mapped(tree.Node):
@@ -20,25 +22,24 @@ class Mapped(tree.Node):
     """
 
     _data = ("function",)
-    _static = ("rows", "shape")
+    _static = ("rows", "shape", "mode")
     is_affine = True
 
-    def __init__(self, function: Closure, x: Layout) -> None:
-        self.function, self.rows = function, Layout.of(function.output, x.dtype)
+    def __init__(self, function: Closure, x: Layout, mode: Mode) -> None:
+        self.function, self.rows, self.mode = function, Layout.of(function.output, x.dtype), mode
         self.shape = self.rows.size, x.size
-
-    def _apply(self, x: Array) -> Array:
-        return self.rows.flatten(
-            jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), self.function(x))
-        )
 
     @compiled
     def __call__(self, x: Array) -> Array:
-        return self._apply(x)
+        return modes.value(self.function, x)
+
+    def pull_at(self, x: Array, p: Array) -> Array:
+        """The gradient of ⟨p, the rows⟩, whether they are linear or not."""
+        return modes.value_and_pull(self.function, x, p)[1]
 
     @compiled
     def adjoint(self, p: Array) -> Array:
-        return jax.vjp(self._apply, jnp.zeros(self.shape[1], p.dtype))[1](p)[0]
+        return self.pull_at(jnp.zeros(self.shape[1], p.dtype), p)
 
     def at(self, x: Array) -> "Mapped":
         return self
@@ -48,7 +49,10 @@ class Mapped(tree.Node):
 
     @compiled
     def dense(self, x: Array) -> Array:
-        return (jax.jacrev if self.shape[0] < self.shape[1] else jax.jacfwd)(self._apply)(x)
+        m, n = self.shape
+        if m >= n and self.mode is Mode.BOTH:
+            return jax.jacfwd(lambda x: modes.value(self.function, x))(x)
+        return jax.vmap(lambda p: self.pull_at(x, p))(jnp.eye(m, dtype=x.dtype))
 
     def cost(self) -> float:
         """A guess at the time of a product, in that of one entry of a dense matrix."""

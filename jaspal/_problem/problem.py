@@ -9,7 +9,7 @@ from jaspal._base import xp
 from jaspal._base.closure import Closure
 from jaspal._base.tree import Layout
 from jaspal._problem import hessians
-from jaspal._problem.blocks import Linear, Rows, Stacked
+from jaspal._problem.blocks import Linear, Rows
 from jaspal._problem.hessians import Hessian, Lagrangian
 from jaspal._problem.objectives import Form, Local, Objective, Plain
 from jaspal._problem.sparsity import Sparsity
@@ -44,28 +44,21 @@ class Problem(NamedTuple):
     def jacobian(self, x: Array) -> Linear:
         return self.A.at(x) if self.sparsity is None else self.sparsity.jacobian(x)
 
-    def hessian(self, x: Array, gradient: Array, p: Array, weight: Array) -> tuple[Hessian, Array]:
-        """That of weight·f + ⟨p, A⟩, as a Hessian and its factor. `gradient` is f's."""
+    def hessian(self, x: Array, p: Array, weight: Array) -> tuple[Hessian, Array]:
+        """That of weight·f + ⟨p, A⟩, as a Hessian and its factor."""
         one = xp.like(1, x)
         if self.A.is_affine:
             if self.sparsity is None:
-                return self.f.hessian(x, gradient), weight
+                return self.f.hessian(x), weight
             return self.sparsity.hessian(x, p, one), weight
         if self.sparsity is not None:
             return self.sparsity.hessian(x, p, weight), one
-        whole = Lagrangian(self.f, self.A, weight, p)
-        if self.has_hessian():
-            return hessians.of(whole, x), one
-        return hessians.Secants(whole, x, whole.value_and_gradient(x)[1]), one
-
-    def has_hessian(self) -> bool:
-        x = jax.ShapeDtypeStruct((self.variables.size,), self.variables.dtype)
-        return self.f.has_hessian(x) and (not isinstance(self.A, Stacked) or self.A.has_hessian(x))
+        return hessians.of(Lagrangian(self.f, self.A, weight, p), x), one
 
     def local(self, x: Array, p: Array) -> Local:
         """f at x, with the Hessian of the Lagrangian."""
         value, gradient = self.f.value_and_gradient(x)
-        return Local(x, value, gradient, self.hessian(x, gradient, p, xp.like(1, x))[0])
+        return Local(x, value, gradient, self.hessian(x, p, xp.like(1, x))[0])
 
     def violation(self, Ax: Array) -> Array:
         return Ax - self.S.project(Ax)

@@ -1,15 +1,14 @@
 """The sparse Hessian and Jacobian of a problem that is stated in functions, on the host.
 
-asdex finds their patterns from the operations, and colours them, so that each takes a few products.
-That takes seconds, and is done once for each program and its integer data.
+Their patterns are read from the operations and coloured, once for each program and its integer
+data. Every matrix that is formed is compared with one more product, so a pattern that lacks an
+entry is noticed at the first point where that entry matters.
 """
 
 import functools
 import hashlib
-import importlib
-import warnings
-from collections.abc import Callable, Hashable
-from types import ModuleType
+import logging
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -17,137 +16,148 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaspal._base import tree, xp
+from jaspal._base import colouring, dependence, tree, xp
 from jaspal._base.blas import Host
-from jaspal._base.tree import Tree
+from jaspal._base.colouring import Colouring
+from jaspal._base.compiled import compiled
+from jaspal._base.patterns import TooDense
 from jaspal._problem.blocks import Rows, Stacked
-from jaspal._problem.hessians import Lagrangian, Product, Products
+from jaspal._problem.hessians import Lagrangian
 from jaspal._problem.matrices import Matrix, Sparse
 from jaspal._problem.objectives import Objective
+from jaspal._problem.operators import Mapped
 
-COLOURS = 200  # products for one matrix, at most
-CROWDED = 100  # entries in a column that show that a matrix is not worth the search
+REPAIRS = 3  # of one pattern, before it is given up
 
-
-class _Pattern(NamedTuple):
-    rows: Host
-    columns: Host
-    values: Callable[[Array, list[Array]], Array]  # of x and the function's real data
+_log = logging.getLogger("jaspal")
 
 
-def _split(data: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree], Hashable]:
-    """The real leaves, a way to put others in their place, and a key to all the rest."""
-    leaves, structure = tree.flatten(data)
-    is_real = [jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in leaves]
-    fixed = [None if real else np.array(v) for v, real in zip(leaves, is_real, strict=True)]
-
-    def join(reals: list[Array]) -> Tree:
-        rest = iter(reals)
-        return structure.unflatten([next(rest) if v is None else v for v in fixed])
-
-    digest = hashlib.sha256(b"".join(v.tobytes() for v in fixed if v is not None)).digest()
-    reals = [v for v, real in zip(leaves, is_real, strict=True) if real]
-    return reals, join, (structure, digest, tuple(map(np.shape, leaves)))
+class WrongPattern(Exception):
+    """A matrix has an entry outside its pattern. `find` now knows the entry."""
 
 
-def _asdex() -> ModuleType:
-    """Imported late, since it loads Numba.
+class _Gradient(NamedTuple):
+    """Its Jacobian is the Hessian."""
 
-    Its release 0.5 asks for a name that JAX 0.12 has merged into `Jaxpr`, so that is lent to it.
-    """
-    core = vars(importlib.import_module("jax._src.core"))
-    missing = "ClosedJaxpr" not in core
-    core.setdefault("ClosedJaxpr", core["Jaxpr"])
-    try:
-        return importlib.import_module("asdex")
-    finally:
-        if missing:
-            del core["ClosedJaxpr"]
+    of: Lagrangian
+
+    def __call__(self, x: Array) -> Array:
+        return self.of._replace(p=jnp.asarray(self.of.p)).value_and_gradient(x)[1]
 
 
-def _search(
-    kind: str, join: Callable[[list[Array]], Tree], x: Array, reals: list[Array]
-) -> _Pattern | None:
-    def function(x: Array, reals: list[Array]) -> Array:
-        return join(reals)(x)
+def _key(function: Mapped | _Gradient) -> Hashable:
+    """All but the real numbers."""
+    leaves, structure = tree.flatten(function)
+    kinds = jnp.integer, jnp.bool_
+    discrete = (v for v in leaves if any(jnp.issubdtype(v.dtype, kind) for kind in kinds))
+    digest = hashlib.sha256(b"".join(np.asarray(v).tobytes() for v in discrete)).digest()
+    return structure, digest, tuple(map(np.shape, leaves))
 
-    try:
-        with warnings.catch_warnings(action="ignore"), jax.numpy_dtype_promotion("standard"):
-            asdex = _asdex()
-            pattern = getattr(asdex, f"{kind}_sparsity")(function, x, reals, argnums=0)
-            if not pattern.nnz:
-                return _Pattern(np.zeros(0, np.int32), np.zeros(0, np.int32), lambda x, _: x[:0])
-            colouring = getattr(asdex, f"{kind}_coloring_from_sparsity")(pattern)
-            if colouring.num_colors > COLOURS:
-                return None
-            matrix = getattr(asdex, f"{kind}_from_coloring")(function, colouring)
-            values = jax.jit(lambda x, reals: matrix(x, reals).data).lower(x, reals).compile()
-    except Exception:  # it knows only some of JAX's operations; the steps are then matrix-free
-        return None
-    return _Pattern(np.asarray(pattern.rows), np.asarray(pattern.cols), values)
+
+@compiled
+def _products(
+    function: Mapped | _Gradient, seeds: Array, long: Host, x: Array
+) -> tuple[Array, Array]:
+    """J times each seed, and the rows of J that are `long`."""
+    if isinstance(function, _Gradient):  # whose rows are its columns
+        seeds = jnp.concatenate([seeds, jax.nn.one_hot(long, len(x), dtype=x.dtype)])
+    products = jax.vmap(lambda v: jax.jvp(lambda x: function(x), (x,), (v,))[1])(seeds)
+    if isinstance(function, _Gradient):
+        return products[: len(seeds) - len(long)], products[len(seeds) - len(long) :]
+    units = jax.nn.one_hot(long, function.shape[0], dtype=x.dtype)
+    return products, jax.vmap(lambda p: function.pull_at(x, p))(units)
+
+
+class _Memory:
+    """What is known of one function: a pattern with its colouring, or why there is none."""
+
+    found: Colouring | str | None = None
+    pattern: Host = None
+    repairs = 0
+
+    def learn(self, pattern: Host) -> None:
+        try:
+            self.pattern, self.found = pattern, colouring.colour(pattern)
+        except TooDense as reason:
+            self.found = str(reason)
 
 
 @functools.lru_cache(maxsize=16)
-def _memory(key: Hashable) -> list[_Pattern | None]:
-    return []
+def _memory(key: Hashable) -> _Memory:
+    return _Memory()
 
 
 class _Derivative:
-    """The Hessian or the Jacobian of a function that is a pytree."""
+    """The Jacobian of a function that is a pytree."""
 
-    def __init__(self, kind: str, function: Tree, x: Array) -> None:
-        reals, join, key = _split(function)
-        memory = _memory((kind, key, x.shape, x.dtype))
-        if not memory:
-            memory.append(_search(kind, join, x, reals))
-        self.pattern = memory[0]
+    def __init__(self, function: Mapped | _Gradient, x: Array) -> None:
+        self.memory = memory = _memory((_key(function), x.shape, x.dtype))
+        if memory.found is None:
+            try:
+                memory.learn(dependence.pattern(lambda x: function(x), x))
+            except TooDense as reason:
+                memory.found = str(reason)
+        if not isinstance(memory.found, Colouring):
+            raise TooDense(memory.found)
+        self.found, self.probe = memory.found, xp.scatter(x, 5)
+        seeds = self.found.colours[None, :] == np.arange(self.found.colour_count)[:, None]
+        self.seeds = jax.device_put(np.concatenate([seeds, self.probe[None]], dtype=x.dtype))
 
-    def __call__(self, function: Tree, x: Array) -> Host:
-        assert self.pattern is not None
-        reals = [
-            v for v in jax.tree.leaves(function) if jnp.issubdtype(jnp.result_type(v), jnp.inexact)
-        ]
-        return np.asarray(self.pattern.values(x, reals))
+    def __call__(self, function: Mapped | _Gradient, x: Array) -> Host:
+        """The entries."""
+        rows, columns, _, long, places = self.found
+        products, apart = _products(function, self.seeds, long, x)
+        values = np.concatenate([products[:-1].ravel(), apart.ravel()])[places]
+        terms, m = values * self.probe[columns], products.shape[1]
+        sums: list[Host] = [np.bincount(rows, v, m) for v in (terms, abs(terms))]
+        error, size = xp.finite_part(abs(sums[0] - products[-1])), xp.finite_part(sums[1])
+        root = xp.eps(x) ** 0.5
+        suspects = np.flatnonzero(error > root * (size + root * size.max(initial=0)))
+        if len(suspects):
+            self._examine(function, x, suspects[np.argsort(-error[suspects])])
+        return values
 
-
-def _looks_sparse(H: Products, A: Rows, x: Array) -> bool:
-    """From three columns of each."""
-    places = (np.array([0.13, 0.52, 0.87]) * len(x)).astype(int)
-    units, J = [xp.like(np.arange(len(x)) == k, x) for k in places], A.at(x)
-    return bool(
-        np.median([np.count_nonzero(H(e)) + np.count_nonzero(J(e)) for e in units]) < CROWDED
-    )
-
-
-def _agrees(matrix: Sparse, product: Product, x: Array) -> bool:
-    v = xp.scatter(x, 5)
-    error, size = xp.finite_part(matrix(v) - product(v)), matrix.magnitudes()(abs(v))
-    return bool(
-        np.all(abs(error) <= xp.eps(x) ** 0.5 * (size + xp.eps(x) ** 0.5 * size.max(initial=0)))
-    )
+    def _examine(self, function: Mapped | _Gradient, x: Array, suspects: Host) -> None:
+        """Rounding may be the cause, so the rows are read in full, the worst first."""
+        memory, batch = self.memory, 8
+        pattern = memory.pattern.tolil()
+        for start in range(0, len(suspects), batch):
+            chosen = np.resize(suspects[start : start + batch], batch)
+            whole = xp.finite_part(_products(function, self.seeds[:0], chosen, x)[1])
+            i, j = np.nonzero((whole != 0) & ~memory.pattern[chosen].toarray())
+            if not (start or len(i)):
+                return
+            pattern[chosen[i], j] = True
+            if isinstance(function, _Gradient):
+                pattern[j, chosen[i]] = True
+        memory.repairs += 1
+        if memory.repairs > REPAIRS:
+            memory.found = "its pattern has proved wrong again and again"
+        else:
+            memory.learn(pattern.tocsr())
+        _log.info("A sparsity pattern lacked %d entries", pattern.nnz - len(self.found.rows))
+        raise WrongPattern
 
 
 class Sparsity:
-    """Use `find`. A matrix that is constant is formed once."""
+    """Use `find`. A matrix that is constant is formed once. Either may raise `WrongPattern`."""
 
-    def __init__(self, f: Objective, A: Rows, x: Array, p: Array) -> None:
+    def __init__(self, f: Objective, A: Rows, x: Array) -> None:
         self.f, self.A, self.blocks = f, A, A.blocks if isinstance(A, Stacked) else [A]
-        self.second = _Derivative("hessian", self.lagrangian(p, xp.like(1, x)), x)
-        self.first = [
-            None if isinstance(b, Matrix) else _Derivative("jacobian", b, x) for b in self.blocks
-        ]
+        self.first = [None if isinstance(b, Matrix) else _Derivative(b, x) for b in self.blocks]
+        p = xp.like(np.ones(A.shape[0]), x)
+        self.second = _Derivative(self.gradient(p, xp.like(1, x)), x)
         self.last_hessian: Sparse | None = None
         self.last_jacobian: tuple[Array, Sparse] | None = None
 
-    def lagrangian(self, p: Array, weight: Array) -> Lagrangian:
-        return Lagrangian(self.f, None if self.A.is_affine else self.A, weight, p)
+    def gradient(self, p: Array, weight: Array) -> _Gradient:
+        return _Gradient(Lagrangian(self.f, None if self.A.is_affine else self.A, weight, p))
 
     def hessian(self, x: Array, p: Array, weight: Array) -> Sparse:
         """If the rows are affine the weight must be 1."""
         if self.last_hessian is None or not (self.f.is_quadratic and self.A.is_affine):
-            assert self.second.pattern is not None
-            values = xp.finite_part(self.second(self.lagrangian(p, weight), x))
-            self.last_hessian = Sparse(values, *self.second.pattern[:2], (len(x), len(x)))
+            values = xp.finite_part(self.second(self.gradient(p, weight), x))
+            self.last_hessian = Sparse(values, *self.second.found[:2], (len(x), len(x)))
         return self.last_hessian
 
     def jacobian(self, x: Array) -> Sparse:
@@ -159,8 +169,8 @@ class Sparsity:
                 matrix = Sparse.of(jax.tree.map(np.asarray, block))
                 parts.append((matrix.values, matrix.rows + start, matrix.columns))
             else:
-                assert first is not None and first.pattern is not None
-                parts.append((first(block, x), first.pattern.rows + start, first.pattern.columns))
+                assert first is not None
+                parts.append((first(block, x), first.found.rows + start, first.found.columns))
             start += block.shape[0]
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         self.last_jacobian = x, Sparse(values, rows, columns, self.A.shape)
@@ -168,15 +178,8 @@ class Sparsity:
 
 
 def find(f: Objective, A: Rows, x: Array) -> Sparsity | None:
-    """x should be a point of no special kind, at which the functions are defined."""
-    p, one = xp.scatter(xp.like(np.zeros(A.shape[0]), x)), xp.like(1, x)
-    products = Products(Lagrangian(f, None if A.is_affine else A, one, p), x)
-    if not _looks_sparse(products, A, x):
+    try:
+        return Sparsity(f, A, x)
+    except TooDense as reason:
+        _log.info("The derivatives are taken as dense: %s", reason)
         return None
-    found = Sparsity(f, A, x, p)
-    if any(each.pattern is None for each in (found.second, *found.first) if each):
-        return None
-    right = _agrees(found.hessian(x, p, one), products, x) and _agrees(
-        found.jacobian(x), A.at(x), x
-    )
-    return found if right else None

@@ -1,155 +1,112 @@
-"""The functions of a SciPy program as JAX functions: traced, or else called on the host."""
+"""A function of a SciPy program: compiled while its trace means the same, or else on the host.
 
+That NumPy code traces proves little. A `try` block, a change in place, np.matrix and an index past
+the end all trace to another function. So the function itself, called on NumPy arrays, is the judge.
+"""
+
+import logging
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
+from jaspal._base import closure, xp
 from jaspal._base.blas import Host
+from jaspal._base.closure import Closure
+from jaspal._base.compiled import compiled
+from jaspal._problem import modes
+from jaspal._scipy.differences import Domain
+from jaspal._scipy.effects import Snapshot
+from jaspal._scipy.host import Given, OnHost
 
-EPS = np.finfo(float).eps
+AGREEMENT = 1e-11
+MOVES = 1e-5, -1e-5, 1e-2, -1e-2  # to the points that are compared, in parts of the size of x
+STAIRS = frozenset(("round", "floor", "ceil"))  # whose derivative is zero through rounding
 
-
-class Domain:
-    """What the functions of one problem share: the bounds, and the first error that any raised."""
-
-    def __init__(self, x0: Host, lower: Host, upper: Host) -> None:
-        self.lower, self.upper, self.start = lower, upper, np.clip(x0, lower, upper)
-        self.typical = np.where(self.start == 0, 1, np.minimum(abs(self.start), 1))
-        self.error: Exception | None = None
-
-    def sizes(self, x: Host) -> Host:
-        return np.maximum(abs(x), self.typical)
-
-    def slope(self, function: Callable[[Host], Host], x: Host, v: Host, part: float) -> Host:
-        """Along v, to second order, from points within the bounds that differ by this part of x."""
-        step = part / np.max(abs(v) / self.sizes(x))
-        moving = v != 0
-        ahead, behind = (
-            np.where(v * s > 0, self.upper - x, x - self.lower)[moving] / abs(v[moving])
-            for s in (1, -1)
-        )
-        if min(ahead.min(), behind.min()) >= step:
-            return (function(x + step * v) - function(x - step * v)) / (2 * step)
-        forward = ahead >= np.minimum(behind, 2 * step)
-        if forward.any() and not forward.all():  # each part goes the way that is open to it
-            first = np.zeros_like(v)
-            first[moving] = v[moving] * forward
-            return self.slope(function, x, first, part) + self.slope(function, x, v - first, part)
-        step = min(step, ahead.min() / 2) if forward.all() else -min(step, behind.min() / 2)
-        here, near, far = (
-            function(np.clip(x + k * step * v, self.lower, self.upper)) for k in range(3)
-        )
-        return (4 * near - 3 * here - far) / (2 * step) if step else 0 * here
+_value_and_pull: Callable[..., tuple[Host, Host]] = compiled(modes.value_and_pull)
 
 
-def _dense(matrix: Any, columns: int) -> Host:
-    if scipy.sparse.issparse(matrix):
-        matrix = matrix.toarray()
-    elif hasattr(matrix, "matmat"):  # a LinearOperator
-        matrix = matrix.matmat(np.eye(columns))
-    return np.asarray(matrix, float).reshape(-1, columns)
+class Function:
+    """To vectors. A derivative that is given is used, and so only a function without is traced."""
 
+    def __init__(self, domain: Domain, given: Given) -> None:
+        self.domain, self.host = domain, OnHost(domain, given)
+        self.size = self.host.shape[0]
+        self.trace: Closure | None = None
+        if given.jac is None and self.size:
+            self._try_tracing(given)
 
-def _remembering(function: Callable[[Host], Host]) -> Callable[[Host], Host]:
-    """Its last result, since a value, a gradient and a Hessian are often wanted at one point."""
-    last: list[Any] = [None, None]
+    def __call__(self, x: Array) -> Array:
+        return (self.host if self.trace is None else self.trace)(x)
 
-    def call(x: Host) -> Host:
-        if last[0] != (key := x.tobytes()):
-            last[:] = key, function(x.copy())
-        return last[1]
+    def _use_host(self, reason: str) -> None:
+        logging.getLogger("jaspal").info("A function is called on the host, since %s", reason)
+        self.trace = None
 
-    return call
+    def _points(self, x: Host) -> list[Host]:
+        sizes = self.domain.sizes(x)
+        moves = (part * sizes * xp.scatter(x, k // 2) for k, part in enumerate(MOVES))
+        return [x, *(self.domain.clip(x + move) for move in moves)]
 
-
-class OnHost:
-    """A NumPy function to vectors. The derivatives that it lacks come from differences.
-
-    `hess(x, i)` is the Hessian of its i-th entry, and `hessp(x, v)` a product with the only one.
-    """
-
-    def __init__(self, domain: Domain, fun: Any, jac: Any, hess: Any, hessp: Any) -> None:
-        self.domain, self.fun, self.jac, self.hess, self.hessp = domain, fun, jac, hess, hessp
-        self.calls = self.jacobians = 0
-        self.value, self.jacobian = _remembering(self._value), _remembering(self._jacobian)
-        self.hessians = _remembering(self._hessians)
-        self.shape = len(self.value(domain.start)), len(domain.start)
-
-    def _value(self, x: Host) -> Host:
-        self.calls += 1
-        return np.array(self.fun(x), float).ravel()
-
-    def _jacobian(self, x: Host) -> Host:
-        self.jacobians += 1
-        if self.jac is not None:
-            return _dense(self.jac(x), len(x)).reshape(self.shape)
-        units = (np.eye(1, len(x), k)[0] for k in range(len(x)))
-        return np.stack([self.domain.slope(self._value, x, e, EPS ** (1 / 3)) for e in units], 1)
-
-    def _hessians(self, x: Host) -> Host:
-        return np.stack([_dense(self.hess(x, i), len(x)) for i in range(self.shape[0])])
-
-    def _bend(self, x: Host, v: Host) -> Host:
-        """The derivative of the Jacobian along v."""
-        if not v.any():
-            return np.zeros(self.shape)
-        if self.hess is not None:
-            return self.hessians(x) @ v
-        if self.hessp is not None:
-            return self.hessp(x, v)
-        return self.domain.slope(self._jacobian, x, v, EPS ** (1 / 3 if self.jac else 1 / 4.5))
-
-    def noise(self, x: Host) -> Host:
-        """The rounding error of each entry of a Jacobian by differences."""
-        if self.jac is not None:
-            return np.zeros(self.shape)
-        terms = abs(self.value(x)) + abs(self.jacobian(x)) @ abs(x)
-        return 4 * EPS ** (2 / 3) * np.outer(terms, 1 / self.domain.sizes(x))
-
-    def _call(self, function: Callable[..., Host], shape: tuple[int, ...], *inputs: Array) -> Array:
-        # As 32-bit words, since a callback's thread may not share the caller's x64 mode.
-        def on_words(*words: Host) -> Host:
-            x, *rest = (np.array(w).ravel().view(float) for w in words)
-            result, domain = np.full(shape, np.nan), self.domain
-            try:
-                if domain.error is None and np.isfinite([x, *rest]).all():
-                    with np.errstate(all="ignore"):
-                        result[:] = function(np.clip(x, domain.lower, domain.upper), *rest)
-            except Exception as error:  # raised again once the compiled loop has been left
-                domain.error = error
-            return result.view(np.uint32).reshape(*shape, 2)
-
-        words = (jax.lax.bitcast_convert_type(v, jnp.uint32) for v in inputs)
-        result = jax.ShapeDtypeStruct((*shape, 2), jnp.uint32)
-        out = jax.pure_callback(on_words, result, *words, vmap_method="sequential")
-        return jax.lax.bitcast_convert_type(out, inputs[0].dtype)
-
-    def as_jax(self) -> Callable[[Array], Array]:
-        value = jax.custom_jvp(lambda x: self._call(self.value, self.shape[:1], x))
-        jacobian = jax.custom_jvp(lambda x: self._call(self.jacobian, self.shape, x))
-        value.defjvp(lambda x, v: (value(*x), jnp.matmul(jacobian(*x), v[0])))
-        jacobian.defjvp(lambda x, v: (jacobian(*x), self._call(self._bend, self.shape, *x, *v)))
-        return value
-
-
-def convert(
-    domain: Domain, fun: Any, jac: Any = None, hess: Any = None, hessp: Any = None
-) -> tuple[Callable[[Array], Array], OnHost | None]:
-    """A function to vectors, and what calls the host for it. A derivative that is given is used."""
-
-    def traced(x: Array) -> Array:
-        return jnp.ravel(jnp.asarray(fun(x), x.dtype))
-
-    if jac is None:
+    def _try_tracing(self, given: Given) -> None:
+        before, start = Snapshot(given.fun), self.domain.start
+        if before.prints():
+            return self._use_host("it prints or writes")
         try:
-            jax.eval_shape(jax.grad(lambda x: jnp.sum(traced(x))), domain.start)
-            return traced, None
-        except Exception:  # NumPy code fails on a tracer in many ways, and real errors recur below
-            pass
-    host = OnHost(domain, fun, jac, hess, hessp)
-    return host.as_jax(), host
+            for point in self._points(start)[1:3]:
+                self.host.call(point)
+            if before.has_changed():
+                return self._use_host("it keeps a record")
+            traced = closure.convert(lambda x: jnp.asarray(given.fun(x), x.dtype).ravel(), (start,))
+            modes.of(traced, start)
+        except Exception as error:  # NumPy code fails on a tracer in many ways
+            return self._use_host(f"it cannot be traced: {error!r}")
+        if traced.output.size != self.size or traced.program.degree == 0:
+            return self._use_host("its trace ignores x or has another size")
+        if traced.program.operations & STAIRS:
+            return self._use_host("it rounds")
+        # With copies of its arrays, which a later call may fill again.
+        self.trace = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, traced)
+        self.confirm(start)
+
+    def confirm(self, x: Host, quickly: bool = False) -> bool:
+        """Whether it is the user's function around x. If not, it is so from now on."""
+        if self.trace is None or not np.isfinite(x).all():
+            return True
+        try:
+            if self._agrees(x, quickly):
+                return True
+            self._use_host("its trace gives other values or slopes")
+        except Exception as error:  # if the solve needs this point, the host raises it again
+            self._use_host(f"it raises where its trace does not: {error!r}")
+        return False
+
+    def _agrees(self, x: Host, quickly: bool) -> bool:
+        p, points = 2 + np.cos(np.arange(self.size)), self._points(x)
+        with np.errstate(all="ignore"):
+            if quickly:
+                mine, theirs = _value_and_pull(self.trace, x, p)[0], self.host.call(x)
+                if np.allclose(mine, theirs, AGREEMENT, 0, equal_nan=True):
+                    return True
+            theirs = np.array([self.host.call(y) for y in points])
+            pairs = (_value_and_pull(self.trace, y, p) for y in points)
+            mine, pulls = map(np.array, zip(*pairs, strict=True))
+            # A value may be small because terms cancel. Their size shows in its changes.
+            changes = xp.finite_part(abs(theirs - theirs[0])).max(0)
+            slack = AGREEMENT * (abs(theirs) + changes / MOVES[2])
+            same = (abs(mine - theirs) <= slack) & np.isfinite(theirs)
+            same |= (mine == theirs) | (np.isnan(mine) & np.isnan(theirs))
+            # Over a short move, the change lies between those that the two slopes predict.
+            moves, change = np.array(points[1:3]) - x, (theirs[1:3] - theirs[0]) @ p
+            here, there = moves @ pulls[0], np.vecdot(moves, pulls[1:3])
+            room = abs(here - there) + 1e-3 * abs(change) + slack[0] @ p
+            between = (abs(change - (here + there) / 2) <= room) | ~np.isfinite(change + there)
+        return bool(same.all() and between.all())
+
+    def gradient(self, x: Host) -> Host:
+        """Of the only entry."""
+        if self.trace is None:
+            return self.host.jacobian(x)[0].copy()
+        return np.array(_value_and_pull(self.trace, x, np.ones(1))[1])
