@@ -32,8 +32,8 @@ def stored(release):
     return pickle.loads((release / "objects.pickle").read_bytes())
 
 
-def test_the_first_release_is_recorded():
-    assert "8e8ce12" in [folder.name for folder in RELEASES]
+def test_the_releases_are_recorded():
+    assert {"8e8ce12", "e38afcd"} <= {folder.name for folder in RELEASES}
 
 
 def test_names_and_signatures(promises):
