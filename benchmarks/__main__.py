@@ -12,6 +12,7 @@ COMMANDS = {
     "paper": "the paper's tables, by jaspal and by the paper's baselines",
     "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
     "workloads": "ordinary jobs, beside the usual tool for each",
+    "batches": "batches of nonlinear programs with gradients, beside a loop of IPOPT",
     "layers": "batches with gradients, beside Moreau and qpax",
     "control": "large discretised optimal control, beside IPOPT",
     "first-call": "the first call in a new process, beside a jitted optax.lbfgs",

@@ -38,12 +38,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, metavar="DIR", help="use its outside sets instead")
 
 
-def _in_mixed_units(instance: Instance, seed: int) -> Case:
+def _in_mixed_units(instance: Instance, seed: int, newton: bool) -> Case:
     """The box QP in variables whose units span four orders, at the default tolerance."""
     d = 10 ** np.random.default_rng(seed).uniform(-2, 2, len(instance.x0))
     Q, c, radius = (instance.extras[name] for name in ("Q", "c", "radius"))
     f, h = jaspal.Quadratic(d[:, None] * Q * d, d * c), prox.Box(-radius / d, radius / d)
-    rows = {"A": instance.arguments["A"] * d, "b": instance.arguments["b"]}
+    rows = {
+        "A": instance.arguments["A"] * d,
+        "b": instance.arguments["b"],
+        "options": jaspal.Options(newton=newton),
+    }
     call = functools.partial(jaspal.solve, f, instance.x0 / d, h=h, **rows, max_iterations=BUDGET)
     return Case(instance, call, d)
 
@@ -61,8 +65,9 @@ def _cases() -> dict[str, list[Case]]:
     return {
         variants.BOX: [plain(instance) for instance in boxes],
         variants.FIRST_ORDER: [plain(box, options=first_order) for box in boxes],
-        variants.UNITS: [
-            _in_mixed_units(instance, seed) for seed, instance in enumerate(boxes[::2])
+        variants.UNITS: [_in_mixed_units(box, k, True) for k, box in enumerate(boxes[::2])],
+        variants.FIRST_ORDER_UNITS: [
+            _in_mixed_units(box, k, False) for k, box in enumerate(boxes[::4])
         ],
         variants.SIMPLEX: fresh("simplex_qp", slice(14, None, 3)),
         variants.FULL_QSDP: fresh("qsdp", slice(0, 20, 5)),
@@ -103,23 +108,16 @@ def _measure(cases: list[Case], name: str) -> dict[str, Any]:
     }
 
 
-def _outside_sets(data: Path) -> dict[str, Iterator[tuple[QP, Any]]]:
-    """Problems with their starts. To solve one again from its answer must not make it worse."""
-
-    def again(qp: QP) -> tuple[QP, Any]:
-        x = np.asarray(jaspal.solve(qp.f(), qp.start(), **qp.arguments()).x)
-        return qp._replace(optimum=qp.objective(x)), x
-
+def _outside_sets(data: Path) -> dict[str, Iterator[QP]]:
     return {
-        "nonconvex": ((qp, qp.start()) for qp in outside.nonconvex(data / "nonconvex-qp")),
-        "nonconvex, again": map(again, outside.nonconvex(data / "nonconvex-qp")),
-        "maros": ((qp, qp.start()) for qp in outside.maros(data / "maros")),
+        "nonconvex": outside.nonconvex(data / "nonconvex-qp"),
+        "maros": outside.maros(data / "maros"),
     }
 
 
-def _run_outside(qp: QP, x0: Any, name: str) -> tuple[float, ...]:
+def _run_outside(qp: QP, name: str) -> tuple[float, ...]:
     with contextlib.nullcontext() if name == "default" else applied(name):
-        solve = functools.partial(jaspal.solve, qp.f(), x0, **qp.arguments())
+        solve = functools.partial(jaspal.solve, qp.f(), qp.start(), **qp.arguments())
         solve(max_iterations=1)
         solution = solve(time_limit=SECONDS)
     x, solved = np.asarray(solution.x), bool(solution.success)
@@ -127,12 +125,12 @@ def _run_outside(qp: QP, x0: Any, name: str) -> tuple[float, ...]:
     return solved, right, max(int(solution.iterations), 1), max(int(solution.outer_iterations), 1)
 
 
-def _on_outside_set(label: str, problems: Iterator[tuple[QP, Any]], names: list[str]) -> None:
+def _on_outside_set(label: str, problems: Iterator[QP], names: list[str]) -> None:
     """On the problems that the default solves. Ratios are over those that a variant solves too."""
     names, runs = ["default", *names], []
-    for qp, x0 in problems:
-        if (default := _run_outside(qp, x0, "default"))[0]:
-            runs.append([default, *(_run_outside(qp, x0, name) for name in names[1:])])
+    for qp in problems:
+        if (default := _run_outside(qp, "default"))[0]:
+            runs.append([default, *(_run_outside(qp, name) for name in names[1:])])
         jax.clear_caches()  # every problem has its own shape
     tables = np.array(runs).swapaxes(0, 1)
     for name, table in zip(names, tables, strict=True):
@@ -144,12 +142,12 @@ def _on_outside_set(label: str, problems: Iterator[tuple[QP, Any]], names: list[
 
 
 def run(options: argparse.Namespace) -> None:
-    names = options.variant or list(VARIANTS)
-    if options.data is not None:
-        for label, problems in _outside_sets(options.data).items():
-            _on_outside_set(label, problems, names)
-        return
-    cases = _cases()
-    for name in names:
-        for problem in VARIANTS[name].classes:
-            report.show({"variant": name, "problem": problem, **_measure(cases[problem], name)})
+    with variants.in_numpy():
+        if options.data is not None:
+            for label, problems in _outside_sets(options.data).items():
+                _on_outside_set(label, problems, options.variant or list(variants.BARRIER))
+            return
+        cases = _cases()
+        for name in options.variant or VARIANTS:
+            for problem in VARIANTS[name].classes:
+                report.show({"variant": name, "problem": problem, **_measure(cases[problem], name)})

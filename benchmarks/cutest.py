@@ -1,8 +1,11 @@
 """The CUTEst part of `outside`: each problem as a plain f, with the defaults, beside IPOPT."""
 
+import argparse
 import functools
 import importlib.util
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,10 +19,16 @@ SECONDS = 60
 GAP = 1e-4
 
 
-def _run(program: Program, sheet: report.Sheet) -> None:
-    solve = functools.partial(jaspal.solve, program.f, program.start, **program.arguments())
-    solution, first = report.timed(lambda: solve(time_limit=2 * SECONDS))
-    seconds = report.timed(lambda: solve(time_limit=SECONDS))[1] if solution.success else first
+def call(f: Any, x0: Any, arguments: dict[str, Any], jit: bool) -> Callable[[], jaspal.Solution]:
+    if not jit:
+        return functools.partial(jaspal.solve, f, x0, **arguments, time_limit=SECONDS)
+    return functools.partial(jax.jit(lambda x0: jaspal.solve(f, x0, **arguments)), x0)
+
+
+def _run(program: Program, jit: bool, sheet: report.Sheet) -> None:
+    solve = call(program.f, program.start, program.arguments(), jit)
+    solution, first = report.timed(solve)
+    seconds = report.timed(solve)[1] if solution.success else first
     x, peer, peer_seconds = np.asarray(solution.x), None, None
     if importlib.util.find_spec("casadi"):
         from benchmarks.solvers import ipopt_jax
@@ -45,12 +54,16 @@ def _run(program: Program, sheet: report.Sheet) -> None:
     jax.clear_caches()
 
 
-def run(path: Path, linear: bool, only: str | None, done: set[str], sheet: report.Sheet) -> None:
+def run(
+    path: Path, linear: bool, options: argparse.Namespace, done: set[str], sheet: report.Sheet
+) -> None:
     def is_wanted(line: dict[str, str]) -> bool:
         name = line["name"]
-        return (line["linear"] == "1") == linear and only in (None, name) and name not in done
+        return (
+            (line["linear"] == "1") == linear and options.name in (None, name) and name not in done
+        )
 
     if not path.is_file():
         raise SystemExit(f"{path} is missing: pass its folder as --data")
     for program in cutest.programs(path, is_wanted):
-        _run(program, sheet)
+        _run(program, options.jit, sheet)

@@ -1,6 +1,7 @@
 """The first call in a new process, beside that of a jitted loop of `optax.lbfgs` on the same f.
 
-Imports are not timed. Each time is the median over `--repeats` processes, which take turns.
+A `batch` is jit(vmap(grad)) with a nonlinear constraint. Imports are not timed.
+Each time is the median over `--repeats` processes, which take turns.
 """
 
 import argparse
@@ -57,7 +58,9 @@ JOBS = {
     "quadratic": lambda: _quadratic(50),
     "correlation": lambda: _correlation(20),
 }
-ROWS = [*((job, "plain") for job in JOBS), ("box", "jit"), ("box", "cached")]
+CALLS = "plain", "cached", "jit", "grad", "batch"
+ROWS = [*((job, "plain") for job in JOBS), *(("box", call) for call in CALLS[1:])]
+ROWS += [(job, "jit") for job in list(JOBS)[1:]]
 
 
 def _lbfgs(f: Callable[..., jax.Array], x0: Any) -> jax.Array:
@@ -82,12 +85,23 @@ def _first_call(name: str, mode: str) -> float:
     if mode == "lbfgs":
         return report.timed(lambda: jax.jit(lambda x: _lbfgs(f, x))(x0))[1]
 
-    def solve(x0: Any) -> jaspal.Solution:
-        return jaspal.solve(f, x0, **arguments)
+    def solve(x0: Any, **changes: Any) -> tuple[jax.Array, jax.Array]:
+        solution = jaspal.solve(f, x0, **arguments | changes)
+        return solution.x[0] if mode in ("grad", "batch") else solution.x, solution.success
 
-    solution, seconds = report.timed(lambda: (jax.jit(solve) if mode == "jit" else solve)(x0))
-    if not solution.success:
-        raise SystemExit(f"{name} was not solved: {solution.message}")
+    def in_a_ball(p: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return solve(x0, constraints=jaspal.Constraint(lambda x: x @ x, prox.Box(upper=p)))
+
+    calls = {
+        "jit": lambda: jax.jit(solve)(x0),
+        "grad": lambda: jax.grad(lambda b: solve(x0, b=b), has_aux=True)(arguments["b"]),
+        "batch": lambda: jax.jit(jax.vmap(jax.grad(in_a_ball, has_aux=True)))(
+            np.linspace(0.2, 0.4, 8)
+        ),
+    }
+    (_, solved), seconds = report.timed(calls.get(mode, lambda: solve(x0)))
+    if not np.all(solved):
+        raise SystemExit(f"{name} was not solved")
     return seconds
 
 
@@ -104,7 +118,7 @@ def _in_new_process(name: str, mode: str, cache: str) -> float:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--call", choices=("plain", "jit", "cached"), action="append")
+    parser.add_argument("--call", choices=CALLS, action="append")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -5,12 +5,24 @@ host wait for the device. The counts need no GPU, though its compiler fuses a li
 """
 
 import collections
+import contextlib
 import re
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
+
+
+@contextlib.contextmanager
+def as_on_a_gpu() -> Iterator[None]:
+    """Compile the program that a GPU gets, with all members in step and batched factorisations."""
+    jax.clear_caches()
+    with mock.patch("jaspal._base.batches.on_one_cpu", lambda: False):
+        yield
+    jax.clear_caches()
 
 
 def count(program: Any, *inputs: Any) -> tuple[int, int]:

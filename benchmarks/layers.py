@@ -4,12 +4,10 @@ Errors are against an exact solve on the active set, in NumPy, over the first me
 """
 
 import argparse
-import contextlib
 import functools
 import importlib.util
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -89,12 +87,8 @@ def _growth(options: argparse.Namespace) -> None:
 
 
 def _launches(options: argparse.Namespace) -> None:
-    """Of the program that a GPU gets, with all members in step and batched factorisations."""
     layer = generate(*ROWS[1], options.seed)
-    with contextlib.ExitStack() as patches:
-        patches.enter_context(mock.patch("jaspal._base.batches.on_one_cpu", lambda: False))
-        patches.callback(jax.clear_caches)
-        jax.clear_caches()
+    with launches.as_on_a_gpu():
         for name in filter(importlib.util.find_spec, ("jaspal", "qpax")):
             program = _compile(LIBRARIES[name](layer, options.device), layer)[0]
             kernels, tests = launches.count(program, jnp.asarray(layer.q))

@@ -25,6 +25,7 @@ SETS = (
     "cutest",
     "cutest-nonlinear",
 )
+TRACED = "maros", "nonconvex-qp", "cutest", "cutest-nonlinear"
 SECONDS = 60
 STARTS = 64
 GAP = 1e-4
@@ -34,6 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, metavar="DIR", help="holds the sets' files")
     parser.add_argument("--set", choices=SETS, action="append")
     parser.add_argument("--name", help="only the problem of this name")
+    parser.add_argument(
+        "--jit", action="store_true", help="solve under jax.jit, with no time limit"
+    )
     parser.add_argument("--csv", type=Path, metavar="FILE", help="append to it, and resume")
 
 
@@ -76,15 +80,15 @@ def _starts(qp: QP) -> Any:
     return np.random.default_rng(0).uniform(lower, upper, (STARTS, len(qp.c)))
 
 
-def _run_qp(name: str, qp: QP, sheet: report.Sheet) -> None:
-    convex, solve = name.startswith("maros"), functools.partial(jaspal.solve, **qp.arguments())
+def _run_qp(name: str, qp: QP, jit: bool, sheet: report.Sheet) -> None:
+    convex = name.startswith("maros")
     if name == "multistart":
         many = functools.partial(jaspal.multistart, qp.f(), _starts(qp), **qp.arguments())
         solution: jaspal.Solution
         solution, seconds = report.timed(many)
         first, peer, peer_seconds = seconds, np.full(len(qp.c), np.nan), np.nan
     else:
-        solve = functools.partial(solve, qp.f(), qp.start(), time_limit=SECONDS)
+        solve = cutest.call(qp.f(), qp.start(), qp.arguments(), jit)
         solution, first = report.timed(solve)
         solution, seconds = report.warm(solve) if first < 10 else (solution, first)
         peer, peer_seconds = (_piqp if convex else _ipopt)(qp)
@@ -122,13 +126,14 @@ def _run_textbook(only: str | None) -> None:
     report.say(f"textbook: {sum(right)} of {len(right)} solved at the known optimum\n")
 
 
-def _run_qps(name: str, data: Path, only: str | None, done: set[str], sheet: report.Sheet) -> None:
+def _run_qps(name: str, options: argparse.Namespace, done: set[str], sheet: report.Sheet) -> None:
+    data, only = options.data or Path(), options.name
     folder = data / ("nonconvex-qp" if name == "multistart" else name)
     if not (folder / "reference.csv").is_file():
         raise SystemExit(f"{folder}/reference.csv is missing: pass its parent as --data")
     for qp in (outside.maros if name.startswith("maros") else outside.nonconvex)(folder, only):
         if qp.name not in done:
-            _run_qp(name, qp, sheet)
+            _run_qp(name, qp, options.jit, sheet)
 
 
 def _mean(runs: list[dict[str, Any]], who: str) -> float:
@@ -140,15 +145,15 @@ def _mean(runs: list[dict[str, Any]], who: str) -> float:
 
 def run(options: argparse.Namespace) -> None:
     sheet, data = report.Sheet(options.csv, resume=True), options.data or Path()
-    for name in options.set or SETS:
+    for name in options.set or (TRACED if options.jit else SETS):
         done = {record["name"] for record in sheet.records if record["set"] == name}
         if name == "textbook":
             _run_textbook(options.name)
             continue
         if name.startswith("cutest"):
-            cutest.run(data / "cutest.csv", name == "cutest", options.name, done, sheet)
+            cutest.run(data / "cutest.csv", name == "cutest", options, done, sheet)
         else:
-            _run_qps(name, data, options.name, done, sheet)
+            _run_qps(name, options, done, sheet)
         runs = [record for record in sheet.records if record["set"] == name]
         solved = [run for run in runs if run["status"] == "SOLVED"]
         summary = {

@@ -45,14 +45,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", default=Path("results/profiles.png"))
 
 
-def _jaspal(instance: Instance, **changes: Any) -> tuple[Callable[[], Answer], float]:
-    call = instance.solver(**changes)
+def _jaspal(
+    instance: Instance, jit: bool = False, **changes: Any
+) -> tuple[Callable[[], Answer], float]:
+    call = _jitted(instance) if jit else instance.solver(**changes)
 
     def solve() -> Answer:
         s = call()
         return Answer(s.x, s.multipliers, int(s.gradient_evaluations), int(s.iterations))
 
     return solve, report.timed(lambda: call(max_iterations=1))[1]
+
+
+def _jitted(instance: Instance) -> Callable[..., jaspal.Solution]:
+    """As a function of all its numbers, so that one program serves a class."""
+    plain = None if isinstance(instance.f, jaspal.Quadratic) else instance.f
+    rho, eta = instance.limits()
+    arguments = instance.arguments | {"stationarity_tol": rho, "feasibility_tol": eta}
+    data = jax.device_put((None if plain else instance.f, instance.x0, arguments))
+    return lambda **_: _solve(plain, *data)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(plain: Any, quadratic: Any, x0: Any, arguments: dict[str, Any]) -> jaspal.Solution:
+    return jaspal.solve(plain or quadratic, x0, **arguments)
 
 
 def _peer(name: str, instance: Instance) -> tuple[Answer, float, float]:
@@ -96,8 +112,9 @@ def _run_class(work: str, sheet: report.Sheet) -> None:
         forms = {"jaspal": row.instance(seed=seed)}
         if "IPOPT" in peers:
             forms["jaspal, plain f"] = row.instance(seed=seed, plain=True)
+            forms |= {f"{name}, jit": instance for name, instance in forms.items()}
         for name, instance in forms.items():
-            solve, compiling = _jaspal(instance)
+            solve, compiling = _jaspal(instance, name.endswith("jit"))
             first = report.timed(solve)[1]  # its later stages compile when they are reached
             answer, seconds = report.warm(solve)
             compiling += max(first - seconds, 0)
@@ -173,7 +190,9 @@ def _draw_profiles(records: list[dict[str, Any]], works: list[str], path: Path) 
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(3 * len(works), 3.2), layout="constrained")
-    colours = {name: f"C{k}" for k, name in enumerate(("jaspal", "jaspal, plain f", *PEERS))}
+    colours = {
+        name: f"C{k}" for k, name in enumerate(dict.fromkeys(run["solver"] for run in records))
+    }
     factors, row = np.geomspace(1, 100, 400), figure.subplots(1, len(works), squeeze=False)[0]
     for axes, work in zip(row, works, strict=True):
         times = _times(records, work)

@@ -1,6 +1,7 @@
 """Timing, and the tables that the benchmarks print and save."""
 
 import csv
+import importlib.util
 import os
 import platform
 import resource
@@ -25,6 +26,10 @@ def machine() -> str:
         f"device: {device.device_kind} ({device.platform}); host: {os.cpu_count()} cores of "
         f"{name}; JAX {jax.__version__}, Python {platform.python_version()}"
     )
+
+
+def is_installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
 
 
 def timed(call: Callable[[], T]) -> tuple[T, float]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaspal._base import xp
 from jaspal._base.compiled import compiled_loop
-from jaspal._drivers import legs
-from jaspal._inner import bent_path, newton, restarted
-from jaspal._linear import dense
-from jaspal._method import adaptive, interior, plans, subproblems
-from jaspal._problem import scaling, units
+from jaspal._drivers import repeats
+from jaspal._inner import barrier, bent_path, concavity, newton, restarted
+from jaspal._linear import dense, refinement
+from jaspal._method import adaptive, plans, subproblems
+from jaspal._problem import metric, scaling, units
 from jaspal._verdict import examination
 from jaspal.prox._compose import Stack
 
@@ -27,7 +27,6 @@ class Variant(NamedTuple):
     change: Any  # a context manager
     classes: tuple[str, ...]  # of generated problems, on which the rule acts
     compiled: bool = False  # it changes the loop of first-order steps
-    besides: str = ""  # another variant, without which this one hardly shows
 
 
 def _two_gradients(sub: Any, state: Any) -> Any:
@@ -48,32 +47,37 @@ def _never_leading(plan: Any, pace: Any, ended: Any) -> Any:
 
 
 BOX, FIRST_ORDER, UNITS = "box QP", "box QP without Newton steps", "box QP in mixed units"
+FIRST_ORDER_UNITS = "box QP in mixed units, without Newton steps"
 SIMPLEX, QSDP, PCA = "simplex QP", "QSDP", "sparse PCA"
 FULL_QSDP, FULL_PCA = "QSDP, 100×100", "sparse PCA, 100×100"
-GENERAL, NEWTON = (FIRST_ORDER, QSDP, PCA), (BOX, SIMPLEX)
+GENERAL, NEWTON = (FIRST_ORDER, QSDP, PCA), (SIMPLEX,)
+BARRIER = {
+    "no barrier steps": Variant(
+        patch(plans, "choose", lambda problem, *_: plans.Plan(problem, None, np.inf)), (BOX,)
+    ),
+    "no equilibration": Variant(patch(metric, "PASSES", 0), (UNITS,)),
+    "no refinement": Variant(patch(refinement, "PASSES", 0), (BOX,)),
+    "no step down a concave direction": Variant(patch(concavity, "KICK", 0), (BOX,)),
+    "μ never rises": Variant(patch(barrier, "HIGHEST", 0), (BOX,)),
+}
 VARIANTS = {
-    "no Newton steps": Variant(patch(plans, "Plan", lambda *_: None), NEWTON),
-    "no barrier steps": Variant(patch(interior, "wait", lambda *_: np.inf), ()),
+    **BARRIER,
+    "no Newton steps": Variant(patch(newton, "Plan", lambda *_: None), NEWTON),
     "no shift on concave faces": Variant(patch(dense, "SHIFTS", 1), NEWTON),
     "no bisection of a Newton step": Variant(patch(bent_path, "TRIALS", 1), NEWTON),
     "no idle Newton steps": Variant(patch(newton, "IDLE", 1), NEWTON),
     "Newton steps never lead": Variant(patch(newton, "next_pace", _never_leading), NEWTON),
     "no scaling of variables": Variant(
-        patch(units, "choose", lambda problem, A, at, old: np.ones_like(at.x)), (UNITS,)
+        patch(units, "choose", lambda problem, A, at, old: np.ones_like(at.x)), (FIRST_ORDER_UNITS,)
     ),
-    "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (BOX, QSDP)),
+    "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (FIRST_ORDER, QSDP)),
     "c never shrinks": Variant(patch(adaptive, "LOW_BALANCE", 0), GENERAL),
-    "no barrier steps, and c never shrinks": Variant(
-        patch(adaptive, "LOW_BALANCE", 0), (), besides="no barrier steps"
-    ),
-    "c ignores a runaway": Variant(patch(adaptive, "WORSE", np.inf), ()),
     "no leap after a cheap solve": Variant(
         mock.patch.multiple(adaptive, CHEAP=-1, BRISK=0), (*NEWTON, QSDP, PCA)
     ),
     "no early end of a solve": Variant(
         patch(adaptive.Adaptive, "negligible", lambda _, model, lam, goal: 0 * lam), GENERAL
     ),
-    "no retry": Variant(patch(legs, "RETRIES", 0), ()),
     "no search for saddles": Variant(
         patch(examination, "wants_bend", lambda *_: xp.NO), (*NEWTON, FULL_QSDP, FULL_PCA)
     ),
@@ -98,6 +102,10 @@ def _own_loop(name: str) -> Callable[..., Any]:
 def applied(name: str) -> Iterator[None]:
     variant = VARIANTS[name]
     loop = _own_loop(name) if variant.compiled else subproblems._descend
-    other = applied(variant.besides) if variant.besides else contextlib.nullcontext()
-    with other, variant.change, patch(subproblems, "_descend", loop):
+    with variant.change, patch(subproblems, "_descend", loop):
         yield
+
+
+def in_numpy() -> Any:
+    """A compiled program would not see the patches."""
+    return patch(repeats, "EARNED", np.inf)

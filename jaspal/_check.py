@@ -11,8 +11,9 @@ from jaspal._base import xp
 from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
 from jaspal._derivatives import conditions
-from jaspal._drivers.rounds import UNLIMITED
+from jaspal._drivers.request import UNLIMITED
 from jaspal._method import plans
+from jaspal._method.options import Options
 from jaspal._problem import arguments
 from jaspal._problem.kept import Kept
 from jaspal._problem.problem import Problem
@@ -78,7 +79,7 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
     x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
     at, local = conditions.step(problem, conditions.frame(problem, x, p), x, p), problem.local(x, p)
-    model, plan = plans.choose(problem, local)
+    model, plan = plans.proximal(problem, local, Options())
     model = model.at(x)
 
     # The gradient mapping, as the gradient plus the subgradient that the prox yields.

@@ -17,9 +17,8 @@ from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
 from jaspal._drivers import python, traced
-from jaspal._drivers.legs import Request
-from jaspal._drivers.rounds import UNLIMITED
-from jaspal._drivers.solution import Solution
+from jaspal._drivers.request import UNLIMITED, Request
+from jaspal._drivers.solution import Solution, blank_history
 from jaspal._method.options import Options, number
 from jaspal._method.state import Steps
 from jaspal._problem import arguments
@@ -100,19 +99,16 @@ def solve(
 
     def run(x: Tree, problem: Problem, warm_start: Solution | None) -> Solution:
         limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.variables.dtype)
+        method, records = _options(options, problem), blank_history(length, limits.relative)
         origin = _origin(problem, x, warm_start)
-        request = Request(
-            problem, _options(options, problem), limits, _budget(max_iterations), *origin
-        )
+        request = Request(problem, method, limits, _budget(max_iterations), records, *origin)
         if not flow.is_tracing():
             with _progress.observer(progress, report) as observer:
-                return python.run(request, length, began + seconds, observer)
+                return python.run(request, began + seconds, observer)
         _refuse(time_limit=time_limit is not None, progress=progress, callback=bool(callback))
         # A traced solve may read an array late, after the user has refilled it.
         request = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, request)
-        solution = traced.run(lax.stop_gradient(request), length)
-        _await(solution.success)
-        return implicit.attach(request.problem, solution)
+        return implicit.attach(request.problem, _transformed(request))
 
     def build_and_run(
         x: Tree, f: Objective, parts: arguments.Stated, warm_start: Solution | None
@@ -129,6 +125,17 @@ def solve(
     except python.Interrupted as interrupt:
         interrupt.solution = whole(interrupt.solution)
         raise
+
+
+def _transformed(request: Request) -> Solution:
+    """The solve within a transformation, with no derivative. A bare `grad` hides no numbers."""
+    request = jax.tree.map(lambda v: lax.stop_gradient(v) if tree.is_traced(v) else v, request)
+    if not (tree.is_traced(request) or flow.is_staging()):
+        with jax.core.eval_context():
+            return python.run(request, math.inf, None)
+    solution = traced.run(request)
+    _await(solution.success)
+    return solution
 
 
 def _await(result: object) -> None:
@@ -164,10 +171,10 @@ def _history_length(history: bool | int) -> int:
 
 def _origin(
     problem: Problem, x: Tree, warm_start: Solution | None
-) -> tuple[Tree, Tree, Steps, Array]:
+) -> tuple[Tree, Tree, Steps, Array | None]:
     dtype = problem.variables.dtype
     if warm_start is None:
-        return x, problem.rows.zeros(), Steps(*[xp.cast(np.nan, dtype)] * 3), xp.ZERO
+        return x, problem.rows.zeros(), Steps(*[xp.cast(np.nan, dtype)] * 3), None
     if not isinstance(warm_start, Solution):
         raise TypeError(
             f"`warm_start` must be a Solution, not {type(warm_start).__name__}; "

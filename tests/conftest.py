@@ -1,9 +1,13 @@
 """The tests run in float64 on four CPU devices, and make implicit promotion an error."""
 
+import math
 import os
 
 import jax
 import pytest
+
+from jaspal._drivers import repeats, traced
+from jaspal._method import plans
 
 # Almost all the time of these tests is compilation, and a tiny problem gains nothing from
 # optimised code.
@@ -25,6 +29,21 @@ def _cache_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_repeats():
+    """Whether a plain call has turned to its compiled program must not depend on earlier tests."""
+    repeats._passes.clear()
+
+
+@pytest.fixture
+def general_path(monkeypatch):
+    """The plan of a problem that is too large for barrier steps."""
+    monkeypatch.setattr(plans, "choose", lambda problem, *_: plans.Plan(problem, None, math.inf))
+    traced.run.clear_cache()
+    yield
+    traced.run.clear_cache()
 
 
 @pytest.fixture

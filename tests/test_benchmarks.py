@@ -11,7 +11,6 @@ from benchmarks import baselines, paper_summary, statuses
 from benchmarks.judge import judge
 from benchmarks.problems import completion, published, quadratic, sparse_pca, textbook
 from jaspal import prox
-from jaspal._method import interior
 
 SMALL = {
     "simplex_qp": lambda: quadratic.simplex_qp(1, 10, 100, 1e-6, n=200),
@@ -158,8 +157,7 @@ def test_float32_proves_narrow_gaps_and_is_not_fooled_far_along_a_ray():
     assert not statuses.solve(statuses.problem(11867, "unbounded"), "float32").success
 
 
-def test_barrier_steps_that_run_along_a_ray_are_no_success(monkeypatch):
-    monkeypatch.setattr(interior, "wait", lambda model, plan, warm, runs: np.inf if runs else 0)
+def test_barrier_steps_that_run_along_a_ray_are_no_success():
     for seed in (10271, 10298, 10304, 10415, 10448):
         solution = statuses.solve(statuses.problem(seed, "unbounded"), "float64")
         assert solution.status is jaspal.Status.UNBOUNDED

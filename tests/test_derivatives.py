@@ -9,7 +9,7 @@ import pytest
 
 import jaspal
 from jaspal import prox
-from jaspal._derivatives import implicit
+from jaspal._derivatives import implicit, polyhedral
 from jaspal._problem import arguments
 from tests.qp import planted, tiny
 from tests.terms import TERMS
@@ -128,11 +128,14 @@ def test_a_singular_system_gives_nan_but_value_needs_none(solved):
     assert np.isnan(jax.jit(jax.grad(lambda c: solution(c).x[0]))(np.zeros(2))).all()
     of_value = jax.jit(jax.grad(lambda c: solution(c).value))
     close(of_value(np.zeros(2)), 0)
-    assert "getrf" not in of_value.lower(np.zeros(2)).as_text()
-    assert "getrf" in jax.jit(jax.grad(lambda c: solution(c).x[0])).lower(np.zeros(2)).as_text()
+    assert "while" not in of_value.lower(np.zeros(2)).as_text()
+    assert "while" in jax.jit(jax.grad(lambda c: solution(c).x[0])).lower(np.zeros(2)).as_text()
 
 
-def test_matrix_free_solve_in_both_modes(solved):
+@pytest.mark.parametrize("factorised", [True, False])
+def test_a_large_solve_in_both_modes(solved, monkeypatch, factorised):
+    monkeypatch.setattr(polyhedral, "VARIABLES", 1000 * factorised)
+    implicit.attach.clear_cache()
     qp, x, p = planted(0, n=implicit.DENSE_UNKNOWNS, m=10)
     free, binding = (qp.lower < x) & (x < qp.upper), p != 0
     B = qp.A[binding][:, free]
@@ -146,4 +149,5 @@ def test_matrix_free_solve_in_both_modes(solved):
 
     both = jax.jit(lambda c: (jax.jvp(solution, (c,), (d,))[1], jax.vjp(solution, c)[1](d)[0]))
     close(both(qp.c), [expected, expected], atol=1e-6)
-    assert "getrf" not in both.lower(qp.c).as_text()
+    text = both.lower(qp.c).as_text()
+    assert "getrf" not in text and ("potrf" in text) == factorised

@@ -10,17 +10,17 @@ import pytest
 import jaspal
 from benchmarks.problems import quadratic
 from jaspal import prox
-from jaspal._drivers import engines, rounds
+from jaspal._drivers.proximal import engines, iteration
 from jaspal._inner import adap_fista, restarted, subproblem
 
 
 @pytest.fixture
-def accepted_steps(monkeypatch):
+def accepted_steps(monkeypatch, general_path):
     """Solves, and gives the state before and after each accepted outer iteration."""
     steps, scalings = [], []
 
     def conclude(task, run, halt):
-        after = rounds.conclude(task, run, halt)
+        after = iteration.conclude(task, run, halt)
         if after.state.counts.outer > run.state.counts.outer:
             steps.append((run.state, after.state))
             scalings.append(task.model.scaling)
@@ -30,8 +30,8 @@ def accepted_steps(monkeypatch):
         assert instance.solver(options=options)().success
         return scalings[0], steps
 
-    choose = engines.choose
-    monkeypatch.setattr(engines, "choose", lambda given: choose(given)._replace(conclude=conclude))
+    engine = engines.on_host
+    monkeypatch.setattr(engines, "on_host", lambda: engine()._replace(conclude=conclude))
     return solve
 
 

@@ -47,7 +47,7 @@ def test_nonconvex_solutions_carry_a_true_certificate(seed):
     assert solution.feasibility < 1e-5
 
 
-def test_absolute_tolerances_replace_the_relative_ones():
+def test_absolute_tolerances_replace_the_relative_ones(general_path):
     qp = planted(0)[0]
     loose = qp.solve(stationarity_tol=1e-1, feasibility_tol=1e-2)
     tight = qp.solve(stationarity_tol=1e-10, feasibility_tol=1e-11, tol=1e-1)
@@ -64,3 +64,12 @@ def test_a_warm_start_saves_work():
     warm = moved.solve(warm_start=cold)
     assert warm.success and 2 * warm.iterations < cold.iterations
     np.testing.assert_allclose(warm.x, moved.solve().x, atol=1e-5)
+
+
+def test_absolute_tolerances_also_decide_after_barrier_steps():
+    qp = planted(0)[0]
+    loose = qp.solve(stationarity_tol=1e-1, feasibility_tol=1e-2, tol=1e-30)
+    tight = qp.solve(stationarity_tol=1e-10, feasibility_tol=1e-11, tol=1e-1)
+    assert loose.success and tight.success
+    assert tight.stationarity <= 1e-10 and tight.feasibility <= 1e-11
+    assert not qp.solve(stationarity_tol=1e-30, tol=1e-1).success

@@ -52,14 +52,14 @@ def test_barrier_steps_are_outer_iterations_that_can_be_watched_and_stopped():
     close(jaspal.solve(f, x0, **rest, warm_start=short).value, optimum, rtol=1e-7)
 
 
-def test_a_factorisation_that_fails_is_a_rejected_step(monkeypatch):
+def test_a_factorisation_that_always_fails_is_a_stall(monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("a zero pivot")
 
     monkeypatch.setattr(sparse.qdldl, "Solver", fail)
-    f, x0, rest, optimum = _degenerate_lp()
-    solution = jaspal.solve(f, x0, **rest, max_iterations=3000)
-    assert solution.status == Status.MAX_ITERATIONS or np.isclose(solution.value, optimum)
+    f, x0, rest, _ = _degenerate_lp()
+    solution = jaspal.solve(f, x0, **rest)
+    assert solution.status == Status.STALLED and solution.iterations < 100
 
 
 def _convex_regression(n):

@@ -114,13 +114,15 @@ def test_an_objective_that_is_not_smooth_ends_early(args, status, advice):
     assert np.isfinite(solution.value)
 
 
-def test_budget_returns_true_residuals_and_resumes():
+@pytest.mark.parametrize(("newton", "budget"), [(True, 4), (False, 25)])
+def test_budget_returns_true_residuals_and_resumes(newton, budget):
     qp, x, _ = planted(1)
-    solution = qp.solve(max_iterations=25)
-    assert (solution.status, solution.iterations) == (Status.MAX_ITERATIONS, 25)
+    limits = {"max_iterations": budget, "options": jaspal.Options(newton=newton)}
+    solution = qp.solve(**limits)
+    assert (solution.status, solution.iterations) == (Status.MAX_ITERATIONS, budget)
     qp.assert_certificate(solution)
-    for _ in range(30):
-        solution = qp.solve(max_iterations=25, warm_start=solution)
+    for _ in range(30 if newton else 100):
+        solution = qp.solve(**limits, warm_start=solution)
     assert solution.success
     np.testing.assert_allclose(solution.x, x, atol=1e-5)
 

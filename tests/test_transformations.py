@@ -1,5 +1,7 @@
 """jit, vmap and multistart."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,9 @@ import pytest
 import jaspal
 from jaspal import Status, prox
 from jaspal._base import batches
-from jaspal._drivers import engines, traced
+from jaspal._drivers import host
+from jaspal._drivers.interior import python as interior
+from jaspal._drivers.proximal import engines, traced
 from tests.qp import planted
 
 A = np.array([[1.0, 1.0]])
@@ -55,13 +59,19 @@ def test_vmap_over_everything_equals_lone_solves(compilations):
 
 
 @pytest.mark.slow
-def test_a_batch_in_turn_nests_and_differentiates(monkeypatch, compilations):
+@pytest.mark.parametrize("newton", [True, False])
+def test_a_batch_in_turn_nests_and_differentiates(monkeypatch, compilations, newton):
     monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
     n = traced.FEW_VARIABLES + 1
 
     def total(a, b):
         solution = jaspal.solve(
-            lambda x: jnp.sum((x - a) ** 2), np.zeros(n), h=prox.Box(-9, 9), A=np.ones((1, n)), b=b
+            lambda x: jnp.sum((x - a) ** 2),
+            np.zeros(n),
+            h=prox.Box(-9, 9),
+            A=np.ones((1, n)),
+            b=b,
+            options=jaspal.Options(newton=newton),
         )
         return solution.x[0], solution
 
@@ -106,14 +116,35 @@ def test_host_features_say_why_they_cannot_be_traced(keyword):
         jax.jit(lambda: jaspal.solve(jnp.sum, np.zeros(2), **keyword))()
 
 
-def test_slicing_changes_no_iterate():
-    qp = planted(5)[0]
-    chex.assert_trees_all_equal(qp.solve(), qp.solve(callback=lambda _: False))
+@pytest.mark.parametrize("newton", [True, False])
+def test_slicing_changes_no_iterate(newton):
+    solve = functools.partial(planted(5)[0].solve, options=jaspal.Options(newton=newton))
+    chex.assert_trees_all_equal(solve(), solve(callback=lambda _: False))
 
 
-def test_on_a_device_the_python_driver_moves_only_a_few_scalars(monkeypatch):
+def test_on_a_device_a_barrier_step_moves_two_numbers(monkeypatch):
+    qp, moved, fetch, one_pass = planted(5)[0], [], host.fetch, interior._pass
+    on_host = qp.solve()
+
+    def guarded(task, state):
+        with jax.transfer_guard("disallow"):
+            return one_pass(task, state)
+
+    monkeypatch.setattr(interior, "_pass", guarded)
+    monkeypatch.setattr(host, "suits", lambda _: False)
+    monkeypatch.setattr(host, "fetch", lambda news: moved.append(news.size) or fetch(news))
+    solution = qp.solve()
+    assert solution.success and solution.iterations == on_host.iterations
+    assert moved == [2] * (int(solution.iterations) + 1)
+    close(solution.x, on_host.x, atol=1e-9)
+    stopped = qp.solve(callback=lambda now: now.outer_iterations == 2)
+    assert (stopped.status, stopped.iterations) == (Status.STOPPED, 2)
+    qp.assert_certificate(stopped)
+
+
+def test_on_a_device_the_python_driver_moves_only_a_few_scalars(monkeypatch, general_path):
     """JAX's guard ignores reads from a CPU, so those are counted at the driver's one exit."""
-    qp, moved, fetch = planted(5)[0], [], engines._fetch
+    qp, moved, fetch = planted(5)[0], [], host.fetch
     on_host = qp.solve()
 
     def guarded(move):
@@ -127,8 +158,9 @@ def test_on_a_device_the_python_driver_moves_only_a_few_scalars(monkeypatch):
 
     device = engines.DEVICE
     device = device._replace(work=guarded(device.work), conclude=guarded(device.conclude))
-    monkeypatch.setattr(engines, "choose", lambda _: device)
-    monkeypatch.setattr(engines, "_fetch", lambda news: moved.append(news.size) or fetch(news))
+    monkeypatch.setattr(engines, "DEVICE", device)
+    monkeypatch.setattr(host, "suits", lambda _: False)
+    monkeypatch.setattr(host, "fetch", lambda news: moved.append(news.size) or fetch(news))
     solution = qp.solve(callback=lambda _: False)
     assert solution.success
     assert 0 < sum(moved) <= 20 * solution.outer_iterations

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
-from jaspal._base import xp
-from jaspal._base.packing import Packing
+from jaspal._base import fusion, xp
 
 T = TypeVar("T")
 
@@ -20,6 +19,11 @@ def is_tracing() -> bool:
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current != get_opaque_trace_state()
+
+
+def is_staging() -> bool:
+    """Whether operations on constants are recorded and not run, as under `jit`."""
+    return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
 
 
 def surely(condition: ArrayLike) -> bool:
@@ -51,6 +55,13 @@ def cond(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return yes() if condition else no()
 
 
+def either(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """`cond` for cheap sides. A trace computes both, which compiles faster than a branch."""
+    if xp.in_jax(condition):
+        return choose(condition, yes(), no())
+    return yes() if condition else no()
+
+
 def each(function: Callable[[Array], T], items: Array) -> T:
     """The results for the items in turn, stacked."""
     if isinstance(items, Array):
@@ -65,6 +76,15 @@ def _anyone(condition: Array) -> Array:
 
 
 _anyone.def_vmap(lambda _, batched, condition: (_anyone(condition.any()), False))
+
+
+@jax.custom_batching.custom_vmap
+def _itself(condition: Array) -> Array:
+    """Where `_anyone` holds. Without `vmap` that makes it a constant."""
+    return xp.YES
+
+
+_itself.def_vmap(lambda _, batched, condition: (condition, True))
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
@@ -90,5 +110,13 @@ def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
         while going(state):
             state = body(state)
         return state
-    packing = Packing.of(state)
-    return packing.unpack(packing.loop(going, body, packing.pack(state)))
+    state = jax.tree.map(lambda v: lax.convert_element_type(v, v.dtype), state)
+
+    def step(active: Array, state: T) -> tuple[Array, T]:
+        state = choose(active, body(state), state)
+        return going(state), state
+
+    start = xp.cast(going(state), bool), state
+    return lax.while_loop(
+        lambda c: _anyone(c[0]), lambda c: fusion.fused(step, _itself(c[0]), c[1]), start
+    )[1]

@@ -23,25 +23,29 @@ SMALL = 4096  # up to this many entries the launch of a kernel costs more than i
 
 _HOST = frozenset((np.ndarray, np.float32, np.float64, np.int32, np.bool_, float, int, bool))
 _SCALARS = _HOST - {np.ndarray}
+_REALS, _PYTHON = frozenset((np.float32, np.float64)), frozenset((float, int))
 
 
 def in_jax(value: object) -> bool:
     return type(value) not in _HOST and isinstance(value, Array)
 
 
+def _space(arrays: Sequence[object]) -> Any:
+    return np if _HOST.issuperset(map(type, arrays)) or not any(map(in_jax, arrays)) else jnp
+
+
+def _unary(name: str) -> Callable[[Any], Array]:
+    on_host, traced = getattr(np, name), getattr(jnp, name)
+    return lambda a: on_host(a) if type(a) in _HOST or not isinstance(a, Array) else traced(a)
+
+
 def _dual(name: str) -> Callable[..., Array]:
     on_host, traced = getattr(np, name), getattr(jnp, name)
-
-    def call(*args: object) -> Array:
-        if _HOST.issuperset(map(type, args)) or not any(map(in_jax, args)):
-            return on_host(*args)
-        return traced(*args)
-
-    return call
+    return lambda *args: traced(*args) if any(map(in_jax, args)) else on_host(*args)
 
 
-sqrt, log2, exp2, sign = map(_dual, ("sqrt", "log2", "exp2", "sign"))
-isnan, isfinite = map(_dual, ("isnan", "isfinite"))
+sqrt, log, log2, exp2, sign = map(_unary, ("sqrt", "log", "log2", "exp2", "sign"))
+isnan, isfinite = map(_unary, ("isnan", "isfinite"))
 _minimum, _maximum, fmin, full_like = map(_dual, ("minimum", "maximum", "fmin", "full_like"))
 broadcast_to, _where = map(_dual, ("broadcast_to", "where"))
 
@@ -54,7 +58,7 @@ def cast(value: Any, to: DTypeLike) -> Array:
 
 
 def like(value: Any, x: Array) -> Array:
-    return cast(value, x.dtype)
+    return x.dtype.type(value) if type(value) in _SCALARS else cast(value, x.dtype)
 
 
 def count(value: Any) -> Array:
@@ -65,18 +69,24 @@ YES, NO, ZERO = cast(True, bool), cast(False, bool), count(0)
 
 
 def where(condition: Any, a: Any, b: Any) -> Array:
+    if type(a) not in _HOST or type(b) not in _HOST or type(condition) not in _HOST:
+        return _where(condition, a, b)
     if type(condition) is np.bool_ and type(a) in _SCALARS and type(b) in _SCALARS:  # much faster
         chosen, other = (a, b) if condition else (b, a)
         return other.dtype.type(chosen) if hasattr(other, "dtype") else chosen
-    return _where(condition, a, b)
+    return np.where(condition, a, b)
 
 
 def minimum(a: Any, b: Any) -> Array:
-    return (a if a <= b or a != a else b) if type(a) is type(b) in _SCALARS else _minimum(a, b)
+    if type(a) in _REALS and (type(b) is type(a) or type(b) in _PYTHON):
+        return a if a <= b or a != a else type(a)(b)
+    return np.minimum(a, b) if type(a) in _HOST and type(b) in _HOST else _minimum(a, b)
 
 
 def maximum(a: Any, b: Any) -> Array:
-    return (a if a >= b or a != a else b) if type(a) is type(b) in _SCALARS else _maximum(a, b)
+    if type(a) in _REALS and (type(b) is type(a) or type(b) in _PYTHON):
+        return a if a >= b or a != a else type(a)(b)
+    return np.maximum(a, b) if type(a) in _HOST and type(b) in _HOST else _maximum(a, b)
 
 
 def clip(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
@@ -87,8 +97,7 @@ def concatenate(parts: Sequence[Any]) -> Array:
     """Along the last axis."""
     if len(parts) == 1:
         return parts[0]
-    space: Any = jnp if any(map(in_jax, parts)) else np
-    return space.concatenate(parts, -1)
+    return _space(parts).concatenate(parts, -1)
 
 
 def stack(scalars: Sequence[Array], to: DTypeLike | None = None) -> Array:
@@ -106,6 +115,47 @@ def stack(scalars: Sequence[Array], to: DTypeLike | None = None) -> Array:
     return join(0, size)
 
 
+def rows(*vectors: Array) -> Array:
+    return _space(vectors).array(vectors)
+
+
+def pad(v: Array, size: int) -> Array:
+    """With zeros after it."""
+    if in_jax(v):
+        return lax.pad(v, np.zeros((), v.dtype), [(0, size - len(v), 0)])
+    return v if size == len(v) else concatenate([v, np.zeros(size - len(v), v.dtype)])
+
+
+def zeros(shape: tuple[int, ...], x: Array) -> Array:
+    """Of the kind and dtype of x."""
+    space: Any = jnp if in_jax(x) else np
+    return space.zeros(shape, x.dtype)
+
+
+def put(matrix: Array, k: Array, row: Array) -> Array:
+    """On the host in place."""
+    if in_jax(matrix):
+        return lax.dynamic_update_index_in_dim(matrix, row, k, 0)
+    matrix[k] = row
+    return matrix
+
+
+def maxima(*vectors: Array) -> list[Array]:
+    """The largest entry of each, or 0."""
+    return reductions(vectors, ())
+
+
+def totals(*vectors: Array) -> list[Array]:
+    return reductions((), vectors)
+
+
+def reductions(largest: Sequence[Array], summed: Sequence[Array]) -> list[Array]:
+    """`maxima` and then `totals`."""
+    space = _space((*largest, *summed))
+    tops = [space.maximum.reduce(v, None, initial=0) for v in largest]
+    return tops + [space.add.reduce(v, None) for v in summed]
+
+
 def stop_gradient(x: Array) -> Array:
     return lax.stop_gradient(x) if isinstance(x, Array) else x
 
@@ -113,7 +163,7 @@ def stop_gradient(x: Array) -> Array:
 def matmul(a: Any, b: Any) -> Array:
     """A product at full precision, which is not the default of float32 on a GPU."""
     if type(a) is np.ndarray and type(b) is np.ndarray:
-        return blas.matmul(a, b)
+        return a.dot(b) if a.size + b.size <= blas.THREADED_VECTOR else blas.matmul(a, b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaspal._base import xp
-from jaspal._linear import face
 from jaspal._problem import scaling
 from jaspal._problem.problem import Problem
 
@@ -96,30 +95,11 @@ def residual(problem: Problem, frame: Frame, x: Array, p: Array) -> Array:
     return jnp.concatenate([in_x / frame.x, GAMMA * (frame.p / frame.f) * in_p])
 
 
-def face_solver(problem: Problem, frame: Frame, x: Array, p: Array) -> Callable[[Array], Array]:
-    """For polyhedral terms, a close linear approximation to the inverse Jacobian of the residual.
-
-    That Jacobian fixes the entries and rows that are held, and is γ times the Hessian of the
-    Lagrangian along the rest.
-    """
-    problem, frame, x, p = lax.stop_gradient((problem, frame, x, p))
-    (_, h, _, S, *_), at, n = problem, step(problem, frame, x, p), len(x)
-    free, binding = h.free(h.prox(at.forward, at.size)[0]), ~S.free(at.held)
-    H = frame.x[:, None] * problem.local(x, p).hessian.block(None, xp.count(n)) * frame.x[None, :]
-    rows = frame.rows[:, None] * problem.jacobian(x).dense(jnp.zeros_like(x)) * frame.x[None, :]
-    weights, one = jnp.where(binding, xp.like(face.stiffness(x), x), 0), xp.like(1, x)
-    damped = H / frame.f + 10 * xp.eps(x) * face.stiffness(x) * xp.eye(n, x)
-    factor = face.factor(damped, rows, weights, h, free, one)
-
-    def solve(b: Array) -> Array:
-        fixed = b[:n] - h.confine(xp.like(free, x), b[:n])
-        slack = jnp.where(binding, 0, b[n:])
-        r = xp.matmul(rows, fixed) + b[n:] / GAMMA
-        force = b[:n] / GAMMA - xp.matmul(H, fixed) / frame.f
-        d = factor.solve(force - xp.matmul(slack + weights * r, rows))
-        return jnp.concatenate([fixed + d, slack + weights * (r + xp.matmul(rows, d))])
-
-    return solve
+def lagrangian(problem: Problem, at: Step, x: Array, p: Array) -> Array:
+    """Up to a constant, with each term as its envelope."""
+    in_h = problem.h.envelope(x, -at.gradient, at.forward, at.size)
+    in_S = problem.S.envelope(at.Ax, p, at.shifted, at.row_size)
+    return problem.f(x) + xp.matmul(p, problem.A(x)) + in_h + in_S
 
 
 def symmetriser(problem: Problem, frame: Frame, x: Array, p: Array) -> Callable[[Array], Array]:

@@ -7,25 +7,27 @@ reverse mode, and differentiates them again for higher orders.
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaspal._base import batches, tree, xp
-from jaspal._derivatives import conditions
+from jaspal._base import tree, xp
+from jaspal._derivatives import conditions, polyhedral
 from jaspal._derivatives.conditions import Pair
 from jaspal._drivers.solution import Solution
-from jaspal._linear import dense, face, krylov
-from jaspal._method import plans
+from jaspal._linear import dense, krylov
 from jaspal._problem.problem import Problem
 
-DENSE_UNKNOWNS, FACE_UNKNOWNS = 400, 1000
+InTheta: TypeAlias = Callable[[Callable[[Problem], Array]], Array]
+
+DENSE_UNKNOWNS = 400
 MINRES_BUDGET = 20_000
 
 
-def _in_theta(function: Callable[[Problem], Array], problem: Problem, tangents: Problem) -> Array:
+def _in_theta(problem: Problem, tangents: Problem, function: Callable[[Problem], Array]) -> Array:
     """The derivative of `function` along the numbers of the problem that are perturbed."""
     leaves, structure = tree.flatten(problem)
     moving = {
@@ -46,18 +48,6 @@ def _only_if(trusted: Array, tangent: Array) -> Array:
     return jnp.where(trusted, 1, jnp.nan).astype(tangent.dtype) * tangent
 
 
-def _refined(
-    rough: Callable[[Array], Array], transposed: bool, apply: Callable[[Array], Array], b: Array
-) -> Array:
-    def inverse(r: Array) -> Array:
-        return jax.linear_transpose(rough, b)(r)[0] if transposed else rough(r)
-
-    def refine(_: Array, v: Array) -> Array:
-        return v + inverse(b - apply(v))
-
-    return lax.fori_loop(0, face.refinements(b) + 1, refine, jnp.zeros_like(b))
-
-
 @jax.custom_jvp
 def _point(problem: Problem, pair: Pair, solved: Array) -> Pair:
     return pair
@@ -69,37 +59,44 @@ def _point_jvp(
     primals: tuple[Problem, Pair, Array], tangents: tuple[Problem, ...]
 ) -> tuple[Pair, Pair]:
     pair, problem, solved = _point(*primals), primals[0].prepared(), primals[2]
+    change = _on_face if polyhedral.applies(problem) else _through_prox
+    return pair, change(problem, pair, solved, partial(_in_theta, primals[0], tangents[0]))
+
+
+def _on_face(problem: Problem, pair: Pair, solved: Array, in_theta: InTheta) -> Pair:
+    (on, y), (m, n) = polyhedral.face(problem, *pair), problem.A.shape
+    z, inverse = (
+        jnp.concatenate([*pair, y[n + m :]]),
+        polyhedral.inverse(problem, on, pair[0], y, solved),
+    )
+    jacobian = jax.linearize(partial(polyhedral.residual, problem, on), z)[1]
+    rhs = in_theta(lambda theta: polyhedral.residual(theta, on, z))
+    dz = lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), symmetric=True)
+    direct = in_theta(lambda theta: jnp.concatenate(polyhedral.point(theta, on, z)))
+    change = _only_if(solved, direct - dz)
+    return change[:n], change[n : n + m]
+
+
+def _through_prox(problem: Problem, pair: Pair, solved: Array, in_theta: InTheta) -> Pair:
     frame = conditions.frame(problem, *pair)
-    rhs = _in_theta(lambda theta: conditions.residual(theta, frame, *pair), primals[0], tangents[0])
+    rhs = in_theta(lambda theta: conditions.residual(theta, frame, *pair))
     jacobian = jax.linearize(lambda pair: conditions.residual(problem, frame, *pair), pair)[1]
 
     def matvec(v: Array) -> Array:
         return jacobian(frame.to_user(v))
 
-    def general(transposed: bool, apply: Callable[[Array], Array], b: Array) -> Array:
-        if len(b) <= DENSE_UNKNOWNS:
-            return dense.lu(apply, b)
-        # With N the symmetriser, K = N·R′ is symmetric, and R′ᵀ = K·N⁻¹.
-        N = conditions.symmetriser(problem, frame, *pair)
-        b_for_K = jnp.where(solved, b if transposed else N(b), 0)
-        v = krylov.minres(lambda v: N(matvec(v)), b_for_K, xp.eps(b) ** 0.5 / 3, MINRES_BUDGET)
-        return N(v) if transposed else v
-
     def solve(transposed: bool, apply: Callable[[Array], Array], b: Array) -> Array:
-        def within(v: Array, power: float) -> Array:
-            return xp.norm(apply(v) - b) <= xp.eps(b) ** power * xp.norm(b)
-
-        if plans.allows_dense(problem) and len(b) <= FACE_UNKNOWNS:
-            v = _refined(conditions.face_solver(problem, frame, *pair), transposed, apply, b)
-            v = batches.when(
-                solved & ~within(v, 0.6), lambda _: general(transposed, apply, b), v, 1
-            )
-        else:
-            v = general(transposed, apply, b)
-        return _only_if(solved & within(v, 0.4), v)
+        if len(b) <= DENSE_UNKNOWNS:
+            v = dense.lu(apply, b)
+        else:  # with N the symmetriser, K = N·R′ is symmetric, and R′ᵀ = K·N⁻¹
+            N = conditions.symmetriser(problem, frame, *pair)
+            b_for_K = jnp.where(solved, b if transposed else N(b), 0)
+            v = krylov.minres(lambda v: N(matvec(v)), b_for_K, xp.eps(b) ** 0.5 / 3, MINRES_BUDGET)
+            v = N(v) if transposed else v
+        return _only_if(solved & (xp.norm(apply(v) - b) <= xp.eps(b) ** 0.4 * xp.norm(b)), v)
 
     v = lax.custom_linear_solve(matvec, rhs, partial(solve, False), partial(solve, True))
-    return pair, frame.to_user(-v)
+    return frame.to_user(-v)
 
 
 @jax.custom_jvp
@@ -114,14 +111,14 @@ def _value_jvp(
     primals: tuple[Problem, Pair, Array, Array], tangents: tuple[Problem, ...]
 ) -> tuple[Array, Array]:
     (x, p), problem = _point(*primals[:3]), primals[0].prepared()
-    at = conditions.step(problem, conditions.frame(problem, x, p), x, p)
-
-    def lagrangian(theta: Problem) -> Array:
-        in_h = theta.h.envelope(x, -at.gradient, at.forward, at.size)
-        in_S = theta.S.envelope(at.Ax, p, at.shifted, at.row_size)
-        return theta.f(x) + xp.matmul(p, theta.A(x)) + in_h + in_S
-
-    return _value(*primals), _only_if(primals[2], _in_theta(lagrangian, primals[0], tangents[0]))
+    lagrangian: Callable[[Problem], Array]
+    if polyhedral.applies(problem):
+        on, y = polyhedral.face(problem, x, p)
+        lagrangian = partial(polyhedral.lagrangian, on=on, x=x, y=y)
+    else:
+        at = conditions.step(problem, conditions.frame(problem, x, p), x, p)
+        lagrangian = partial(conditions.lagrangian, at=at, x=x, p=p)
+    return _value(*primals), _only_if(primals[2], _in_theta(primals[0], tangents[0], lagrangian))
 
 
 @jax.jit

@@ -1,16 +1,18 @@
 """The result of a solve."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaspal._base import tree
+from jaspal._base import tree, xp
 from jaspal._base.tree import Tree
-from jaspal._method.state import Steps
+from jaspal._method.state import Counts, Steps
+from jaspal._problem.problem import Problem
 from jaspal._verdict.status import MESSAGES, Cause, Status
 
 
@@ -114,3 +116,51 @@ class Solution:
             f"  x             {x}\n"
             f"{self.message}"
         )
+
+
+class Certified(Protocol):
+    """A point with its certificate, as flat vectors."""
+
+    @property
+    def x(self) -> Array: ...
+    @property
+    def multipliers(self) -> Array: ...
+    @property
+    def residual(self) -> Array: ...
+    @property
+    def value(self) -> Array: ...
+    @property
+    def stationarity(self) -> Array: ...
+    @property
+    def feasibility(self) -> Array: ...
+
+
+def of(
+    problem: Problem, at: Certified, counts: Counts, cause: Array, steps: Steps, history: Array
+) -> Solution:
+    p, held, added = problem.rows.unflatten(at.multipliers)
+    return Solution(
+        problem.variables.unflatten(at.x),
+        p,
+        at.value,
+        problem.variables.unflatten(at.residual),
+        at.stationarity,
+        at.feasibility,
+        cause == Cause.SOLVED,
+        *counts,
+        cause,
+        steps,
+        history if len(history) else None,
+        constraint_multipliers=held,
+        penalty_multipliers=added,
+    )
+
+
+def blank_history(length: int, x: Array) -> Array:
+    return xp.broadcast_to(xp.like(np.nan, x), (length, len(History._fields)))
+
+
+def recorded(history: Array, outer: Array, entries: Sequence[Array]) -> Array:
+    """With the entries of this outer iteration, which counts from 1."""
+    place = xp.positions(history[:, 0]) == xp.minimum(outer, len(history)) - 1
+    return xp.where(place[:, None], xp.stack(entries)[None, :], history)

@@ -22,13 +22,7 @@ HEAVY = 200  # entries of data for each variable, from which a batch of products
 def pays(problem: Problem) -> bool:
     n = problem.variables.size
     is_heavy = problem.f.costs()[0] + problem.A.cost() >= HEAVY * n
-    return (
-        is_heavy
-        and problem.h.polyhedral
-        and problem.S.separable
-        and n > 4 * RANK
-        and not problem.sparsity
-    )
+    return is_heavy and problem.h.polyhedral and problem.S.separable and n > 4 * RANK
 
 
 @compiled

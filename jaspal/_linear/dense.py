@@ -30,10 +30,6 @@ class Cholesky(NamedTuple):
     on_host: bool
 
     @property
-    def convex(self) -> bool:
-        return False
-
-    @property
     def sizes(self) -> list[int]:
         """Under a trace a system is padded to one of these. On the host it has its own size."""
         if self.n <= 2 * SMALL_SYSTEM:

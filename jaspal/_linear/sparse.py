@@ -4,10 +4,6 @@ The matrix is [[H + diag, Aᵀ], [A, −diag]]. If its first block is positive d
 quasi-definite, and factorises in any order without pivoting (Vanderbei, 1995).
 """
 
-import functools
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 import qdldl
 import scipy.sparse
@@ -16,51 +12,63 @@ from jax import Array
 from jaspal._base import xp
 from jaspal._base.blas import Host
 from jaspal._linear import fill
-from jaspal._linear.dense import SHIFTS
-from jaspal._linear.system import Inverse, System
+from jaspal._problem.linearisation import Matrices
 from jaspal._problem.matrices import Sparse
 
-T = TypeVar("T")
-
-OVERHEAD = 1_500_000  # of a Newton step, in the time of one entry of a dense product
-PER_FLOP, PER_ENTRY = 1, 150  # and for each operation of the factorisation, and stored entry
+PER_FLOP, PER_ENTRY = 1, 150  # in the time of one entry of a dense product
 MOST_ENTRIES, MOST_FLOPS = 5e7, 2e10  # of a factor: about a gigabyte, or ten seconds
 
 
-class Kkt:
-    """For the patterns of a symmetric H and of rows A. It holds one factorisation at a time."""
+class Ldl:
+    """A `kkt.Solver` for the patterns of a symmetric H and of J, and its own `Factors`.
 
-    def __init__(self, H: Sparse, A: Sparse) -> None:
-        self.shape, self.upper = A.shape, H.rows <= H.columns
-        (m, n), diagonal = A.shape, np.arange(sum(A.shape))
-        rows = np.concatenate([H.rows[self.upper], A.columns, diagonal])
-        columns = np.concatenate([H.columns[self.upper], n + A.rows, diagonal])
+    It holds one factorisation at a time.
+    """
+
+    is_sparse = True
+
+    def __init__(self, H: Sparse, J: Sparse, patient: bool = True) -> None:
+        self.shape, self.upper = J.shape, H.rows <= H.columns
+        (m, n), diagonal = J.shape, np.arange(sum(J.shape))
+        rows = np.concatenate([H.rows[self.upper], J.columns, diagonal])
+        columns = np.concatenate([H.columns[self.upper], n + J.rows, diagonal])
         places, slots = np.unique(columns * (n + m) + rows, return_inverse=True)
-        self.slots, (self.columns, self.rows) = slots[: -(n + m)], np.divmod(places, n + m)
-        self.last = slots[-(n + m) :]  # the diagonal ends each column
-        arrays = np.ones(len(places)), self.rows, np.append(0, self.last + 1)
+        self.slots, self.last = slots[: -(n + m)], slots[-(n + m) :]  # a diagonal ends its column
+        arrays = np.ones(len(places)), places % (n + m), np.append(0, self.last + 1)
         self.matrix = scipy.sparse.csc_array(arrays, (n + m, n + m))
-        self.bare = self.matrix.copy()  # as it was loaded
-        self.bare_lower = self.bare.T  # a view, which follows the values
         self.factors: qdldl.Solver | None = None
+        self.loaded: Matrices | None = None
 
-    def load(self, H: Host, A: Host, scale: Host, weight: Host = 1) -> None:
-        """The stored entries of H, weighted, and of A. The matrix is scaled on both sides."""
-        entries = np.concatenate([H[self.upper] * float(weight), A])
-        entries = np.bincount(self.slots, entries, len(self.rows))
-        self.bare.data[:] = entries * scale.take(self.rows) * scale.take(self.columns)
-        self.own_diagonal, self.finite = (
-            self.bare.data[self.last],
-            np.isfinite(self.bare.data).all(),
-        )
-        self.matrix.data[:] = self.bare.data
+        flops, entries = fill.estimate(self.matrix, patient)
+        self.affordable = flops <= MOST_FLOPS and entries <= MOST_ENTRIES
+        self.work = PER_FLOP * flops + PER_ENTRY * self.matrix.nnz
 
-    def factor(self, diagonal: Host) -> bool:
-        """With this added to the diagonal. False if that fails."""
-        self.matrix.data[self.last] = self.own_diagonal + diagonal
-        self.correction = diagonal - self.own_diagonal
-        if not (self.finite and np.isfinite(diagonal).all()):
-            return False
+    def _load(self, local: Matrices) -> None:
+        H: Host = local.H.values
+        entries = np.concatenate([H[self.upper] * float(local.weight), local.J.values])
+        self.matrix.data[:] = np.bincount(self.slots, entries, self.matrix.nnz)
+        self.own, self.finite = self.matrix.data[self.last], np.isfinite(entries).all()
+        self.loaded, self.squares = local, local.J.map(lambda values: values * values)
+
+    def __call__(self, local: Matrices, C: Array) -> "Ldl":
+        old = self.loaded
+        if not (old and old.H is local.H and old.J is local.J and old.weight == local.weight):
+            self._load(local)
+        self.C = C
+        self.diagonal = xp.like(abs(self.own[: self.shape[1]]) + self.squares.adjoint(1 / C), C)
+        return self
+
+    def blank(self) -> Array:
+        return self.C
+
+    def factor(self, D: Array) -> tuple[Array, Array]:
+        diagonal = np.concatenate([D, -self.C])
+        self.matrix.data[self.last] = self.own + diagonal
+        self.definite = bool(self.finite and np.isfinite(diagonal).all() and self._has_inertia())
+        return D, xp.cast(self.definite, bool)
+
+    def _has_inertia(self) -> bool:
+        """As many positive pivots as variables: H is positive definite once the rows are added."""
         try:
             if self.factors is None:
                 self.factors = qdldl.Solver(self.matrix, upper=True)
@@ -68,85 +76,10 @@ class Kkt:
                 self.factors.update(self.matrix, upper=True)
         except (RuntimeError, ValueError, MemoryError):
             return False
-        return True
-
-    def has_right_inertia(self) -> bool:
-        """As many positive pivots as variables: H is positive definite once the rows are added."""
-        assert self.factors is not None
         pivots = self.factors.factors()[1]
         return bool(((pivots < 0).sum(), (pivots > 0).sum()) == self.shape)
 
-    def solve(self, rhs: Host) -> Host:
-        """Meaningless if a pivot was zero, which QDLDL does not report: check the residual."""
-        assert self.factors is not None
-        return self.factors.solve(rhs)
-
-    def __call__(self, v: Host) -> Host:
-        return self.bare @ v + self.bare_lower @ v + self.correction * v
-
-    def push(self, x: Host) -> tuple[Host, Host]:
-        v = np.concatenate([x, np.zeros(self.shape[0])])
-        v = self.bare @ v + self.bare_lower @ v - self.own_diagonal * v
-        return v[: len(x)], v[len(x) :]
-
-    def pull(self, p: Host) -> Host:
-        return (self.bare @ np.concatenate([np.zeros(self.shape[1]), p]))[: self.shape[1]]
-
-
-def is_convex(H: Sparse) -> bool:
-    """Whether H is positive semidefinite, but for rounding."""
-    n, nowhere = H.shape[0], np.zeros(0, np.int32)
-    diagonal = np.bincount(H.rows, H.values * (H.rows == H.columns), n)
-    sizes = np.bincount(H.rows, abs(H.values), n)
-    slack = 100 * xp.eps(H.values) ** 0.9 * sizes
-    dominant = np.all(2 * diagonal + slack >= sizes)
-    if dominant or np.any(diagonal < 0):
-        return bool(dominant)
-    alone = Kkt(H, Sparse(nowhere, nowhere, nowhere, (0, n)))
-    alone.load(H.values, nowhere, np.ones(n))
-    return alone.factor(np.where(sizes > 0, slack, 1)) and alone.has_right_inertia()
-
-
-class Ldl:
-    """A `Solver` for a sparse Hessian and sparse rows with the patterns of these."""
-
-    def __init__(self, H: Sparse, A: Sparse, constant: bool = True, patient: bool = True) -> None:
-        self.H, self.constant, self.kkt, self.capacity = H, constant, Kkt(H, A), H.shape[0]
-        flops, entries = fill.estimate(self.kkt.matrix, patient)
-        self.affordable = flops <= MOST_FLOPS and entries <= MOST_ENTRIES
-        self.work = OVERHEAD + PER_FLOP * flops + PER_ENTRY * self.kkt.matrix.nnz
-
-    @functools.cached_property
-    def convex(self) -> bool:
-        return self.constant and is_convex(self.H)
-
-    def cost(self, count: Array) -> Array:
-        return 0 * count + self.work
-
-    def using(
-        self, system: System, first_shift: Array, use: Callable[[Inverse], T], otherwise: T
-    ) -> T:
-        H, free, kkt, (m, n) = system.H, system.free, self.kkt, self.kkt.shape
-        if not free.any():
-            return otherwise
-        A, scaling, shift = H.A, H.model.scaling, 0 * first_shift
-        assert isinstance(A, Sparse) and isinstance(H.hessian, Sparse) and not callable(H.binding)
-        rows = xp.sqrt(scaling.weights) * (1 if H.binding is None else H.binding)
-        scale = np.concatenate([scaling.to_user(xp.like(free, rows)), rows])
-        kkt.load(H.hessian.values, A.values, scale, H.weight)
-        for _ in range(SHIFTS):
-            diagonal = np.where(free, H.diagonal + shift, 1), np.full(m, -1 / H.c)
-            done = kkt.factor(np.concatenate(diagonal))
-            if done := done and (self.convex or kkt.has_right_inertia()):
-                break
-            shift = xp.maximum(10 * shift, first_shift)
-
-        def apply(v: Array) -> Array:
-            if not done:
-                return v * np.nan
-            rhs = np.concatenate([np.where(free, v, 0), np.zeros(m)])
-            d = kkt.solve(rhs)  # without pivoting the factors may be rough, so it is refined
-            return (d + kkt.solve(rhs - kkt(d)))[:n].astype(v.dtype)
-
-        sizes = xp.where(free, abs(system.x), 0)
-        return use(Inverse(apply, shift, xp.norm(H(sizes * xp.scatter(sizes))) / xp.norm(sizes)))
+    def solve(self, factor: Array, b: Array) -> Array:
+        if self.factors is None or not self.definite:
+            return b * np.nan
+        return self.factors.solve(np.asarray(b, float)).astype(b.dtype, copy=False)

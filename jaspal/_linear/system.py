@@ -40,10 +40,6 @@ class Solver(Protocol):
     def capacity(self) -> int:
         """The most free entries that it takes."""
 
-    @property
-    def convex(self) -> bool:
-        """Whether it has proved that f is."""
-
     def cost(self, count: Array) -> Array:
         """Of a system with so many free entries, in the time of one entry of a dense product."""
 

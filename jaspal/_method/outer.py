@@ -67,20 +67,21 @@ def start(
     plan: Plan | None,
     at: Local,
     p: Array,
+    weight: Array,
     given: Steps,
     pace: Pace,
     counts: Counts,
 ) -> State:
     """Step 0, at a point in the domain of h. The first proposal is that point itself.
 
-    The steps are those `given`, unless they are NaN.
+    f has this `weight`. The steps are those `given`, unless they are NaN.
     """
     h, (steps, schedule) = model.problem.h, method.first_steps(model, at)
     z, zero = model.scaling.from_user(at.x), xp.like(0, at.x)
     steps = flow.choose(xp.isnan(given.lam), steps, given)
     point = Point(z, zero, steps.lam * h.value(at.x), z, z, (at.value, at.gradient))
     return State(
-        Centre(z, p, zero + 1, zero),
+        Centre(z, p, weight, zero),
         steps,
         point,
         method.inner.begin(point, steps.L, h.first_carry())._replace(outcome=UNSTARTED),
@@ -88,16 +89,6 @@ def start(
         pace,
         schedule,
         counts._replace(gradients=counts.gradients + method.first_gradients),
-    )
-
-
-def restrained(state: State, shorter: Array, stiffer: Array, weight: Array) -> State:
-    """A state from `start`, with λ and c multiplied by these and f by the weight."""
-    (lam, c, L), point = state.steps, state.at_centre
-    return state._replace(
-        centre=state.centre._replace(weight=weight),
-        steps=Steps(lam * shorter, c * stiffer, L),
-        at_centre=point._replace(nonsmooth=point.nonsmooth * shorter),
     )
 
 

@@ -3,7 +3,7 @@
 Douglas–Rachford steps on v = (x, Ax) guess the face. Their matrix does not depend on the linear
 term or the bounds, so for a batch that shares Q and A each is one matrix product. Newton steps on
 the optimality conditions then solve on that face, and correct it. They have no line search and may
-cycle, so what they do not settle in a few steps is left to the method proper.
+cycle, so what they do not settle in a few steps is left to barrier steps.
 
 The state is ζ (`zeta`), from which y = prox(ζ) is a point and ρ(ζ − y) its multipliers.
 """
@@ -15,22 +15,20 @@ from jax import Array, lax
 
 from jaspal._base import batches, xp
 from jaspal._linear import face
-from jaspal._method import plans
 from jaspal._problem import scaling
 from jaspal._problem.blocks import Stacked
 from jaspal._problem.problem import Problem
 
 VARIABLES, ROWS = 500, 1500  # at most
 SWEEPS = 40  # Douglas–Rachford steps
-ROUNDS = 8  # Newton steps, at most
+STEPS = 8  # Newton steps, at most
 RELAXATION = 1.7
 PENALTY = 5  # ρ over the mean curvature
 
 
 def applies(problem: Problem) -> bool:
     m, n = problem.A.shape
-    is_quadratic = problem.f.is_quadratic and problem.A.is_affine
-    return is_quadratic and n <= VARIABLES and m <= ROWS and plans.allows_dense(problem)
+    return problem.is_quadratic and n <= VARIABLES and m <= ROWS
 
 
 class Shared(NamedTuple):
@@ -66,14 +64,14 @@ class Result(NamedTuple):
     held: Array  # the point of S at which p is normal
     settled: Array  # the last Newton step was short, on a face that it left as it was
     sweeps: Array
-    rounds: Array
+    steps: Array
 
 
-class _Round(NamedTuple):
+class _Iterate(NamedTuple):
     for_x: Array  # the two parts of ζ
     for_rows: Array
     settled: Array
-    rounds: Array
+    steps: Array
 
 
 def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol: Array) -> Result:
@@ -116,7 +114,7 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
     def forward(z: Array, p: Array) -> tuple[Array, Array]:
         return z - (gradient(z) + xp.matmul(p, A)) / rho, xp.matmul(A, z) + p / rho
 
-    def newton(now: _Round) -> _Round:
+    def newton(now: _Iterate) -> _Iterate:
         z, y = prox_x(now.for_x), prox_rows(now.for_rows)
         binding = ~S.free(held(now.for_rows))
         s, p = rho * (now.for_x - z), rho * (now.for_rows - y)
@@ -132,18 +130,18 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
         left = jnp.concatenate([left, abs(prox_rows(for_rows) - xp.matmul(A, z))]).max()
         settled = left <= jnp.maximum(1e-4 * tol, 30 * xp.eps(x)) * size
         settled &= factor.least_pivot > 30 * xp.eps(x) * c  # or the step may be mere rounding
-        return _Round(for_x, for_rows, settled, now.rounds + 1)
+        return _Iterate(for_x, for_rows, settled, now.steps + 1)
 
     for_x, for_rows = forward(z, p / w)
     for_x, for_rows = (
         jnp.where(warm, for_x, cold),
         jnp.where(warm, for_rows, zeta[len(zeta) - len(p) :]),
     )
-    start = _Round(for_x, for_rows, xp.NO, jnp.where(convex, xp.ZERO, ROUNDS))
+    start = _Iterate(for_x, for_rows, xp.NO, jnp.where(convex, xp.ZERO, STEPS))
     end = batches.loop(
-        lambda now: ~now.settled & (now.rounds < ROUNDS), newton, start, batches.width_for(n)
+        lambda now: ~now.settled & (now.steps < STEPS), newton, start, batches.width_for(n)
     )
     x, v = h.prox(units.to_user(end.for_x), step)[0], held(end.for_rows)
     p = rho * w * (end.for_rows - w * (v - origin))
     sweeps = jnp.where(warm, xp.ZERO, SWEEPS)
-    return Result(x, S.subgradient(v, p, p), v, end.settled, sweeps, end.rounds)
+    return Result(x, S.subgradient(v, p, p), v, end.settled, sweeps, end.steps)

@@ -87,7 +87,7 @@ class Method(Protocol):
 
     @property
     def explores(self) -> bool:
-        """Whether it may go on from other points than its own: its start, or a lower one."""
+        """Whether it may go on from other points than its own, if they are lower."""
 
     @property
     def first_gradients(self) -> int:

@@ -33,8 +33,11 @@ class Problem(NamedTuple):
     @property
     def is_constant(self) -> bool:
         """Whether the Hessian and the Jacobian are known to be, so that one scaling serves."""
-        stated = isinstance(self.f, Form) or (self.sparsity is not None and self.f.is_quadratic)
-        return stated and self.A.is_affine
+        return isinstance(self.f, Form) and self.A.is_affine
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.f.is_quadratic and self.A.is_affine
 
     @property
     def is_linear(self) -> bool:

@@ -9,9 +9,6 @@ limit for all the others. So the point is examined in two stages.
 - BEND looks for a concave direction, on a face that includes the bounds and rows which hold with
   next to no force. If it crosses some of them, they are held again and the search is repeated.
 
-Where the solutions fill a face, as in a linear program, a barrier's point lies inside it, and the
-least slope gives an endless step. It passes if no move of the size of x gains tol of the value.
-
 Either may find a better point, which counts only if f itself confirms it.
 """
 
@@ -29,10 +26,9 @@ from jaspal._verdict import better, faces, neighbourhood, probe, tolerances
 from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.neighbourhood import Face, Neighbourhood
 from jaspal._verdict.probe import Question
-from jaspal._verdict.tolerances import Tolerances
+from jaspal._verdict.tolerances import CLOSE, Tolerances
 
 STEP, BEND, DONE = map(xp.count, range(3))
-CLOSE = 30  # times the tolerance, the part of a variable by which the step may move it
 FACES = 4  # visited in a stage, at most
 SHORTEST = 64  # a step below the rounding error of w is tried down to one part in this many
 FAR = 1e6  # a length of x that may lie along a ray
@@ -48,9 +44,8 @@ class Brief(NamedTuple):
     bends: Array = xp.NO  # BEND is wanted too
     lenient: Array = xp.NO  # the method can do little more, so a step that gains little passes
     thorough: Array = xp.NO  # a step below the rounding error of w counts, however little it gains
-    wary: Array = xp.NO  # and even if rounding keeps f from confirming it
+    faint: Array = xp.NO  # and even if rounding keeps f from confirming it
     first: Array = xp.NO  # no point has failed yet, so the penalty has not been put to the test
-    interior: Array = xp.NO  # the point is from barrier steps
 
 
 class Report(NamedTuple):
@@ -64,12 +59,11 @@ class Report(NamedTuple):
     cut_short: Array  # by `Brief.most`
 
 
-class _Round(NamedTuple):
+class _Visit(NamedTuple):
     stage: Array
     visited: Array
     face: Face
     direct: Array
-    flat: Array  # the step is damped, to about the size of x
     report: Report
 
 
@@ -116,9 +110,9 @@ def _is_drowned(near: Neighbourhood) -> Array:
 
 
 def wants_bend(model: Model, state: State) -> Array:
-    """Not on a convex problem, nor where a few decompositions would cost much of the solve."""
-    problem, solver = model.problem, state.plan and state.plan.solver
-    if problem.is_linear or (solver and solver.convex):
+    """Not on a linear program, nor where a few decompositions would cost much of the solve."""
+    problem = model.problem
+    if problem.is_linear:
         return xp.NO
     if problem.h.decomposes and problem.variables.size > DEAR:
         return (state.counts.outer == 0) | (state.counts.iterations > 200)
@@ -152,7 +146,7 @@ def examine(
         cheap = plan.cost(count) <= xp.maximum(effort, 2 * plan.least_cost)
         return xp.YES if len(point.x) <= FEW // 2 else cheap & (count <= plan.capacity)
 
-    def visit(now: _Round) -> _Round:
+    def visit(now: _Visit) -> _Visit:
         face, bending, old = now.face, now.stage == BEND, now.report
         excused = xp.where(bending | (tol.feasibility >= 0), near.r, 0)
         w = near.gradient(near.multipliers(face, near.r - excused)) + face.s
@@ -161,25 +155,20 @@ def examine(
         )
         budget, left = _budget(near, brief, bending), brief.most - old.products
         direct = can_factorise(face, xp.where(now.direct, 2**30, brief.effort >> 4))
-        damping = xp.where(now.flat, tolerable / xp.positive_or_one(near.size) ** 2, 0)
-        asked = Question(
-            rhs, bending, xp.where(direct, 0, notable), direct, xp.minimum(budget, left), damping
-        )
+        least = xp.where(direct, 0, notable)
+        asked = Question(rhs, bending, least, direct, xp.minimum(budget, left))
         found = probe.run(near, face, solver, asked)
 
         error = _error(near, tol, found.step, near.r - excused)
         excusable = is_near(tol, error) | ((found.gain <= tolerable) & xp.isfinite(error))
-        excusable &= brief.lenient | now.flat
+        excusable &= brief.lenient
         change = near.r - excused + near.curvature(face, 0 * error).rows(found.step)
-        stays = _stays(near, near.r - excused, change) & brief.first & ~brief.interior
+        stays = _stays(near, near.r - excused, change) & brief.first
         long = ~bending & ((~(error <= 1) & ~excusable) | stays)
         again = ~bending & ~found.reached & ~direct & can_factorise(face, xp.count(2**30))
-        flattens = brief.interior & found.blown & ~now.flat
-        again |= flattens
         # Below the rounding error of w, a step counts as far down its line as it is too long.
         faint = _error(near, tol, found.last, 0 * excused)
         least = xp.where(brief.thorough, 0, notable) + found.last_gain / xp.minimum(faint, SHORTEST)
-        least = xp.where(now.flat, np.inf, least)
         line = better.line(near, found, long, bending, least)
         y, t = better.follow(near, line, w, excused, ~again & (long | (line.gain > 0)))
         p, moved = near.multipliers(face, change), t != 0
@@ -192,7 +181,7 @@ def examine(
         # Rounding may also have shortened it, unless it would remove most of what is left.
         share = found.last_gain / abs(near.value)
         feared = ~is_near(tol, faint) & (found.last_gain > notable)
-        feared = brief.wary & line.faint & (feared | ((tol.relative < share) & (share < 0.1)))
+        feared = brief.faint & line.faint & (feared | ((tol.relative < share) & (share < 0.1)))
         ends = (long | moved | ((feared | drowned) & ~bending)) & ~again
         repeats = ~ends & faces.differ(face, after) & (now.visited + 1 < FACES)
         repeats &= ~again & (~bending | (found.last_gain >= 0))
@@ -215,13 +204,13 @@ def examine(
         )
         face = flow.choose(stage != now.stage, wide, flow.choose(repeats, after, face))
         visited = xp.where(stage != now.stage, xp.ZERO, now.visited + xp.count(repeats))
-        return _Round(stage, visited, face, now.direct | again, now.flat | flattens, report)
+        return _Visit(stage, visited, face, now.direct | again, report)
 
     stage = flow.first(
         (~brief.wanted, DONE), (tol.stationarity < 0, STEP), (brief.bends, BEND), otherwise=DONE
     )
     face = flow.choose(stage == BEND, wide, first)
-    start = _Round(stage, xp.ZERO, face, xp.NO, xp.NO, passed(point))
+    start = _Visit(stage, xp.ZERO, face, xp.NO, passed(point))
     return flow.loop(lambda now: now.stage != DONE, visit, start).report
 
 

@@ -27,7 +27,6 @@ class Question(NamedTuple):
     notable: Array  # a fall in value that is worth seeking below the rounding error
     direct: Array  # factorise
     budget: Array
-    damping: Array  # times the stiffness, added to H
 
 
 class Probe(NamedTuple):
@@ -118,9 +117,8 @@ def _iterate(near: Neighbourhood, face: Face, equations: Equations, asked: Quest
 
 def run(near: Neighbourhood, face: Face, solver: Solver | None, asked: Question) -> Probe:
     h, eps = near.model.problem.h, xp.eps(near.z)
-    given = asked.damping * near.stiffness
-    damping = given + eps**0.6 * near.stiffness + (30 * eps * near.c if len(near.p) else 0)
-    H = near.curvature(face, xp.where(asked.bending, damping, given))
+    damping = eps**0.6 * near.stiffness + (30 * eps * near.c if len(near.p) else 0)
+    H = near.curvature(face, xp.where(asked.bending, damping, 0))
     if not h.polyhedral:
         return _iterate(near, face, _through_prox(near, face, H, asked.bending), asked)
 

@@ -53,10 +53,9 @@ class Finding(enum.IntEnum):
     MAY_BE_UNBOUNDED = 80
     MAY_BE_INFEASIBLE = 81
     RAY = 82  # of descent, but no feasible point is known yet
-    ABOVE_THE_START = 83  # stationary, at a higher value than that of a feasible start
     STATIONARY = 84  # the residuals pass, and the point is yet to be examined
     SLOW = 85  # so much work has been done that the scaling may be out of date
-    ONWARD = 86  # the next leg is to begin
+    RESTART = 86  # the next run is to begin
     FEASIBLE_ELSEWHERE = 87  # a search has met nonlinear rows that the method could not
 
 

@@ -16,6 +16,7 @@ from jaspal._problem.lagrangian import Model
 from jaspal._problem.scaling import Scaling
 
 DEFAULT_TOL = {4: 1e-4, 8: 1e-7}  # by the bytes of a number
+CLOSE = 30  # times the tolerance, the part of a variable by which a Newton step may move it
 PROBES = 2  # gradients that the relative test evaluates
 
 
@@ -41,6 +42,11 @@ def given(
         checked(stationarity, "stationarity_tol", -1),
         checked(feasibility, "feasibility_tol", -1),
     )
+
+
+def relative_only(tol: Tolerances) -> Tolerances:
+    none = xp.like(-1, tol.relative)
+    return Tolerances(tol.relative, none, none)
 
 
 def ratio(residual: Array, limit: Array) -> Array:

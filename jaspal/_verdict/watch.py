@@ -45,18 +45,15 @@ class Watch(NamedTuple):
     best: Candidate
     progress: Progress
     signs: Signs
-    to_beat: Array  # the value at a feasible start; infinite at any other
 
 
 class Demands(NamedTuple):
-    """What the driver asks of a leg of the solve."""
+    """What the driver asks of a run of the method."""
 
     relative: Array  # the stationarity has no absolute tolerance
     may_run_off: Array  # far enough along a ray, any point would pass that test
     curved: Array  # the rows are nonlinear
-    rigour: Array  # the part of their limits that the residuals must reach
-    first: Array  # the leg begins at the user's start
-    retries: Array  # it may still end ABOVE_THE_START
+    factor: Array  # the part of their limits that the residuals must reach
     overdue: Array  # it has had its share of work
     halt: Array  # the cause to end with unless the residuals pass, or else RUNNING
 
@@ -64,17 +61,17 @@ class Demands(NamedTuple):
 def blank(x: Array, p: Array) -> Watch:
     inf, nothing = xp.like(np.inf, x), candidate.blank(x, p)
     signs = Signs(xp.NO, xp.NO, inf, inf, inf, -inf, inf, x, inf)
-    return Watch(nothing, nothing, Progress(xp.ZERO, inf, xp.NO, RUNNING), signs, inf)
+    return Watch(nothing, nothing, Progress(xp.ZERO, inf, xp.NO, RUNNING), signs)
 
 
 def enter(watch: Watch, at: Local, p: Array, c: Array, afresh: Array) -> Watch:
-    """For a leg that begins at a point with the penalty c. If `afresh`, its steps are new."""
+    """For a run that begins at a point with the penalty c. If `afresh`, its steps are new."""
     new, old, (length, slope) = blank(at.x, p), watch.signs, xp.norms(at.x, at.gradient)
     low = -(FAR**2) * (abs(at.value) + slope * (1 + length))
     far, low = flow.choose(old.far < np.inf, (old.far, old.low), (FAR * (1 + length), low))
     signs = flow.choose(afresh, new.signs._replace(penalty=c), old)
     signs = signs._replace(feasible=old.feasible, ray=old.ray, far=far, low=low)
-    return new._replace(signs=signs, to_beat=watch.to_beat)
+    return new._replace(signs=signs)
 
 
 def _runs_off(watch: Watch, now: Candidate) -> Array:
@@ -87,13 +84,13 @@ def _runs_off(watch: Watch, now: Candidate) -> Array:
     return grown & (now.slope > watch.signs.residual / 2) & (now.value < old.value)
 
 
-def _best(watch: Watch, state: State, now: Candidate, far: Array, rigour: Array) -> Candidate:
+def _best(watch: Watch, state: State, now: Candidate, far: Array, factor: Array) -> Candidate:
     """The start is the best only until there is another, so that resuming moves on.
 
     Once small residuals have proved misleading, a later point that passes is the better one.
     """
     better = (state.counts.outer == 0) | ~(now.error > watch.best.error)
-    better |= now.acceptable & (rigour < 1)
+    better |= now.acceptable & (factor < 1)
     better = xp.where(now.acceptable == watch.best.acceptable, better, now.acceptable)
     return flow.choose(better | (far & ~watch.best.acceptable), now, watch.best)
 
@@ -131,7 +128,7 @@ def review(
     # From a small start x may grow a lot toward a solution, but then its residual falls.
     far, arriving = new.accepted & (now.length > signs.far), now.slope < 0.95 * signs.residual
     escaping = lost | (far & ~arriving) | (new.accepted & (now.value < signs.low))
-    best = _best(watch, state, now, escaping | signs.ray, asked.rigour)
+    best = _best(watch, state, now, escaping | signs.ray, asked.factor)
     best = best._replace(acceptable=best.acceptable & ~adrift & ~signs.ray)
     progress = _progress(watch, method, state, now, best.acceptable)
     stuck = progress.stall != RUNNING
@@ -144,16 +141,12 @@ def review(
     stubborn = lacking & ~halved & (c > STUBBORN * signs.penalty)
     escaping &= ~signs.ray
 
-    passes = (now.error <= asked.rigour) & ~adrift & ~signs.ray
+    passes = (now.error <= asked.factor) & ~adrift & ~signs.ray
     passes |= (stuck | asked.overdue) & best.acceptable
-    is_first = at_start & asked.first & (now.feasibility_error <= 1)
-    to_beat, halt = xp.where(is_first, now.value, watch.to_beat), asked.halt
-    worse = best.value - to_beat > 1e-3 * (abs(best.value) + abs(to_beat))
     finding = flow.first(
         (signs.ray & feasible, Cause.UNBOUNDED),
-        (passes & worse & asked.retries & (halt == RUNNING), Finding.ABOVE_THE_START),
         (passes, Finding.STATIONARY),
-        (halt != RUNNING, halt),
+        (asked.halt != RUNNING, asked.halt),
         (escaping, Finding.MAY_BE_UNBOUNDED),
         (stubborn | (stuck & lacking), Finding.MAY_BE_INFEASIBLE),
         (asked.overdue & new.accepted & ~stuck & ~signs.ray, Finding.SLOW),
@@ -171,4 +164,4 @@ def review(
         move=now.x - watch.last.x,
         residual=xp.where(new.moved | at_start, now.slope, signs.residual),
     )
-    return Watch(now, best, progress, signs, to_beat), finding
+    return Watch(now, best, progress, signs), finding

@@ -48,7 +48,7 @@ class Box(Set):
     def _free(self, y: Array) -> Array:
         return (y > self.lower) & (y < self.upper)
 
-    def _as_box(self) -> tuple[Numbers, Numbers, Numbers]:
+    def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
         return self.lower, self.upper, 0
 
 
@@ -83,7 +83,7 @@ class Everything(Set):
     def _free(self, y: Array) -> Array:
         return xp.full_like(y, True, bool)
 
-    def _as_box(self) -> tuple[Numbers, Numbers, Numbers]:
+    def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
         return -np.inf, np.inf, 0
 
 
@@ -111,5 +111,5 @@ class Point(Set):
     def _free(self, y: Array) -> Array:
         return xp.full_like(y, False, bool)
 
-    def _as_box(self) -> tuple[Numbers, Numbers, Numbers]:
+    def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
         return self.b, self.b, 0

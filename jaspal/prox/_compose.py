@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterator
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaspal._base import tree, xp
@@ -134,17 +135,26 @@ class Stack(tree.Node):
     def confine(self, weights: Array, d: Array) -> Array:
         return self._map("_confine", weights, d)
 
-    def as_box(self) -> tuple[Array, ...]:
-        """As vectors, or nothing unless every term has them."""
-        pairs = [pair for term in self.terms if (pair := term._as_box())]
-        if len(pairs) < len(self.terms):
-            return ()
+    def intervals(self) -> tuple[Array, ...]:
+        """The lower and upper bounds and the weights of polyhedral terms, as vectors."""
 
         def spread(bound: Array, layout: Layout) -> Array:
             return xp.broadcast_to(xp.cast(bound, layout.dtype), layout.shapes[0]).ravel()
 
-        sides = zip(*pairs, strict=True)
+        sides = zip(*(term._interval() for term in self.terms), strict=True)
         return tuple(xp.concatenate(list(map(spread, side, self.layouts))) for side in sides)
+
+    def sums(self) -> tuple[Array, Array] | None:
+        """The matrix and the right side of the sums that the terms fix, if there are any."""
+        sizes, found = [layout.size for layout in self.layouts], []
+        for k, (term, layout) in enumerate(zip(self.terms, self.layouts, strict=True)):
+            if sums := term._sums(layout.abstract()):
+                around = (0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :]))
+                found.append((np.pad(sums[0], around), sums[1]))
+        if not found:
+            return None
+        matrices, totals = zip(*found, strict=True)
+        return xp.concatenate([matrix.T for matrix in matrices]).T, xp.concatenate(totals)
 
     def even_out(self, v: Array, by: Callable[[Array], Array] = lambda v: v.mean()) -> Array:
         """The vector with one value, its mean by default, over each term that is not separable."""

@@ -44,7 +44,7 @@ class L1(Penalty):
     def _free(self, y: Array) -> Array:
         return (y != 0) | (self.weight == 0)
 
-    def _as_box(self) -> tuple[Numbers, Numbers, Numbers]:
+    def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
         return -jnp.inf, jnp.inf, self.weight
 
 

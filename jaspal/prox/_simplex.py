@@ -1,5 +1,8 @@
 """The simplex, projected without a sort."""
 
+import math
+
+import numpy as np
 from jax import Array
 
 from jaspal._base import flow, xp
@@ -7,6 +10,12 @@ from jaspal._base.kinds import Numbers
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like
 from jaspal.prox._term import Rule, Set
+
+
+def _with_axis(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    """With a 1 at this axis, which is counted from the end."""
+    place = max(len(shape) + 1 + axis, 0)
+    return (*shape[:place], 1, *shape[place:])
 
 
 def project_simplex(x: Array, total: Array, axis: int | None = None) -> Array:
@@ -17,9 +26,7 @@ def project_simplex(x: Array, total: Array, axis: int | None = None) -> Array:
     in practice a handful.
     """
     if axis is not None and total.ndim:
-        shape = list(total.shape)
-        shape.insert(max(total.ndim + 1 + axis % x.ndim - x.ndim, 0), 1)
-        total = total.reshape(shape)
+        total = total.reshape(_with_axis(total.shape, axis % x.ndim - x.ndim))
     # Large entries would swallow `total` in a sum, and small ones lose digits to a shift.
     top = xp.stop_gradient(x.max(axis, keepdims=True))
     shift = xp.where(abs(top) > 2 * total, top, 0)
@@ -94,6 +101,18 @@ class _BoundSimplex(Simplex):
 
     def _free(self, y: Array) -> Array:
         return y > 0
+
+    def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
+        total = self.total
+        if total.ndim:
+            total = total.reshape(_with_axis(total.shape, self._axes[0]))
+        return 0, xp.where(total > 0, xp.like(np.inf, total), 0), 0
+
+    def _sums(self, x: Array) -> tuple[Array, Array]:
+        shape = reduced_shape(x, self.axis, "Simplex")
+        groups = np.expand_dims(np.arange(math.prod(shape)).reshape(shape), self._axes)
+        matrix = groups.reshape(-1, 1) == np.broadcast_to(groups, x.shape).ravel()
+        return xp.like(matrix, x), xp.broadcast_to(self.total, shape).ravel()
 
     def _confine(self, weights: Array, d: Array) -> Array:
         d, shares = xp.where(weights > 0, d, 0), weights / xp.positive_or_one(self._sum(weights))

@@ -122,8 +122,12 @@ class Term(tree.Node):
         """A mask of the entries that can move on the face of h that holds y."""
         raise NotImplementedError
 
-    def _as_box(self) -> tuple[Numbers, Numbers, Numbers] | None:
-        """The lower and upper bounds and the weight, if h is an l1 norm on a box."""
+    def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
+        """A polyhedral h is an l1 norm on a box, with `_sums` fixed: its bounds and its weight."""
+        raise NotImplementedError
+
+    def _sums(self, x: Array) -> tuple[Array, Array] | None:
+        """As a matrix for the flat x, and a right side."""
         return None
 
     def _confine(self, weights: Tree, d: Tree) -> Tree:

@@ -1,0 +1,190 @@
+"""A pass inside the bounds: the length of its step, its progress, and signs of no solution."""
+
+import numpy as np
+from jax import Array
+
+from jaspal._base import flow, xp
+from jaspal._drivers.interior.direction import Direction
+from jaspal._drivers.interior.evaluation import Evaluation
+from jaspal._drivers.interior.phases import Events
+from jaspal._drivers.interior.state import ON_BARRIER, State
+from jaspal._inner import active_set, barrier, line_search
+from jaspal._inner.newton_system import REACH
+from jaspal._problem import linearisation
+from jaspal._problem.objectives import Form
+from jaspal._verdict import certificates
+
+IDLE = 50  # steps without progress
+
+
+def enter(here: Evaluation, state: State) -> State:
+    """From the opening of the phase, if the barrier has not begun."""
+    course, (v, y) = state.course, here.opened
+
+    def start() -> barrier.Iterate:
+        return barrier.start(
+            here.terms, v, y, here.metric, state.findings.inside, state.findings.mu
+        )
+
+    at = flow.either(course.fresh, start, lambda: state.interior)
+    return state._replace(interior=at, course=course._replace(steps=ON_BARRIER, fresh=xp.NO))
+
+
+def is_spent(idle: Array, error: Array) -> Array:
+    return (idle > IDLE) | ((idle > 4) & (error < xp.eps(error) ** 0.5))
+
+
+def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
+    (newton, lengths, _, b, concave, aim), at, course = direction, state.interior, state.course
+    assert aim is not None
+    eps = xp.eps(here.x)
+    task, terms, system, metric, n = here.task, here.terms, here.system, here.metric, here.n
+    along, (value, worth) = barrier.move(terms, at, system, b, aim.change, newton), here.objective
+    violation = xp.maximum(system.violation - 10 * eps, 0)
+    scale = worth + xp.where(here.optimising, 1e-4 * metric.unit, eps * eps)
+    error = xp.maximum(violation, (aim.gap + lengths.gain) / scale)
+
+    fraction = xp.maximum(barrier.BOUNDARY, 1 - xp.maximum(error, 1e-4))
+    longest, dual = barrier.longest(at, along, fraction)
+    usable = system.inverse.definite & xp.isfinite(lengths.gain + lengths.square + longest + dual)
+    rounding, curved = metric.rounding(here.x), here.is_curved
+    if curved:
+        # Where the model is not convex, it says nothing of a step longer than x.
+        longest = xp.where(system.is_shifted, xp.minimum(longest, 0.9 / lengths.primal), longest)
+        penalties = xp.where(usable, xp.maximum(2 * abs(along.y), state.penalties / 4), 0)
+        merit = line_search.Merit(terms, system, aim.mu, penalties, here.weight)
+        blur, held = xp.totals(
+            ((penalties + abs(at.y)) * metric.scales.scales)[n:], newton.dv[:n] ** 2 * system.D
+        )
+        noise = 10 * (eps * (worth + blur * metric.length) + rounding)
+
+        def evaluate(t: Array) -> linearisation.Values:
+            x = terms.with_sums(terms.clip(here.x + t * newton.dv[:n]))
+            return linearisation.values(task.problem, terms, x)
+
+        first = xp.where(usable & ~here.on_face, longest, 0)
+        t, _, trials, undefined = line_search.search(
+            merit, at, along, here.values, evaluate, first, lengths.curvature + held, noise
+        )
+    else:
+        t, trials, undefined, penalties = (
+            xp.where(usable, longest, 0),
+            xp.ZERO,
+            xp.NO,
+            state.penalties,
+        )
+    moved, reach = t > 0, t * lengths.primal
+    new = flow.either(
+        moved,
+        lambda: barrier.advanced(terms, at, along, t, dual, t if curved else dual),
+        lambda: at,
+    )
+    radius = state.controls.radius
+    shrunk = xp.maximum(xp.clip(2 * xp.finite_part(reach), radius / 100, radius), 1e-6)
+    radius = xp.where(t < longest, shrunk, xp.minimum(10 * radius, REACH))
+
+    margin = eps**0.5 * xp.minimum(abs(value), worth) + 10 * rounding
+    records = (
+        error < 0.7 * course.error,
+        (violation < 0.7 * course.violation) & (violation > eps**0.5),
+    )
+    lower = (value < course.value - margin) & ((violation < 1e-2) | curved)
+    cost = flow.first((~moved, 5), ((t < 0.01) & curved, 3), otherwise=1)
+    idle = xp.where(records[0] | records[1] | lower, xp.ZERO, course.idle + cost)
+    spent = is_spent(idle, error)
+    close = (error <= course.threshold) & (system.inverse.shift <= 1e-3) & (lengths.primal < 1)
+    ready = (close & moved) | spent
+
+    straight = lengths.curvature <= xp.minimum(
+        -0.1 * lengths.descent, 100 * metric.rounding(newton.dv[:n])
+    )
+    # A shift for the curvature of narrow entries would stop the rest, so the two move in turn.
+    holds = here.narrow.any() & ((reach > 3) | (system.is_shifted & ~course.holds))
+    course = course._replace(
+        steps=xp.where(ready, xp.ZERO, ON_BARRIER),
+        threshold=xp.where(ready, xp.fmin(course.threshold, error) / 100, course.threshold),
+        length=xp.like(np.inf, t),
+        holds=holds,
+        idle=idle,
+        error=xp.where(records[0], error, course.error),
+        violation=xp.where(records[1], violation, course.violation),
+        value=xp.where(records[1], value, xp.where(lower, value, course.value)),
+        undefined=undefined,
+        ceiling=course.ceiling * xp.where(aim.raised, 0.8, xp.like(1, t)),
+        drift=course.drift * xp.where(straight & (reach > 1), 1 + reach, 1),
+    )
+    face = flow.either(
+        ready,
+        lambda: active_set.onto(
+            terms, new.inner[:n], new.y, xp.where(state.walls == 0, aim.side, 0)
+        ),
+        lambda: state.face._replace(side=aim.side),
+    )
+    controls = state.controls._replace(
+        radius=radius, shift=xp.where(holds, 0, xp.finite_part(concave.shift))
+    )
+    state = state._replace(
+        interior=new,
+        face=face,
+        controls=controls,
+        penalties=penalties,
+        course=course,
+        evaluations=state.evaluations + trials,
+    )
+    jammed = spent | (
+        (t < 0.01)
+        & (idle > 4)
+        & (metric.dual_unit > 1e4 * metric.slope)
+        & (not task.problem.A.is_affine)
+    )
+    blocked = (xp.minimum(longest, dual) < 0.2) & (lengths.primal > 3) & usable & ~system.is_shifted
+    events = Events.none(
+        here.x
+    )._replace(
+        suspect=_seems_infeasible(here, jammed & (violation > 1e-4)),
+        ray=usable & _shows_ray(here, direction, reach, violation),
+        moves=blocked & (state.passes < 3) & (not curved),  # so the start had the wrong size
+        further=terms.with_sums(terms.clip(here.x + newton.dv[:n])),
+        drowned=(course.drift > 10) & (rounding > 0.1 * abs(value)),
+    )
+    return state, events
+
+
+def _seems_infeasible(here: Evaluation, jammed: Array) -> Array:
+    metric, pull = here.metric, here.system.equations.dual - here.gradient
+
+    def far() -> Array:
+        distance = certificates.separation(here.terms, here.v, here.y, pull, metric.sizes)
+        heavy = metric.dual_unit > xp.eps(pull) ** -0.3 * metric.unit
+        return (distance > 100) | (heavy & (distance > 1)) | (here.noise > 0.1)
+
+    # Once nonlinear rows have been left, the way back may be barred.
+    doubted = ~here.state.findings.feasible | (not here.task.problem.A.is_affine)
+    return jammed | flow.either(doubted, far, lambda: xp.NO)
+
+
+def _shows_ray(here: Evaluation, direction: Direction, reach: Array, violation: Array) -> Array:
+    """A QP shows one in a long step. Any other problem must still fall very far away."""
+    task, metric, (newton, lengths, *_) = here.task, here.metric, direction
+    far = metric.extent > (1e14 if xp.eps(reach) < 1e-10 else 1e9)
+    falls = (reach > 0.3) & (lengths.descent < 0) & (lengths.curvature < -0.01 * lengths.descent)
+    low = here.value < -1e3 * abs(here.state.findings.first_value)
+    away = far & falls & low & (here.is_feasible | (violation < 1e-6))
+    if task.linear is None:
+        return away
+
+    def is_ray(_: Array) -> Array:
+        assert task.linear is not None
+        return certificates.is_ray(
+            here.terms,
+            here.local,
+            here.x,
+            here.gradient,
+            task.linear,
+            newton.dv[: here.n],
+            metric.sizes,
+        )
+
+    # The curvature of a badly conditioned fit may round to nothing, but its value is not negative.
+    may_fall = ((here.value < 0) | isinstance(task.problem.f, Form)) & task.is_open
+    return away | flow.when(~here.on_face & (lengths.primal > 1) & may_fall, is_ray, xp.NO)

@@ -1,0 +1,135 @@
+"""A pass on a face: judge the point, and take the step unless the steps have stopped shrinking.
+
+A bound that holds with no force may hide a saddle. So a point that passes is probed on the wider
+face without such bounds. Those that a concave direction crosses are held again, until none is left.
+"""
+
+import numpy as np
+
+from jaspal._base import flow, xp
+from jaspal._drivers.interior import on_barrier
+from jaspal._drivers.interior.direction import Direction
+from jaspal._drivers.interior.evaluation import Evaluation
+from jaspal._drivers.interior.phases import Events
+from jaspal._drivers.interior.state import RESTORE, WARM_INSIDE, State
+from jaspal._inner import active_set
+from jaspal._inner.concavity import KICK
+from jaspal._verdict import optimality
+from jaspal._verdict.status import RUNNING
+
+FAILURES = 8  # of active-set steps in a phase
+STEPS = 50  # of them in a row, for as long as they shrink
+PROBES = 10
+NEAR = 30  # times the limit on a step
+
+
+def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
+    return flow.either(
+        state.course.probes > 0,
+        lambda: _probe(here, state, direction),
+        lambda: _judge(here, state, direction),
+    )
+
+
+def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
+    (newton, lengths, doubt, *_), course, eps = direction, state.course, xp.eps(here.x)
+    terms, found, system, on = here.terms, here.residuals, here.system, here.on
+    let_go = active_set.released(terms, terms.face(on.side), on.y + newton.dy, here.metric)
+    let_go &= ~here.unforced
+    dx = newton.dv[: here.n]
+    verdict = optimality.verdict(
+        here.tol,
+        found,
+        system,
+        here.x,
+        dx,
+        lengths,
+        doubt,
+        let_go,
+        *here.objective,
+        course.length,
+    )
+    finite = here.fault == RUNNING
+    judged = finite & (here.optimising | ~here.opening)
+    course = course._replace(
+        imprecise=course.imprecise | (verdict.imprecise & found.settled & here.optimising)
+    )
+    solved, acceptable = (passes & judged & ~course.imprecise for passes in verdict[:2])
+    # Huge multipliers that cancel would excuse any gradient. Those of a fresh start may be smaller.
+    noisy = (solved | acceptable) & here.optimising & (here.noise > 1) & ~state.findings.noisy
+    state = state._replace(findings=state.findings._replace(noisy=state.findings.noisy | noisy))
+    solved, acceptable = solved & ~noisy, acceptable & ~noisy
+    weak = (here.widest != on.side) & ~terms.fixed
+    probes = solved & here.optimising & weak.any() & (not here.task.problem.is_linear)
+
+    length = xp.maximum(lengths.primal, system.violation)
+    patience = xp.where(found.settled, xp.count(8), xp.count(3))
+    goes_on = ((length < 0.8 * course.length) | (course.steps < patience)) & (course.steps < STEPS)
+    goes_on &= (
+        system.inverse.definite & finite & xp.where(course.fresh, length < np.inf, length < 1)
+    )
+    goes_on &= (found.settled & judged) | ~here.is_cold
+    failures = course.failures + xp.count(~goes_on & ~course.fresh)
+    spent = on_barrier.is_spent(course.idle, course.error) | (failures >= FAILURES)
+    distance = xp.where(verdict.telling, verdict.distance, xp.maximum(verdict.distance, NEAR))
+    enough = xp.where(xp.minimum(state.best.distance, distance) < NEAR, 2, xp.count(4))
+    enough = xp.where(found.settled & (course.steps >= patience), 1, enough)  # rounding is left
+    spent |= (acceptable | state.best.acceptable) & (failures >= enough)
+
+    def onward() -> State:
+        new = active_set.advanced(terms, on, here.v, newton, let_go, state.walls)
+        new = new._replace(y=xp.where(here.unforced, 0, new.y))
+        return state._replace(
+            face=flow.choose(probes, on._replace(side=here.widest), new),
+            interior=state.interior._replace(inner=here.opened[0], y=here.opened[1]),
+            course=course._replace(
+                steps=course.steps + 1,
+                length=length,
+                probes=xp.count(probes),
+            ),
+        )
+
+    def back() -> State:
+        undefined = xp.pad(xp.like(~xp.isfinite(here.gradient), dx), len(here.v))
+        walls = xp.where(undefined * on.side != 0, terms.either(on.side, 0 * on.side), state.walls)
+        failed = state._replace(walls=walls, course=course._replace(failures=failures))
+        return on_barrier.enter(here, failed)
+
+    proof = (found.separation > eps**-0.75) | (found.settled & (found.separation > 10))
+    proof |= (found.stationarity_error <= 1) & (found.separation > 300)
+    near = judged & (found.feasibility_error <= 1) & (length < 1e-3)
+    events = Events.none(here.x)._replace(
+        solved=solved & ~probes,
+        acceptable=acceptable | solved,
+        distance=xp.where(solved, -1, xp.where(near | acceptable, distance, np.inf)),
+        doubtful=~verdict.telling & ~solved,
+        spent=~goes_on & spent & ~probes,
+        moves=noisy,
+        inside=xp.like(WARM_INSIDE, dx),
+        infeasible=(state.phase == RESTORE) & judged & system.inverse.definite & proof,
+    )
+    return flow.either(goes_on | probes, onward, back), events
+
+
+def _probe(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
+    """Each face has two passes, since the first only begins the search for its direction."""
+    terms, found, course, side = here.terms, direction.concavity, state.course, state.face.side
+    sizes, decides = here.metric.sizes, course.probes % 2 == 0
+    dv = here.local.push(found.u * sizes[: here.n])
+    inward = active_set.openings(terms, here.v, sizes, side) * dv / sizes
+    sign = xp.where((inward * abs(inward)).sum() < 0, -1, xp.like(1, dv))
+    crossed, concave = sign * inward < -(xp.eps(dv) ** 0.5), found.curvature < 0
+    narrow = xp.where(crossed & decides, terms.either(xp.sign(sign * dv), 0 * side), side)
+    saddle = decides & concave & ~crossed.any()
+    over = (here.system.inverse.shift == 0) | (decides & ~concave) | (course.probes >= PROBES)
+    events = Events.none(here.x)._replace(
+        spent=over | saddle,
+        moves=saddle,
+        further=terms.with_sums(terms.clip(here.x + KICK * sign * dv[: here.n])),
+        inside=xp.clip(-KICK * found.curvature / 100, xp.eps(dv) ** 0.75, 0.01),
+    )
+    return state._replace(
+        face=state.face._replace(side=narrow),
+        controls=state.controls._replace(shift=xp.where(decides, 0, found.shift)),
+        course=course._replace(probes=course.probes + 1),
+    ), events

@@ -1,0 +1,29 @@
+"""The loop of barrier and active-set steps as one program."""
+
+import functools
+
+from jaspal._base import batches, flow, fusion
+from jaspal._drivers.interior import iteration, phases, state
+from jaspal._drivers.interior.state import State, Task
+from jaspal._drivers.request import Request
+from jaspal._drivers.solution import Solution
+from jaspal._linear.kkt import Solver
+from jaspal._problem import blocks
+from jaspal._verdict.status import RUNNING, Cause
+
+
+def _begin(request: Request, solver: Solver) -> tuple[Task, State]:
+    task, start = state.begin(request, solver, False)
+    broken = blocks.breaks_linearity(request.problem.A, task.x0)
+    return task._replace(fault=flow.first((broken, Cause.NOT_LINEAR), otherwise=task.fault)), start
+
+
+def _solve(request: Request, solver: Solver) -> Solution:
+    task, start = _begin(request, solver)
+    step, width = functools.partial(iteration.iterate, task), batches.width_for(len(task.x0))
+    end = batches.loop(lambda now: now.cause == RUNNING, step, start, width)
+    return phases.result(task, end, end.best)
+
+
+def solve(request: Request, solver: Solver) -> Solution:
+    return fusion.fused(lambda: _solve(request, solver))
