@@ -14,6 +14,7 @@ from jaspal._drivers.interior.phases import Events
 from jaspal._drivers.interior.state import RESTORE, WARM_INSIDE, State
 from jaspal._inner import active_set
 from jaspal._inner.concavity import KICK
+from jaspal._problem.objectives import Form
 from jaspal._verdict import optimality
 from jaspal._verdict.status import RUNNING
 
@@ -51,9 +52,10 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
     )
     finite = here.fault == RUNNING
     judged = finite & (here.optimising | ~here.opening)
-    course = course._replace(
-        imprecise=course.imprecise | (verdict.imprecise & found.settled & here.optimising)
-    )
+    # The entries of a `Quadratic` are rounded, so to it such a direction is flat.
+    if not isinstance(here.task.problem.f, Form):
+        imprecise = verdict.imprecise & found.settled & here.optimising
+        course = course._replace(imprecise=course.imprecise | imprecise)
     solved, acceptable = (passes & judged & ~course.imprecise for passes in verdict[:2])
     # Huge multipliers that cancel would excuse any gradient. Those of a fresh start may be smaller.
     noisy = (solved | acceptable) & here.optimising & (here.noise > 1) & ~state.findings.noisy

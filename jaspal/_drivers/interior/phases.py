@@ -119,8 +119,9 @@ def conclude(here: Evaluation, state: State, events: Events) -> State:
 def _reported(here: Evaluation, state: State, events: Events) -> State:
     """The best point is the one on a face with the shortest step, or else the barrier's last."""
     old, ending = state.best, state.cause != RUNNING
+    # A step is only an estimate, so a later point wins unless its step is clearly longer.
     closer = xp.where(
-        events.acceptable == old.acceptable, events.distance < old.distance, events.acceptable
+        events.acceptable == old.acceptable, events.distance / 2 < old.distance, events.acceptable
     )
     latest = ~here.on_face & ~old.acceptable & (old.distance == np.inf) & (here.fault == RUNNING)
     better = closer | latest | here.opening
