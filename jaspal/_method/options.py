@@ -40,8 +40,7 @@ class Options(tree.Node):
 
     Args:
         scaling: rescale the variables, and normalise or whiten the rows of A.
-        newton: take Newton steps where h and the constraint set are polyhedral and the free
-            variables are few. They need memory for a dense matrix over those variables.
+        newton: take barrier and Newton steps where the structure allows. Their factors need memory.
     """
 
     _data = ("_constants",)
