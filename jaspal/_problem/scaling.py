@@ -88,7 +88,7 @@ def choose(
     A = _readable(problem.jacobian(x), x) if densely else problem.jacobian(x)
     if not problem.A.is_affine:
         A, densely, keep_rows = _typical(problem, A, x), False, False
-    norms = scaled_norms = row_norms(A, xp.full_like(x, 1))
+    norms = scaled_norms = row_norms(A, xp.where(xp.isnan(x), x, 1))  # ones, sharded like x
     if rescale and (problem.h.separable or len(problem.h.terms) > 1):
         d = units.choose(problem, A if isinstance(A, Matrix) else None, at, old)
         scaled_norms = norms if flow.surely((d == 1).all()) else row_norms(A, d)
