@@ -132,7 +132,7 @@ def predict(terms: Intervals, at: Iterate, system: System, ceiling: Array, curve
         xp.where(shifted, 1, xp.like(0.1 * curved, mu)) * abs(slope) / xp.maximum(length, 1) / count
     )
     mu = xp.maximum(xp.maximum(mu, lagging), xp.minimum(gain, HIGHEST * ceiling * metric.unit))
-    trust = xp.where(shifted | curved, primal * dual, xp.minimum(3 * xp.minimum(primal, dual), 1))
+    trust = xp.where(shifted, primal * dual, xp.minimum(3 * xp.minimum(primal, dual), 1))
     change = xp.where(terms.paired, mu - products - trust * trial.s * trial.z, 0)
 
     return Aim(change, dx, mu, gap, mu > gap / count, _indicated(terms, at, trial))
