@@ -36,6 +36,9 @@ class Case(NamedTuple):
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--variant", choices=VARIANTS, action="append")
     parser.add_argument("--data", type=Path, metavar="DIR", help="use its outside sets instead")
+    parser.add_argument(
+        "--first-order", action="store_true", help="with --data: the convex set, without a barrier"
+    )
 
 
 def _in_mixed_units(instance: Instance, seed: int, newton: bool) -> Case:
@@ -143,6 +146,11 @@ def _on_outside_set(label: str, problems: Iterator[QP], names: list[str]) -> Non
 
 def run(options: argparse.Namespace) -> None:
     with variants.in_numpy():
+        if options.data is not None and options.first_order:
+            with applied("no barrier steps"):
+                problems = _outside_sets(options.data)["maros"]
+                _on_outside_set("maros", problems, options.variant or variants.FOR_DEGENERATE)
+            return
         if options.data is not None:
             for label, problems in _outside_sets(options.data).items():
                 _on_outside_set(label, problems, options.variant or list(variants.BARRIER))

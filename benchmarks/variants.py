@@ -90,6 +90,7 @@ VARIANTS = {
     "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
     "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),
 }
+FOR_DEGENERATE = ["no idle Newton steps", "c never shrinks"]
 
 
 @functools.cache
