@@ -131,6 +131,13 @@ def test_float32_finds_a_direction_at_the_edge_of_its_precision(seed):
     assert not solution.success or (distance < 0.05 and gap < 1e-3)
 
 
+def test_a_step_that_the_prox_term_cuts_short_does_not_pass_for_closeness():
+    soft = planted.fit(13897)  # an intercept of 40,000, whose direction is lost in rounding
+    for size in soft.size * (1 + np.arange(40) / 1000):
+        solution = soft._replace(size=size).solve()
+        assert not (solution.success and soft.is_wrong(solution.x))
+
+
 def test_the_judge_of_planted_fits_can_fail():
     problem = planted.fit(0, digits=2)
     assert not problem.is_wrong(problem.answer * problem.units)

@@ -127,13 +127,17 @@ def verdict(
     nothing = xp.where(metric.vanishes, tol.relative, tolerances.fine(tol)) * metric.sizes[:n]
     limit = CLOSE * tol.relative * abs(x) + nothing
     square, releases = xp.totals((dx / limit) ** 2, xp.like(let_go, x))
-    distance = xp.sqrt(square / n)
+    # The prox term follows the largest residual, and cuts short a step that is softer than itself.
+    stiff = abs(lengths.curvature) / xp.positive_or_one(lengths.square)
+    damping = 1 + system.rho / xp.maximum(stiff / metric.unit, eps**1.4)
+    distance = xp.sqrt(square / n) * damping
+    gain = lengths.gain * xp.clip(1 / lengths.primal, 1, damping)
     near = distance * CLOSE * xp.sqrt(tol.relative) <= 1
 
     # Where the solutions fill a face, the least slope gives an endless step, which gains nothing.
     tolerable = tol.relative * (xp.minimum(abs(value), worth) + 100 * tol.relative * abs(value))
     cancels = (abs(value) <= 4 * found.rounding) & (metric.extent < 1e6) & (eps < 1e-10)
-    idle = lengths.gain <= xp.where(cancels, found.rounding, tolerable)
+    idle = gain <= xp.where(cancels, found.rounding, tolerable)
     softest = xp.where(lengths.primal > 1, system.rho, eps**1.4)
     flat = lengths.curvature <= softest * metric.unit * lengths.square
 
