@@ -162,6 +162,15 @@ def test_growth_toward_a_far_answer_prompts_no_search_for_a_ray(monkeypatch):
     close(jaspal.solve(jaspal.Quadratic(np.eye(5), -answer), np.zeros(5)).x, answer, rtol=1e-6)
 
 
+def test_a_value_that_falls_to_zero_after_a_long_step_is_no_divergence():
+    def chain(x):
+        return (x[0] - 1) ** 2 + jnp.sum((x[:-1] - jnp.sqrt(x[1:])) ** 2)
+
+    solution = jaspal.solve(chain, np.full(4, 0.1), h=prox.Box(1e-7, np.inf))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, 1, rtol=1e-7)
+
+
 def test_a_large_fit_with_one_soft_direction_among_the_stiff():
     n = 3500
     answer = np.cos(np.arange(n))

@@ -138,14 +138,15 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         & (not task.problem.A.is_affine)
     )
     blocked = (xp.minimum(longest, dual) < 0.2) & (lengths.primal > 3) & usable & ~system.is_shifted
-    events = Events.none(
-        here.x
-    )._replace(
+    wrong_size = blocked & (state.passes < 3) & (not curved)  # of the start
+    # A value that has fallen to 0 is rounding too, but its fall is not.
+    seen = xp.maximum(abs(value), abs(state.findings.first_value))
+    events = Events.none(here.x)._replace(
         suspect=_seems_infeasible(here, jammed & (violation > 1e-4)),
         ray=usable & _shows_ray(here, direction, reach, violation),
-        moves=blocked & (state.passes < 3) & (not curved),  # so the start had the wrong size
+        moves=wrong_size,
         further=terms.with_sums(terms.clip(here.x + newton.dv[:n])),
-        drowned=(course.drift > 10) & (rounding > 0.1 * abs(value)),
+        drowned=(course.drift > 10) & (rounding > 0.1 * seen),
     )
     return state, events
 
