@@ -14,6 +14,8 @@ from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
 from jaspal._drivers.solution import Solution
+from jaspal._method import plans
+from jaspal._method.options import Options
 from jaspal._problem import arguments
 from jaspal._problem.kept import Kept
 from jaspal._solve import solve
@@ -80,6 +82,8 @@ def multistart(
         stated = arguments.Stated(
             **{k: keywords[k] for k in arguments.Stated._fields & keywords.keys()}
         )
-        best = implicit.attach(arguments.build(f, best.x, stated, kept), best)
+        problem = arguments.build(f, best.x, stated, kept)
+        plan = plans.choose(problem, keywords.get("options") or Options(), None)
+        best = implicit.attach(plan.problem, best, plan.solver)
     best, solutions = (dataclasses.replace(s, x=kept.restore(s.x)) for s in (best, solutions))
     return MultistartSolution(**vars(best), index=index, solutions=solutions)

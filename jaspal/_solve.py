@@ -19,7 +19,9 @@ from jaspal._derivatives import implicit
 from jaspal._drivers import python, traced
 from jaspal._drivers.request import UNLIMITED, Request
 from jaspal._drivers.solution import Solution, blank_history
+from jaspal._method import plans
 from jaspal._method.options import Options, number
+from jaspal._method.plans import Plan, Say
 from jaspal._method.state import Steps
 from jaspal._problem import arguments
 from jaspal._problem.kept import Kept
@@ -50,6 +52,7 @@ def solve(
     progress: bool = False,
     callback: Callable[[Solution], object] | None = None,
     history: bool | int = False,
+    verbose: bool = False,
 ) -> Solution:
     """Find a local minimum of f(x) + h(x) + the penalties, subject to `A` and the constraints.
 
@@ -78,6 +81,8 @@ def solve(
             the solve by returning true. Not under tracing.
         history: record the outer iterations in `Solution.history`: up to 1000, or as many
             as the number given.
+        verbose: print which steps and which linear solver are chosen, and why. Under `jit`
+            that happens while tracing.
 
     Returns:
         A `Solution`. A numerical failure is its `status`, and never an exception.
@@ -97,6 +102,10 @@ def solve(
 
     report = None if callback is None else lambda solution: callback(whole(solution))
 
+    def say(reason: str) -> None:
+        if verbose:
+            print(f"jaspal: {reason}")
+
     def run(x: Tree, problem: Problem, warm_start: Solution | None) -> Solution:
         limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.variables.dtype)
         method, records = _options(options, problem), blank_history(length, limits.relative)
@@ -104,11 +113,12 @@ def solve(
         request = Request(problem, method, limits, _budget(max_iterations), records, *origin)
         if not flow.is_tracing():
             with _progress.observer(progress, report) as observer:
-                return python.run(request, began + seconds, observer)
+                return python.run(request, began + seconds, observer, say)
         _refuse(time_limit=time_limit is not None, progress=progress, callback=bool(callback))
         # A traced solve may read an array late, after the user has refilled it.
         request = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, request)
-        return implicit.attach(request.problem, _transformed(request))
+        plan = plans.choose(request.problem, method, None)
+        return implicit.attach(plan.problem, _transformed(request, plan, say), plan.solver)
 
     def build_and_run(
         x: Tree, f: Objective, parts: arguments.Stated, warm_start: Solution | None
@@ -127,13 +137,16 @@ def solve(
         raise
 
 
-def _transformed(request: Request) -> Solution:
+def _transformed(request: Request, plan: Plan, say: Say) -> Solution:
     """The solve within a transformation, with no derivative. A bare `grad` hides no numbers."""
-    request = jax.tree.map(lambda v: lax.stop_gradient(v) if tree.is_traced(v) else v, request)
+    request, problem = jax.tree.map(
+        lambda v: lax.stop_gradient(v) if tree.is_traced(v) else v, (request, plan.problem)
+    )
     if not (tree.is_traced(request) or flow.is_staging()):
         with jax.core.eval_context():
-            return python.run(request, math.inf, None)
-    solution = traced.run(request)
+            return python.run(request, math.inf, None, say)
+    say(plan.reason)
+    solution = traced.run(request, plan._replace(problem=problem))
     _await(solution.success)
     return solution
 

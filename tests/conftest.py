@@ -6,7 +6,7 @@ import os
 import jax
 import pytest
 
-from jaspal._drivers import repeats, traced
+from jaspal._drivers import repeats
 from jaspal._method import plans
 
 # Almost all the time of these tests is compilation, and a tiny problem gains nothing from
@@ -41,9 +41,6 @@ def _no_repeats():
 def general_path(monkeypatch):
     """The plan of a problem that is too large for barrier steps."""
     monkeypatch.setattr(plans, "choose", lambda problem, *_: plans.Plan(problem, None, math.inf))
-    traced.run.clear_cache()
-    yield
-    traced.run.clear_cache()
 
 
 @pytest.fixture

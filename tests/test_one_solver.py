@@ -14,7 +14,7 @@ from benchmarks import statuses
 from benchmarks.problems.batches import arm
 from jaspal import Constraint, Status, prox
 from jaspal._base import batches, fusion
-from jaspal._drivers import repeats, traced
+from jaspal._drivers import repeats
 from jaspal._linear import small
 from jaspal._method import plans
 from tests.qp import planted
@@ -103,9 +103,7 @@ def test_barrier_steps_follow_first_order_steps_that_have_cost_as_much(monkeypat
 
     alone = qp.solve()
     monkeypatch.setattr(plans, "choose", waiting)
-    traced.run.clear_cache()
     solution = transform(lambda qp: qp.solve(history=True))(qp)
-    traced.run.clear_cache()
     assert solution.success and int(solution.iterations) > int(alone.iterations) + 10
     close(solution.x, x, atol=1e-7)
     assert (np.diff(solution.history.iterations) > 0).all()

@@ -1,5 +1,7 @@
 """Sparse, barrier and matrix-free steps, on problems whose answer is planted or known."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,7 +81,7 @@ def test_nearly_dependent_rows_are_solved_to_the_answer():
 
 def test_without_factors_a_small_violation_of_such_rows_is_not_success(monkeypatch):
     """y is concave, but each of its second differences is within the tolerance."""
-    monkeypatch.setattr(sparsity, "find", lambda *_: None)
+    monkeypatch.setattr(sparsity, "Checked", mock.Mock(side_effect=sparsity.TooDense))
     y = -(np.linspace(-1, 1, 4000) ** 2) / 10
     rows = {"A": lambda x: jnp.diff(x, 2), "within": prox.NonNegative()}
     solution = jaspal.solve(lambda x: jnp.sum((x - y) ** 2), y, **rows, max_iterations=500)

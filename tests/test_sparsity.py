@@ -39,6 +39,10 @@ def blocks(x):
     return x.reshape(4, 3)
 
 
+def mass(q):
+    return jnp.outer(q, q) + np.eye(3)
+
+
 TIGHT = {
     "slices": lambda x: x[2:] * x[:-2] + jnp.diff(x, 2) + x[::-1][:10],
     "strides": lambda x: jnp.concatenate([x[::3] ** 3, jnp.pad(x[1::4], 2), jnp.tile(x[:2], 2)]),
@@ -56,6 +60,12 @@ TIGHT = {
     "scan back": lambda x: chain(x, reverse=True),
     "dynamic": lambda x: lax.dynamic_update_slice(x, lax.dynamic_slice(x, [10], [4]) ** 2, [1]),
     "bcoo": lambda x: SPARSE.T @ jnp.sin(SPARSE @ x),
+    "masses": lambda x: jax.vmap(lambda q: jnp.linalg.solve(mass(q), jnp.sin(q)))(blocks(x)),
+    "inverses": lambda x: jax.vmap(lambda q: jnp.linalg.inv(mass(q)) @ q)(blocks(x)),
+    "cholesky": lambda x: jax.vmap(
+        lambda q: jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(mass(q)), q)
+    )(blocks(x)),
+    "lookups": lambda x: jax.vmap(lambda q: q[jnp.argmax(q)])(blocks(x)),
     "rule": lambda x: straight_through(x) * x,
 }
 SAFE = {
@@ -83,6 +93,12 @@ def test_a_pattern_holds_every_entry(name):
         found = dependence.pattern(function, points[0]).toarray()
         assert not (seen & ~found).any()
         assert name in SAFE or function is not rows or (found == seen).all()
+
+
+@pytest.mark.parametrize("name", ["masses", "inverses", "cholesky"])
+def test_small_solves_leave_a_hessian_in_blocks(name):
+    found = dependence.pattern(jax.grad(lambda x: jnp.sin(TIGHT[name](x)).sum()), np.zeros(N))
+    np.testing.assert_array_equal(found.toarray(), np.kron(np.eye(4), np.ones((3, 3))))
 
 
 def test_a_long_row_and_column_cost_one_product_each():

@@ -102,6 +102,10 @@ def _operation(eqn: core.JaxprEqn, inputs: list[Value]) -> list[Value]:
         return [Value()] * len(eqn.outvars)
     if name == "scan":
         return _scanned(eqn, inputs)
+    if name == "custom_linear_solve":  # whose inputs are those of four functions, and then b
+        lengths = eqn.params["const_lengths"]
+        own = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
+        return _read(eqn.params["jaxprs"].solve, own + inputs[sum(lengths) :])
     if name == "cond":
         branches = [_read(branch, inputs[1:]) for branch in eqn.params["branches"]]
         return [Value(None, union([v.pattern for v in vs])) for vs in zip(*branches, strict=True)]

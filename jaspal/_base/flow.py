@@ -1,5 +1,6 @@
 """Control flow for rules written against `xp`: Python's on the host, XLA's under a trace."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
-from jaspal._base import fusion, xp
+from jaspal._base import fusion, tree, xp
 
 T = TypeVar("T")
 
@@ -24,6 +25,11 @@ def is_tracing() -> bool:
 def is_staging() -> bool:
     """Whether operations on constants are recorded and not run, as under `jit`."""
     return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
+
+
+def eagerly(inputs: tree.Tree) -> contextlib.AbstractContextManager[None]:
+    """Unless these are traced, operations on them run at once, even under `jit`."""
+    return contextlib.nullcontext() if tree.is_traced(inputs) else jax.core.eval_context()
 
 
 def surely(condition: ArrayLike) -> bool:

@@ -23,8 +23,8 @@ _ENTRYWISE = frozenset(
 )
 # Operations that only move entries, with their inputs that are not indices.
 _MOVES = dict.fromkeys(
-    """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
-    unstack""".split(),  # noqa: SIM905
+    """broadcast_in_dim concatenate optimization_barrier pad reshape rev slice split squeeze stack
+    tile transpose unstack""".split(),  # noqa: SIM905
     slice(None),
 ) | {
     "select_n": slice(1, None),
@@ -127,6 +127,14 @@ def _moved(eqn: core.JaxprEqn, inputs: list[Value]) -> list[Pattern] | None:
     return [taken(stacked, places) for places in evaluate(eqn, operands, **changes)]
 
 
+def _looked_up(eqn: core.JaxprEqn, inputs: list[Value]) -> Pattern:
+    """A gather at unknown indices may read anywhere along their axes, and nowhere else."""
+    shape, axes = shape_of(eqn.invars[0]), eqn.params["dimension_numbers"].start_index_map
+    anywhere, places = _reduced(inputs[0].pattern, shape, axes)
+    first = np.zeros(shape_of(eqn.invars[1]), np.int32)
+    return taken(anywhere, evaluate(eqn, [places, first], fill_value=-1)[0])
+
+
 def _scattered(eqn: core.JaxprEqn, inputs: list[Value]) -> Pattern | None:
     """A gather of the same places tells where each update lands."""
     (operand, indices, updates), words = inputs, eqn.params["dimension_numbers"]
@@ -204,6 +212,11 @@ def listed(eqn: core.JaxprEqn, inputs: list[Value]) -> list[Pattern] | None:
         found = _reduced(first, shape_of(eqn.invars[0]), eqn.params["axes"])[0]
     elif name == "cumsum":
         found = taken(*_reduced(first, out, [eqn.params["axis"]]))
+    elif name == "gather" and inputs[1].pattern is None:
+        found = _looked_up(eqn, inputs)
+    elif name == "triangular_solve" and first is None:
+        axis = len(out) - 1 - eqn.params["left_side"]
+        found = taken(*_reduced(inputs[1].pattern, out, [axis]))
     elif name == "dot_general":
         found = union([_dotted(eqn, side, pattern) for side, pattern in moving])
     elif name in ("scatter", "scatter-add", "scatter-sub") and inputs[1].known is not None:

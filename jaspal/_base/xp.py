@@ -156,6 +156,13 @@ def reductions(largest: Sequence[Array], summed: Sequence[Array]) -> list[Array]
     return tops + [space.add.reduce(v, None) for v in summed]
 
 
+def sums(groups: Array, values: Array, count: int) -> Array:
+    """Of the values in each of so many groups."""
+    if in_jax(values):
+        return jax.ops.segment_sum(values, groups, count, mode="promise_in_bounds")
+    return np.bincount(groups, values, count).astype(values.dtype, copy=False)  # type: ignore[return-value]
+
+
 def stop_gradient(x: Array) -> Array:
     return lax.stop_gradient(x) if isinstance(x, Array) else x
 

@@ -18,7 +18,8 @@ from jaspal._base import tree, xp
 from jaspal._derivatives import conditions, polyhedral
 from jaspal._derivatives.conditions import Pair
 from jaspal._drivers.solution import Solution
-from jaspal._linear import dense, krylov
+from jaspal._linear import dense, kkt, krylov
+from jaspal._linear.kkt import Solver
 from jaspal._problem.problem import Problem
 
 InTheta: TypeAlias = Callable[[Callable[[Problem], Array]], Array]
@@ -49,25 +50,27 @@ def _only_if(trusted: Array, tangent: Array) -> Array:
 
 
 @jax.custom_jvp
-def _point(problem: Problem, pair: Pair, solved: Array) -> Pair:
+def _point(problem: Problem, pair: Pair, solved: Array, solver: Solver | None) -> Pair:
     return pair
 
 
 # The residual R(x, p, θ) is zero along the solutions, so R′·(dx, dp) = −∂R/∂θ·dθ.
 @partial(_point.defjvp, symbolic_zeros=True)
 def _point_jvp(
-    primals: tuple[Problem, Pair, Array], tangents: tuple[Problem, ...]
+    primals: tuple[Problem, Pair, Array, Solver | None], tangents: tuple[Problem, ...]
 ) -> tuple[Pair, Pair]:
     pair, problem, solved = _point(*primals), primals[0].prepared(), primals[2]
-    change = _on_face if polyhedral.applies(problem) else _through_prox
+    change = _through_prox if (solver := primals[3]) is None else partial(_on_face, solver)
     return pair, change(problem, pair, solved, partial(_in_theta, primals[0], tangents[0]))
 
 
-def _on_face(problem: Problem, pair: Pair, solved: Array, in_theta: InTheta) -> Pair:
+def _on_face(
+    solver: Solver, problem: Problem, pair: Pair, solved: Array, in_theta: InTheta
+) -> Pair:
     (on, y), (m, n) = polyhedral.face(problem, *pair), problem.A.shape
     z, inverse = (
         jnp.concatenate([*pair, y[n + m :]]),
-        polyhedral.inverse(problem, on, pair[0], y, solved),
+        polyhedral.inverse(solver, problem, on, pair[0], y, solved),
     )
     jacobian = jax.linearize(partial(polyhedral.residual, problem, on), z)[1]
     rhs = in_theta(lambda theta: polyhedral.residual(theta, on, z))
@@ -100,7 +103,9 @@ def _through_prox(problem: Problem, pair: Pair, solved: Array, in_theta: InTheta
 
 
 @jax.custom_jvp
-def _value(problem: Problem, pair: Pair, solved: Array, value: Array) -> Array:
+def _value(
+    problem: Problem, pair: Pair, solved: Array, solver: Solver | None, value: Array
+) -> Array:
     return value
 
 
@@ -108,11 +113,11 @@ def _value(problem: Problem, pair: Pair, solved: Array, value: Array) -> Array:
 # value, and no linear system is solved.
 @partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(
-    primals: tuple[Problem, Pair, Array, Array], tangents: tuple[Problem, ...]
+    primals: tuple[Problem, Pair, Array, Solver | None, Array], tangents: tuple[Problem, ...]
 ) -> tuple[Array, Array]:
-    (x, p), problem = _point(*primals[:3]), primals[0].prepared()
+    (x, p), problem = _point(*primals[:4]), primals[0].prepared()
     lagrangian: Callable[[Problem], Array]
-    if polyhedral.applies(problem):
+    if primals[3] is not None:
         on, y = polyhedral.face(problem, x, p)
         lagrangian = partial(polyhedral.lagrangian, on=on, x=x, y=y)
     else:
@@ -122,11 +127,16 @@ def _value_jvp(
 
 
 @jax.jit
-def attach(problem: Problem, solution: Solution) -> Solution:
-    """The same solution, with `x`, `multipliers` and `value` differentiable in the problem."""
+def attach(problem: Problem, solution: Solution, solver: Solver | None = None) -> Solution:
+    """The same solution, with `x`, `multipliers` and `value` differentiable in the problem.
+
+    The solver is that of its plan.
+    """
+    if not (solver and solver.is_sparse):
+        solver = kkt.Dense() if polyhedral.applies(problem) else None
     pair = problem.variables.flatten(solution.x), problem.rows.flatten(solution._all_multipliers)
-    x, p = _point(problem, pair, solution.success)
-    value = _value(problem, pair, solution.success, solution.value)
+    x, p = _point(problem, pair, solution.success, solver)
+    value = _value(problem, pair, solution.success, solver, solution.value)
     x, (p, held, added) = problem.variables.unflatten(x), problem.rows.unflatten(p)
     further = {"constraint_multipliers": held, "penalty_multipliers": added}
     return dataclasses.replace(solution, x=x, multipliers=p, value=value, **further)

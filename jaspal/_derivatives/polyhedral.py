@@ -21,7 +21,7 @@ from jaspal._problem.intervals import Intervals
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import DENSE_ENTRIES
 
-VARIABLES = 1000  # at most
+VARIABLES = 1000  # at most, for dense factors
 TRIES = xp.count(14)  # factorisations
 
 
@@ -87,17 +87,17 @@ def lagrangian(problem: Problem, on: Face, x: Array, y: Array) -> Array:
 
 
 def inverse(
-    problem: Problem, on: Face, x: Array, y: Array, solved: Array
+    solver: kkt.Solver, problem: Problem, on: Face, x: Array, y: Array, solved: Array
 ) -> Callable[[Array], Array]:
     """Of the Jacobian of the `residual`. It gives NaN for a system that has no solution."""
     problem, x, y = lax.stop_gradient((problem, x, y))
     terms, n = intervals.of(problem), len(x)
-    constant = metric.constant(problem, terms, False, xp.count(metric.PASSES), x)
+    constant = metric.constant(problem, terms, solver.is_sparse, xp.count(metric.PASSES), x)
 
     def solve(b: Array) -> Array:
         values, one, zeros = linearisation.values(problem, terms, x), xp.like(1, x), 0 * y
         if constant is None:
-            local = linearisation.matrices(problem, terms, False, x, y, one)
+            local = linearisation.matrices(problem, terms, solver.is_sparse, x, y, one)
             scales = metric.scales(
                 problem, values, local, xp.full_like(x, 1), xp.count(metric.PASSES)
             )
@@ -107,7 +107,7 @@ def inverse(
         C = active_set.compliance(terms.face(on.side), sizes.stiffness)
         controls, unknown = newton_system.first_controls(x, False), on.held != (xp.positions(y) < n)
         equations = Equations(C, zeros[:n], zeros, zeros)
-        system = System(kkt.Dense(), local, sizes, equations, controls, TRIES, one)
+        system = System(solver, local, sizes, equations, controls, TRIES, one)
         b = jnp.where(unknown & solved, b, 0)
         part = xp.like(xp.eps(x) ** 0.6, x)
         (dv, dy), _ = system.refined(b.at[:n].set(0), b[:n], part, 0 * part)

@@ -15,6 +15,7 @@ from jaspal._drivers.proximal import python as proximal
 from jaspal._drivers.request import Request
 from jaspal._drivers.solution import Solution
 from jaspal._method import plans
+from jaspal._method.plans import Say
 from jaspal._problem.sparsity import WrongPattern
 from jaspal._verdict.status import RUNNING, Cause
 
@@ -49,27 +50,28 @@ class Stage(Protocol):
     def result(self) -> Solution: ...
 
 
-def _stage(request: Request, deadline: float, reports: bool, patient: bool) -> Stage:
+def _stage(request: Request, deadline: float, reports: bool, patient: bool, say: Say) -> Stage:
     on_host = host.suits(request)
     seen = host.views(request) if on_host else request
     x = seen.origin()[0] if on_host else None
-    problem, solver, wait = plans.choose(seen.problem, seen.options, x, patient)
+    problem, solver, wait, reason = plans.choose(seen.problem, seen.options, x, patient)
+    say(reason)
     if solver is None or wait:
         return proximal.Solve(request, on_host, wait, deadline)
     kind = interior.Solve if on_host else interior.DeviceSolve
     return kind(seen._replace(problem=problem), solver, reports)
 
 
-def run(request: Request, deadline: float, observer: Observer | None) -> Solution:
+def run(request: Request, deadline: float, observer: Observer | None, say: Say) -> Solution:
     def begin(onward: Request, patient: bool) -> Stage:
         onward = onward._replace(problem=request.problem)
         while True:  # each repair of a pattern counts toward giving it up
             with contextlib.suppress(WrongPattern), np.errstate(all="ignore"):
-                return _stage(onward, deadline, observer is not None, patient)
+                return _stage(onward, deadline, observer is not None, patient, say)
 
     halt, unwatched = RUNNING, observer is None and deadline == math.inf
     try:
-        if unwatched and (solution := repeats.compiled(request)):
+        if unwatched and (solution := repeats.compiled(request, say)):
             return solution
     except KeyboardInterrupt:
         halt = xp.count(Cause.INTERRUPTED)

@@ -13,6 +13,7 @@ from jaspal._base import tree, xp
 from jaspal._drivers import traced
 from jaspal._drivers.request import Request
 from jaspal._drivers.solution import Solution
+from jaspal._method import plans
 from jaspal._verdict.status import Cause
 
 EARNED = 4000  # passes
@@ -33,10 +34,12 @@ def record(request: Request, passes: int) -> None:
     _passes[_kind(request)] += passes
 
 
-def compiled(request: Request) -> Solution | None:
+def compiled(request: Request, say: plans.Say) -> Solution | None:
     if _passes[_kind(request)] < EARNED:
         return None
     budget = xp.count(min(request.budget, LONGEST))
-    solution = traced.run(request._replace(budget=budget))
+    plan = plans.choose(request.problem, request.options, None)
+    say(plan.reason)
+    solution = traced.run(request._replace(budget=budget), plan)
     unfinished = np.asarray(solution._cause) == Cause.MAX_ITERATIONS and budget < request.budget
     return None if unfinished else solution

@@ -1,7 +1,10 @@
 """The driver that JAX can trace: the plan of a solve as one program, with no host call."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaspal._base import batches, xp
 from jaspal._drivers.interior import batch
@@ -10,23 +13,36 @@ from jaspal._drivers.proximal import restarts
 from jaspal._drivers.proximal import traced as proximal
 from jaspal._drivers.request import UNLIMITED, Request
 from jaspal._drivers.solution import Solution
-from jaspal._method import plans
+from jaspal._linear.kkt import Solver
+from jaspal._method.plans import Plan
+from jaspal._problem.problem import Problem
 
 
-@jax.jit
-def run(request: Request) -> Solution:
+def run(request: Request, plan: Plan) -> Solution:
+    sparse = plan.problem if plan.solver and plan.solver.is_sparse else None
+    return _run(request, sparse, plan.solver, xp.count(min(plan.wait, UNLIMITED)), plan.wait > 0)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _run(
+    request: Request, sparse: Problem | None, solver: Solver | None, wait: Array, waits: bool
+) -> Solution:
     request = request._replace(problem=request.problem.prepared())
-    _, solver, wait = plans.choose(request.problem, request.options, None)
-    if solver is not None and not wait and batch.applies(request):
+
+    def factorising(request: Request) -> Solution:
+        assert solver is not None
+        return interior.solve(request._replace(problem=sparse or request.problem), solver)
+
+    if not waits and sparse is None and batch.applies(request):
         known = batch.attempt(request)
         # In step, the members that are solved come along, and must not hold up the rest.
         rest = request._replace(budget=xp.where(known.success, xp.ZERO, request.budget))
-        return batches.when(~known.success, lambda _: interior.solve(rest, solver), known)
-    if solver is not None and not wait:
-        return interior.solve(request, solver)
-    end = proximal.solve(request, xp.count(min(wait, UNLIMITED)))
+        return batches.when(~known.success, lambda _: factorising(rest), known)
+    if not waits:
+        return factorising(request)
+    end = proximal.solve(request, wait)
     solution = jax.tree.map(jnp.asarray, restarts.result(request.problem, end, end.watch.best))
     if solver is None:
         return solution
     mendable, onward = restarts.is_mendable(request, end), restarts.onward(request, end)
-    return batches.when(mendable, lambda _: interior.solve(onward, solver), solution)
+    return batches.when(mendable, lambda _: factorising(onward), solution)

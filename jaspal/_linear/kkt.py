@@ -10,36 +10,39 @@ Refinement then removes the regularisation.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 from jax import Array
 
 from jaspal._base import flow, xp
+from jaspal._base.tree import Tree
 from jaspal._linear import small
 from jaspal._problem.linearisation import Matrices
 
+F = TypeVar("F")
 
-class Factors(Protocol):
-    """Of one H, J and C, for any D. The `factor` is an array, so that a loop can carry it."""
+
+class Factors(Protocol[F]):
+    """Of one H, J and C, for any D. The `factor` is a pytree, so that a loop can carry it."""
 
     @property
     def diagonal(self) -> Array:
         """That of H + JᵀC⁻¹J."""
 
-    def blank(self) -> Array: ...
+    def blank(self) -> F: ...
 
-    def factor(self, D: Array) -> tuple[Array, Array]:
+    def factor(self, D: Array) -> tuple[F, Array]:
         """The factor, and whether the matrix has the inertia of a minimum."""
 
-    def solve(self, factor: Array, b: Array) -> Array: ...
+    def solve(self, factor: F, b: Array) -> Array: ...
 
 
 class Solver(Protocol):
     @property
     def is_sparse(self) -> bool: ...
 
-    def __call__(self, local: Matrices, C: Array) -> Factors: ...
+    def __call__(self, local: Matrices, C: Array) -> Factors[Tree]: ...
 
 
 class _Condensed(NamedTuple):
@@ -79,7 +82,7 @@ class _Condensed(NamedTuple):
 class Dense:
     is_sparse: bool = False
 
-    def __call__(self, local: Matrices, C: Array) -> Factors:
+    def __call__(self, local: Matrices, C: Array) -> Factors[Array]:
         J, W = local.J.values, 1 / C
         K = xp.matmul(J.T * W[None, :], J)
         K += local.H.values if flow.surely(local.weight == 1) else local.weight * local.H.values
@@ -95,12 +98,14 @@ class Inverse(NamedTuple):
     hidden: Array  # the regularisation of D, below which rounding hides the curvature
 
 
-def factorise(factors: Factors, D: Array, stiffness: Array, shift: Array, tries: Array) -> Inverse:
+def factorise(
+    factors: Factors[F], D: Array, stiffness: Array, shift: Array, tries: Array
+) -> Inverse:
     """With inertia correction: D gets shift·stiffness, and the shift rises until it is enough."""
     eps = xp.eps(D)
     hidden = 10 * eps * abs(factors.diagonal)
 
-    def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def attempt(state: tuple[F, Array, Array, Array]) -> tuple[F, Array, Array, Array]:
         _, _, shift, count = state
         higher = xp.maximum(shift * xp.where(shift < 1e-5, 1e4, xp.like(8, D)), eps**0.5)
         shift, margin = flow.choose(count == 0, (shift, xp.like(1, D)), (higher, xp.like(30, D)))

@@ -1,4 +1,7 @@
-"""Sparse solves on the host, by QDLDL (Stellato et al., 2020), with the analysis done once.
+"""Sparse solves on the host, with the analysis done once.
+
+QDLDL (Stellato et al., 2020) takes one column at a time, which is the fastest unless the fill is
+heavy. Then FERAL's multifrontal factorisation serves.
 
 The matrix is [[H + diag, Aᵀ], [A, −diag]]. If its first block is positive definite it is
 quasi-definite, and factorises in any order without pivoting (Vanderbei, 1995).
@@ -19,6 +22,51 @@ PER_FLOP, PER_ENTRY = 1, 150  # in the time of one entry of a dense product
 MOST_ENTRIES, MOST_FLOPS = 5e7, 2e10  # of a factor: about a gigabyte, or ten seconds
 
 
+class _Simplicial:
+    def __init__(self) -> None:
+        self.factors: Host = None
+
+    def factor(self, upper: scipy.sparse.csc_array) -> tuple[int, int]:
+        """The numbers of negative and of positive pivots, or zeros."""
+        try:
+            if self.factors is None:
+                self.factors = qdldl.Solver(upper, upper=True)
+            else:
+                self.factors.update(upper, upper=True)
+        except (RuntimeError, ValueError, MemoryError):
+            return 0, 0
+        pivots = self.factors.factors()[1]
+        return (pivots < 0).sum(), (pivots > 0).sum()
+
+    def solve(self, b: Host) -> Host:
+        return self.factors.solve(b)
+
+
+class _Supernodal:
+    """With a unit diagonal and no threshold it delays no pivot, which could double the fill."""
+
+    def __init__(self, ordering: str) -> None:
+        import feral
+
+        self.failure = feral.FeralError
+        self.factors = feral.Solver(
+            parallel=False, fma=True, ordering=ordering, scaling="none", pivot_threshold=0.0
+        )
+
+    def factor(self, upper: scipy.sparse.csc_array) -> tuple[int, int]:
+        lower = upper.T.tocsc()
+        self.scales = xp.positive_or_one(abs(lower.diagonal())) ** -0.5
+        lower.data *= self.scales[lower.indices] * np.repeat(self.scales, np.diff(lower.indptr))
+        try:
+            inertia = self.factors.factor(fill.for_feral(lower))[1]
+        except self.failure:
+            return 0, 0
+        return (0, 0) if inertia is None else (inertia.n_neg, inertia.n_pos)
+
+    def solve(self, b: Host) -> Host:
+        return self.scales * self.factors.solve(self.scales * b)
+
+
 class Ldl:
     """A `kkt.Solver` for the patterns of a symmetric H and of J, and its own `Factors`.
 
@@ -36,10 +84,10 @@ class Ldl:
         self.slots, self.last = slots[: -(n + m)], slots[-(n + m) :]  # a diagonal ends its column
         arrays = np.ones(len(places)), places % (n + m), np.append(0, self.last + 1)
         self.matrix = scipy.sparse.csc_array(arrays, (n + m, n + m))
-        self.factors: qdldl.Solver | None = None
         self.loaded: Matrices | None = None
 
-        flops, entries = fill.estimate(self.matrix, patient)
+        flops, entries, ordering = fill.estimate(self.matrix, patient)
+        self.method = _Simplicial() if ordering is None else _Supernodal(ordering)
         self.affordable = flops <= MOST_FLOPS and entries <= MOST_ENTRIES
         self.work = PER_FLOP * flops + PER_ENTRY * self.matrix.nnz
 
@@ -64,22 +112,12 @@ class Ldl:
     def factor(self, D: Array) -> tuple[Array, Array]:
         diagonal = np.concatenate([D, -self.C])
         self.matrix.data[self.last] = self.own + diagonal
-        self.definite = bool(self.finite and np.isfinite(diagonal).all() and self._has_inertia())
+        # With as many positive pivots as variables, H is positive definite once the rows are added.
+        finite = self.finite and np.isfinite(diagonal).all()
+        self.definite = bool(finite and self.method.factor(self.matrix) == self.shape)
         return D, xp.cast(self.definite, bool)
 
-    def _has_inertia(self) -> bool:
-        """As many positive pivots as variables: H is positive definite once the rows are added."""
-        try:
-            if self.factors is None:
-                self.factors = qdldl.Solver(self.matrix, upper=True)
-            else:
-                self.factors.update(self.matrix, upper=True)
-        except (RuntimeError, ValueError, MemoryError):
-            return False
-        pivots = self.factors.factors()[1]
-        return bool(((pivots < 0).sum(), (pivots > 0).sum()) == self.shape)
-
     def solve(self, factor: Array, b: Array) -> Array:
-        if self.factors is None or not self.definite:
+        if not self.definite:
             return b * np.nan
-        return self.factors.solve(np.asarray(b, float)).astype(b.dtype, copy=False)
+        return self.method.solve(np.asarray(b, float)).astype(b.dtype, copy=False)

@@ -6,20 +6,22 @@ steps come first, and barrier steps follow only if these have cost as much and n
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
 from jax import Array
 
 from jaspal._base import xp
+from jaspal._base.patterns import TooDense
 from jaspal._inner import newton
 from jaspal._linear import deflation, dense, kkt
-from jaspal._linear.sparse import Ldl
+from jaspal._method import structure
 from jaspal._method.options import Options
-from jaspal._problem import intervals, scaling, sparsity
+from jaspal._method.structure import Structure
+from jaspal._problem import intervals, scaling
 from jaspal._problem.blocks import Stacked
 from jaspal._problem.lagrangian import Model
-from jaspal._problem.matrices import Dense, Matrix, Sparse
+from jaspal._problem.matrices import Dense, Sparse
 from jaspal._problem.objectives import Form, Local, Plain
 from jaspal._problem.operators import Mapped
 from jaspal._problem.problem import Problem
@@ -31,16 +33,15 @@ LIGHT = 500  # first-order steps, with which a factorisation is
 EARNED = 3  # factorisations, whose cost first-order steps may spend on a QP
 RESORT = 1000  # the wait of any other problem, besides ten times that
 PATIENT = 20_000  # the wait for a slow search for sparsity, and a tenth of it for a sparse Q
-FEW_VARIABLES = 100  # with which dense factors are the fastest, whatever the pattern
-SEARCHED = 500  # variables and rows, from which the sparsity of functions is worth finding
-HUGE = 2_000_000  # entries, whose analysis must be earned by first-order steps
-SPARSE = 0.2  # the part of their entries that Q and A may hold
+
+Say: TypeAlias = Callable[[str], None]  # is told the reason of each plan
 
 
 class Plan(NamedTuple):
     problem: Problem  # in the form that the solver needs
     solver: kkt.Solver | None  # for barrier steps
     wait: float  # before them, or before a `patient` plan is made
+    reason: str = ""
 
 
 def allows_dense(problem: Problem) -> bool:
@@ -66,30 +67,6 @@ def _dense_cost(problem: Problem) -> float:
     return float(_cholesky(problem).cost(xp.cast(n, float))) if fits else math.inf
 
 
-def _sparse(problem: Problem, x: Array, patient: bool) -> tuple[Problem, Ldl] | None:
-    """For data on the host: the problem with sparse matrices, and their solver.
-
-    Some searches are slow, and wait for a `patient` caller. Many rows justify that for the patterns
-    of functions.
-    """
-    (f, h, A, *_), (m, n) = problem, problem.A.shape
-    if not h.separable or n + m <= FEW_VARIABLES:
-        return None
-    if isinstance(f, Form) and isinstance(A, Matrix):
-        entries = f.Q.nonzeros() + A.nonzeros()
-        if entries > SPARSE * n * (n + m) or (entries > HUGE and not patient):
-            return None
-        Q, A = Sparse.of(f.prepared().Q), Sparse.of(A)
-        return problem._replace(f=Form(Q, f.c), A=A), Ldl(Q, A, patient)
-    if n + m < SEARCHED or not (patient or m > scaling.SWEPT_ROWS):
-        return None
-    x = problem.nearby(h.project(x))
-    if (found := sparsity.find(f := f.prepared(), A, x)) is None:
-        return None
-    H = found.hessian(x, xp.like(np.ones(m), x), xp.like(1, x))
-    return problem._replace(f=f, sparsity=found), Ldl(H, found.jacobian(x))
-
-
 def _curved(problem: Problem) -> list[Plain | Mapped]:
     """The functions whose second derivatives are needed."""
     f, A = problem.f, problem.A
@@ -97,33 +74,51 @@ def _curved(problem: Problem) -> list[Plain | Mapped]:
     return [part for part in parts if isinstance(part, Plain | Mapped)]
 
 
+def _factors(problem: Problem, x: Array | None, patient: bool) -> tuple[Structure | None, str]:
+    """The cheaper of dense and sparse ones, if either fit, and why."""
+    work = _dense_cost(problem)
+    try:
+        found = (
+            structure.in_program(problem) if x is None else structure.on_host(problem, x, patient)
+        )
+    except TooDense as error:
+        why = str(error)
+    else:
+        if found.work <= work:
+            gain = f"{work / found.work:.1f} times as much" if work < math.inf else "too much"
+            kind = "in tiles" if x is None else "on the host"
+            return found, f"sparse factors {kind}, since dense ones would cost {gain}"
+        why = "sparse ones would cost more"
+    if work < math.inf:
+        return Structure(problem, kkt.Dense(), work), f"dense factors, since {why}"
+    return None, f"no factors, since dense ones are too large and {why}"
+
+
 def choose(problem: Problem, options: Options, x: Array | None, patient: bool = False) -> Plan:
-    """x is the start, if the solve runs on the host. A `patient` plan follows first-order steps."""
+    """x is the start, if the solve runs on the host. A `patient` plan follows first-order steps.
+
+    For a program, call this outside any `jit` that would hide the integers of the problem.
+    """
     (f, h, A, *_), functions = problem, _curved(problem)
     exact = all(part.mode.is_exact for part in functions)
     on_host = any("pure_callback" in part.function.program.operations for part in functions)
     is_small = A.shape[1] <= (SMALL if exact else SMALL_FOR_DIFFERENCES) and not on_host
     # On a large simplex most entries end at 0, and Newton steps on that face are far cheaper.
     if not (options.newton and intervals.can_state(problem) and (h.separable or is_small)):
-        return Plan(problem, None, math.inf)
-    work, step = _dense_cost(problem), _step_cost(problem)
-    solver: kkt.Solver | None = kkt.Dense() if work < math.inf else None
-    found = None if x is None else _sparse(problem, x, patient)
-    if found and found[1].affordable and found[1].work <= work:
-        problem, solver, work = *found, found[1].work
-    if solver is None:
+        why = "the terms" if options.newton else "the options"
+        return Plan(problem, None, math.inf, f"first-order steps, as {why} require")
+    found, reason = _factors(problem, x, patient)
+    if found is None:
         has_pattern = isinstance(f, Form) and isinstance(f.Q, Sparse)
-        wait = PATIENT / 10 if has_pattern else PATIENT
-        return Plan(problem, None, math.inf if x is None or patient else wait)
+        wait = math.inf if x is None or patient else PATIENT / 10 if has_pattern else PATIENT
+        return Plan(problem, None, wait, f"first-order steps with {reason}")
 
-    # A trace cannot tell which rows are sparse, and takes it that many are.
-    many = x is None and A.shape[0] > scaling.SWEPT_ROWS and isinstance(A, Sparse | Stacked)
-    awkward = (solver.is_sparse and A.shape[0] > 0) or not A.is_affine
-    cost = work / step
-    if patient or is_small or (awkward and cost <= LIGHT) or many:
-        return Plan(problem, solver, 0)
+    awkward = (found.solver.is_sparse and A.shape[0] > 0) or not A.is_affine
+    cost, reason = found.work / _step_cost(problem), f"barrier steps with {reason}"
+    if patient or is_small or (awkward and cost <= LIGHT):
+        return Plan(found.problem, found.solver, 0, reason)
     wait = max(EARNED * cost, RESORT / 2) if problem.is_quadratic else RESORT + 10 * EARNED * cost
-    return Plan(problem, solver, wait)
+    return Plan(found.problem, found.solver, wait, f"{wait:.0f} first-order steps, then {reason}")
 
 
 def proximal(

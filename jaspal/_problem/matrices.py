@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from jaspal._base import tree, xp
+from jaspal._base import flow, tree, xp
 from jaspal._base.blas import Host
 from jaspal._problem import padded
 from jaspal._problem.padded import Padded
@@ -55,8 +55,9 @@ class Matrix(tree.Node):
         return self.block(None)
 
     def nonzeros(self) -> int:
-        """For data on the host."""
-        return int(np.count_nonzero(self.values))
+        """At most."""
+        known = not tree.is_traced(self.values)
+        return int(np.count_nonzero(self.values)) if known else self.values.size
 
     def magnitudes(self) -> Self:
         return self.map(abs)
@@ -218,19 +219,26 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
         values, coo = real_array(csr.data, name), csr.tocoo(copy=False)
         tables = (padded.pad(csr), padded.pad(csr.T.tocsr())) if csr.nnz >= MANY else None
         return Sparse(values, coo.row.astype(np.int32), coo.col.astype(np.int32), coo.shape, tables)
+    with flow.eagerly(matrix):
+        return _from_jax(matrix, name)
+
+
+def _from_jax(matrix: sparse.JAXSparse, name: str) -> Sparse:
     if isinstance(matrix, sparse.BCSR):
         matrix = matrix.to_bcoo()
     if not isinstance(matrix, sparse.BCOO):
         raise TypeError(f"`{name}`: of JAX's sparse formats, use BCOO or BCSR")
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    values, rows, columns = _without_padding(matrix.data, matrix.indices, np.array(matrix.shape))
-    return Sparse(real_array(values, name), rows, columns, tuple(matrix.shape))
+    with flow.eagerly(matrix.indices):
+        real, rows, columns = _without_padding(matrix.indices, np.array(matrix.shape))
+    values = jnp.where(real, real_array(matrix.data, name), 0)
+    return Sparse(values, rows, columns, tuple(matrix.shape))
 
 
 @jax.jit
-def _without_padding(values: Array, indices: Array, shape: Array) -> tuple[Array, Array, Array]:
-    """BCOO pads with indices that are out of bounds; make those zeros at (0, 0)."""
+def _without_padding(indices: Array, shape: Array) -> tuple[Array, Array, Array]:
+    """BCOO pads with indices that are out of bounds; move those to (0, 0)."""
     real = jnp.all(indices < shape.astype(indices.dtype)[None, :], axis=1)
     indices = jnp.where(real[:, None], indices, 0)
-    return jnp.where(real, values, 0), indices[:, 0], indices[:, 1]
+    return real, indices[:, 0], indices[:, 1]

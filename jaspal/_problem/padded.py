@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaspal._base.blas import Host
 
@@ -22,6 +22,7 @@ def scatter(out: Array, values: Array, rows: Array, columns: Array, x: Array) ->
     """`out` plus the product of entries in coordinate format with x."""
     if not len(values):
         return out
+    x = lax.optimization_barrier(x)  # or XLA computes an entry of x anew for each use
     return out.at[rows].add(values * x.at[columns].get(**_TRUSTED), **_TRUSTED)
 
 

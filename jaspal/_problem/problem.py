@@ -25,7 +25,7 @@ class Problem(NamedTuple):
     S: Stack
     variables: Layout  # the user's pytree for x
     rows: Layout  # and the three for the results of `A`, `constraints` and `penalties`
-    sparsity: Sparsity | None = None  # only on the host
+    sparsity: Sparsity | None = None
 
     def prepared(self) -> "Problem":
         return self._replace(f=self.f.prepared())
@@ -45,7 +45,7 @@ class Problem(NamedTuple):
         return isinstance(f, Plain) and f.function.program.degree <= 1 and self.A.is_affine
 
     def jacobian(self, x: Array) -> Linear:
-        return self.A.at(x) if self.sparsity is None else self.sparsity.jacobian(x)
+        return self.A.at(x) if self.sparsity is None else self.sparsity.jacobian(self.A, x)
 
     def hessian(self, x: Array, p: Array, weight: Array) -> tuple[Hessian, Array]:
         """That of weight·f + ⟨p, A⟩, as a Hessian and its factor."""
@@ -53,9 +53,9 @@ class Problem(NamedTuple):
         if self.A.is_affine:
             if self.sparsity is None:
                 return self.f.hessian(x), weight
-            return self.sparsity.hessian(x, p, one), weight
+            return self.sparsity.hessian(self.f, self.A, x, p, one), weight
         if self.sparsity is not None:
-            return self.sparsity.hessian(x, p, weight), one
+            return self.sparsity.hessian(self.f, self.A, x, p, weight), one
         return hessians.of(Lagrangian(self.f, self.A, weight, p), x), one
 
     def local(self, x: Array, p: Array) -> Local:

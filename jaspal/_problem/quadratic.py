@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaspal._base import tree, xp
+from jaspal._base import flow, tree, xp
 from jaspal._base.kinds import MatrixLike, Numbers
 from jaspal._base.tree import Layout, Tree
 from jaspal._problem.matrices import Sparse, as_matrix, real_array
@@ -33,8 +33,9 @@ class Quadratic(tree.Node):
             half = scipy.sparse.csr_array(Q, dtype=float) / 2
             matrix = as_matrix(half + half.T, "Q")
         elif isinstance(matrix, Sparse):
-            rows = jnp.concatenate([matrix.rows, matrix.columns])
-            columns = jnp.concatenate([matrix.columns, matrix.rows])
+            with flow.eagerly((matrix.rows, matrix.columns)):
+                rows = jnp.concatenate([matrix.rows, matrix.columns])
+                columns = jnp.concatenate([matrix.columns, matrix.rows])
             matrix = Sparse(jnp.tile(matrix.values / 2, 2), rows, columns, matrix.shape)
         self._Q = matrix
         self._c = np.zeros(n) if c is None else real_array(c, "c")

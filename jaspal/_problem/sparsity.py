@@ -1,8 +1,9 @@
-"""The sparse Hessian and Jacobian of a problem that is stated in functions, on the host.
+"""The sparse Hessian and Jacobian of a problem that is stated in functions.
 
 Their patterns are read from the operations and coloured, once for each program and its integer
-data. Every matrix that is formed is compared with one more product, so a pattern that lacks an
-entry is noticed at the first point where that entry matters.
+data. A matrix that is formed is compared with one more product, so a pattern that lacks an entry
+is noticed at the first point where that entry matters. The host then mends it. A compiled program
+cannot, so there a Jacobian becomes NaN, and with it no point passes.
 """
 
 import functools
@@ -25,7 +26,7 @@ from jaspal._problem.blocks import Rows, Stacked
 from jaspal._problem.hessians import Lagrangian
 from jaspal._problem.matrices import Matrix, Sparse
 from jaspal._problem.objectives import Objective
-from jaspal._problem.operators import Mapped
+from jaspal._problem.operators import Mapped, Operator
 
 REPAIRS = 3  # of one pattern, before it is given up
 
@@ -33,7 +34,7 @@ _log = logging.getLogger("jaspal")
 
 
 class WrongPattern(Exception):
-    """A matrix has an entry outside its pattern. `find` now knows the entry."""
+    """A matrix has an entry outside its pattern. The next search knows the entry."""
 
 
 class _Gradient(NamedTuple):
@@ -49,9 +50,10 @@ def _key(function: Mapped | _Gradient) -> Hashable:
     """All but the real numbers."""
     leaves, structure = tree.flatten(function)
     kinds = jnp.integer, jnp.bool_
-    discrete = (v for v in leaves if any(jnp.issubdtype(v.dtype, kind) for kind in kinds))
-    digest = hashlib.sha256(b"".join(np.asarray(v).tobytes() for v in discrete)).digest()
-    return structure, digest, tuple(map(np.shape, leaves))
+    discrete = [v for v in leaves if any(jnp.issubdtype(v.dtype, kind) for kind in kinds)]
+    known = (np.asarray(v).tobytes() for v in discrete if not tree.is_traced(v))
+    digest = hashlib.sha256(b"".join(known)).digest()
+    return structure, digest, tuple(map(np.shape, leaves)), tuple(map(tree.is_traced, discrete))
 
 
 @compiled
@@ -87,8 +89,11 @@ def _memory(key: Hashable) -> _Memory:
     return _Memory()
 
 
-class _Derivative:
+class _Derivative(tree.Node):
     """The Jacobian of a function that is a pytree."""
+
+    _data = ("found",)
+    _static = ("count",)
 
     def __init__(self, function: Mapped | _Gradient, x: Array) -> None:
         self.memory = memory = _memory((_key(function), x.shape, x.dtype))
@@ -98,21 +103,45 @@ class _Derivative:
             except TooDense as reason:
                 memory.found = str(reason)
         if not isinstance(memory.found, Colouring):
+            _log.info("The derivatives are taken as dense: %s", memory.found)
             raise TooDense(memory.found)
-        self.found, self.probe = memory.found, xp.scatter(x, 5)
-        seeds = self.found.colours[None, :] == np.arange(self.found.colour_count)[:, None]
-        self.seeds = jax.device_put(np.concatenate([seeds, self.probe[None]], dtype=x.dtype))
+        self.found, self.count = memory.found, memory.found.colour_count
 
-    def __call__(self, function: Mapped | _Gradient, x: Array) -> Host:
-        """The entries."""
+    def _seeds(self, x: Array) -> Array:
+        """One for each colour, and then the probe."""
+        colours = self.found.colours[None, :] == np.arange(self.count, dtype=np.int32)[:, None]
+        return xp.concatenate([xp.like(colours, x).T, xp.scatter(x, 5)[:, None]]).T
+
+    def _entries(
+        self, function: Mapped | _Gradient, seeds: Array, probe: Array, x: Array
+    ) -> tuple[Array, Array, Array]:
+        """Also the error of each row's product with the probe, and the size of its terms."""
         rows, columns, _, long, places = self.found
-        products, apart = _products(function, self.seeds, long, x)
-        values = np.concatenate([products[:-1].ravel(), apart.ravel()])[places]
-        terms, m = values * self.probe[columns], products.shape[1]
-        sums: list[Host] = [np.bincount(rows, v, m) for v in (terms, abs(terms))]
-        error, size = xp.finite_part(abs(sums[0] - products[-1])), xp.finite_part(sums[1])
-        root = xp.eps(x) ** 0.5
-        suspects = np.flatnonzero(error > root * (size + root * size.max(initial=0)))
+        products, apart = _products(function, seeds, long, x)
+        values = xp.concatenate([products[:-1].ravel(), apart.ravel()])[places]
+        terms, m = values * probe[columns], products.shape[1]
+        error = xp.finite_part(abs(xp.sums(rows, terms, m) - products[-1]))
+        size = xp.finite_part(xp.sums(rows, abs(terms), m))
+        return values, error, size + xp.eps(x) ** 0.5 * size.max(initial=0)
+
+    def __call__(self, function: Mapped | _Gradient, x: Array) -> Array:
+        seeds = self._seeds(x)
+        values, error, size = self._entries(function, seeds, seeds[-1], x)
+        if isinstance(function, _Gradient):  # whose entries may all be rounding
+            return values
+        limit = 1e-3 * size + xp.eps(x) ** 0.5 * size.max(initial=0)
+        return xp.where((error > limit).any(), np.nan, values)
+
+
+class _Mending(_Derivative):
+    def __init__(self, function: Mapped | _Gradient, x: Array) -> None:
+        super().__init__(function, x)
+        seeds = self._seeds(x)
+        self.seeds, self.probe = jax.device_put(seeds), seeds[-1].copy()
+
+    def __call__(self, function: Mapped | _Gradient, x: Array) -> Array:
+        values, error, size = self._entries(function, self.seeds, self.probe, x)
+        suspects = np.flatnonzero(error > xp.eps(x) ** 0.5 * size)
         if len(suspects):
             self._examine(function, x, suspects[np.argsort(-error[suspects])])
         return values
@@ -139,47 +168,55 @@ class _Derivative:
         raise WrongPattern
 
 
-class Sparsity:
-    """Use `find`. A matrix that is constant is formed once. Either may raise `WrongPattern`."""
+def _gradient(f: Objective, A: Rows, p: Array, weight: Array) -> _Gradient:
+    return _Gradient(Lagrangian(f, None if A.is_affine else A, weight, p))
+
+
+def _blocks(A: Rows) -> list[Operator]:
+    return A.blocks if isinstance(A, Stacked) else [A]
+
+
+class Sparsity(tree.Node):
+    """For an f and rows whose matrices are all `Sparse`. It may raise `TooDense`."""
+
+    _data = ("first", "second", "places")
+    _kind = _Derivative
 
     def __init__(self, f: Objective, A: Rows, x: Array) -> None:
-        self.f, self.A, self.blocks = f, A, A.blocks if isinstance(A, Stacked) else [A]
-        self.first = [None if isinstance(b, Matrix) else _Derivative(b, x) for b in self.blocks]
-        p = xp.like(np.ones(A.shape[0]), x)
-        self.second = _Derivative(self.gradient(p, xp.like(1, x)), x)
-        self.last_hessian: Sparse | None = None
-        self.last_jacobian: tuple[Array, Sparse] | None = None
+        self.first = [None if isinstance(b, Matrix) else self._kind(b, x) for b in _blocks(A)]
+        self.second = self._kind(_gradient(f, A, xp.like(np.ones(A.shape[0]), x), xp.like(1, x)), x)
+        parts, start = [], 0
+        for block, first in zip(_blocks(A), self.first, strict=True):
+            own: Host = block if first is None else first.found
+            parts.append((own.rows + start, own.columns))
+            start += block.shape[0]
+        rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        self.places: tuple[Host, Host] = rows, columns  # of the Jacobian
 
-    def gradient(self, p: Array, weight: Array) -> _Gradient:
-        return _Gradient(Lagrangian(self.f, None if self.A.is_affine else self.A, weight, p))
-
-    def hessian(self, x: Array, p: Array, weight: Array) -> Sparse:
+    def hessian(self, f: Objective, A: Rows, x: Array, p: Array, weight: Array) -> Sparse:
         """If the rows are affine the weight must be 1."""
-        if self.last_hessian is None or not (self.f.is_quadratic and self.A.is_affine):
-            values = xp.finite_part(self.second(self.gradient(p, weight), x))
-            self.last_hessian = Sparse(values, *self.second.found[:2], (len(x), len(x)))
+        values = xp.finite_part(self.second(_gradient(f, A, p, weight), x))
+        return Sparse(values, *self.second.found[:2], (len(x), len(x)))
+
+    def jacobian(self, A: Rows, x: Array) -> Sparse:
+        pairs: Host = zip(_blocks(A), self.first, strict=True)
+        values = [block.values if first is None else first(block, x) for block, first in pairs]
+        return Sparse(xp.concatenate(values), *self.places, A.shape)
+
+
+class Checked(Sparsity):
+    """On the host. A constant matrix is formed once, and either may raise `WrongPattern`."""
+
+    _kind = _Mending
+    last_hessian: Sparse | None = None
+    last_jacobian: tuple[Array, Sparse] | None = None
+
+    def hessian(self, f: Objective, A: Rows, x: Array, p: Array, weight: Array) -> Sparse:
+        if self.last_hessian is None or not (f.is_quadratic and A.is_affine):
+            self.last_hessian = super().hessian(f, A, x, p, weight)
         return self.last_hessian
 
-    def jacobian(self, x: Array) -> Sparse:
-        if self.last_jacobian and (self.A.is_affine or np.array_equal(x, self.last_jacobian[0])):
-            return self.last_jacobian[1]
-        parts, start = [], 0
-        for block, first in zip(self.blocks, self.first, strict=True):
-            if isinstance(block, Matrix):
-                matrix = Sparse.of(jax.tree.map(np.asarray, block))
-                parts.append((matrix.values, matrix.rows + start, matrix.columns))
-            else:
-                assert first is not None
-                parts.append((first(block, x), first.found.rows + start, first.found.columns))
-            start += block.shape[0]
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        self.last_jacobian = x, Sparse(values, rows, columns, self.A.shape)
+    def jacobian(self, A: Rows, x: Array) -> Sparse:
+        if not (self.last_jacobian and (A.is_affine or np.array_equal(x, self.last_jacobian[0]))):
+            self.last_jacobian = x, super().jacobian(A, x)
         return self.last_jacobian[1]
-
-
-def find(f: Objective, A: Rows, x: Array) -> Sparsity | None:
-    try:
-        return Sparsity(f, A, x)
-    except TooDense as reason:
-        _log.info("The derivatives are taken as dense: %s", reason)
-        return None

@@ -12,6 +12,8 @@ from jaspal._inner.concavity import Concavity
 from jaspal._inner.newton_system import Lengths, Step
 from jaspal._verdict.tolerances import CLOSE
 
+FAR = 1e-4  # an error beside which that of the factors is nothing
+
 
 class Direction(NamedTuple):
     step: Step
@@ -23,7 +25,10 @@ class Direction(NamedTuple):
 
 
 def find(here: Evaluation) -> Direction:
-    """On a face it is refined until a soft direction would show, and a shifted one not at all."""
+    """On a face it is refined until a soft direction would show.
+
+    A barrier step is not refined if it is shifted, or while such steps gain and are far off.
+    """
     system, terms, state, zero = here.system, here.terms, here.state, xp.like(0, here.x)
     concave, aim = concavity.improve(system, state.softest), None
     if not flow.surely(here.on_face):
@@ -32,7 +37,8 @@ def find(here: Evaluation) -> Direction:
     def corrector() -> tuple[Array, Array, Array, Array]:
         assert aim is not None
         b = barrier.right_side(terms, state.interior, system.equations, aim.change)
-        part = xp.where(system.is_shifted, 2, zero + max(1e-6, 100 * xp.eps(zero)))
+        gaining = (state.course.idle < 3) & (state.course.error > FAR)
+        part = xp.where(system.is_shifted | gaining, 2, zero + max(1e-6, 100 * xp.eps(zero)))
         return b, concavity.kick(concave, aim.dx, state.controls.radius), part, zero
 
     def on_face() -> tuple[Array, Array, Array, Array]:
