@@ -13,6 +13,7 @@ COMMANDS = {
     "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
     "workloads": "ordinary jobs, beside the usual tool for each",
     "batches": "batches of nonlinear programs with gradients, beside a loop of IPOPT",
+    "horizons": "a sparse solve under jit: growth, gradient and warm starts",
     "layers": "batches with gradients, beside Moreau and qpax",
     "control": "large discretised optimal control, beside IPOPT",
     "first-call": "the first call in a new process, beside a jitted optax.lbfgs",

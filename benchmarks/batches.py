@@ -18,6 +18,7 @@ import jaspal
 from benchmarks import launches, report
 from benchmarks.problems.batches import DENSE, FAMILIES, SPARSE, Family
 from benchmarks.problems.instance import Vector
+from benchmarks.solvers import programs
 from jaspal import prox
 
 TOL, GAP, VIOLATION = 1e-6, 1e-4, 1e-5
@@ -33,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def solve(family: Family, p: Array) -> jaspal.Solution:
+def solve(family: Family, p: Array, last: jaspal.Solution | None = None) -> jaspal.Solution:
     rows = jaspal.Constraint(
         lambda x: jnp.concatenate(family.rows(x, p, jnp)), prox.Box(*family.limits)
     )
@@ -43,6 +44,7 @@ def solve(family: Family, p: Array) -> jaspal.Solution:
         h=prox.Box(*family.bounds),
         constraints=rows,
         tol=TOL,
+        warm_start=last,
     )
 
 
@@ -52,26 +54,6 @@ def compile_step(family: Family, w: Vector) -> Any:
         return jnp.dot(w, solution.x), (solution.x, solution.success, solution.iterations)
 
     return jax.jit(jax.vmap(jax.grad(loss, has_aux=True))).lower(family.p).compile()
-
-
-def _peer(family: Family, name: str, tol: float) -> Callable[[Vector], Vector]:
-    import casadi
-
-    x: Any = casadi.SX.sym("x", len(family.start))
-    p: Any = casadi.SX.sym("p", family.p.shape[1])
-    f, g = casadi.sum1(family.terms(x, casadi)), casadi.vertcat(*family.rows(x, p, casadi))
-    quiet = dict.fromkeys(("print_header", "print_iteration", "print_status"), False)
-    inner = dict.fromkeys(("print_header", "print_iter", "print_info", "error_on_fail"), False)
-    settings: Any = {
-        "ipopt": {"ipopt": {"print_level": 0, "sb": "yes", "tol": tol}},
-        "sqpmethod": quiet
-        | {"qpsol": "qrqp", "qpsol_options": inner, "tol_pr": tol, "tol_du": tol},
-    }[name]
-    program: dict[str, Any] = {"x": x, "p": p, "f": f, "g": g}
-    solver: Any = casadi.nlpsol(name, name, program, settings | {"print_time": False})
-    sides = map(casadi.DM, (family.start, *family.bounds, *family.limits))
-    given = dict(zip(("x0", "lbx", "ubx", "lbg", "ubg"), sides, strict=True))
-    return lambda p: solver(p=p, **given)["x"].full().ravel()
 
 
 def values(family: Family, points: Vector) -> Vector:
@@ -90,7 +72,7 @@ def _is_right(own: Vector, peer: Vector) -> Any:
 
 
 def _gradient_error(family: Family, w: Vector, x: Vector, gradients: Vector) -> float:
-    exact, errors = _peer(family, "ipopt", 1e-11), list[float]()
+    exact, errors = programs.solver(family, "ipopt", 1e-11), list[float]()
     move = STEP * np.random.default_rng(0).normal(size=family.p.shape[1])
     for p, point, gradient in zip(family.p, x, gradients, strict=True):
         if len(errors) < CHECKED and np.abs(exact(p) - point).max() < 1e-3:
@@ -105,9 +87,10 @@ def _loop(solver: Callable[[Vector], Vector], family: Family) -> Vector:
 
 def _race(family: Family, w: Vector, x: Vector, solved: Any, seconds: float) -> dict[str, Any]:
     own, record = np.where(solved, values(family, x), np.inf), dict[str, Any]()
-    for name in ("ipopt", "sqpmethod")[: 1 + (len(w) <= SQP_VARIABLES)]:
+    peers = {"ipopt": True, "sqpmethod": len(w) <= SQP_VARIABLES, "fatrop": family.stages}
+    for name in filter(peers.get, peers):
         points, peer_seconds = report.warm(
-            functools.partial(_loop, _peer(family, name, TOL / 10), family), 2
+            functools.partial(_loop, programs.solver(family, name, TOL / 10), family), 2
         )
         peer = values(family, points)
         if name == "ipopt":

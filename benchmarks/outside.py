@@ -90,7 +90,7 @@ def _run_qp(name: str, qp: QP, jit: bool, sheet: report.Sheet) -> None:
     else:
         solve = cutest.call(qp.f(), qp.start(), qp.arguments(), jit)
         solution, first = report.timed(solve)
-        solution, seconds = report.warm(solve) if first < 10 else (solution, first)
+        solution, seconds = report.warm(solve) if first < 10 or jit else (solution, first)
         peer, peer_seconds = (_piqp if convex else _ipopt)(qp)
     x = np.asarray(solution.x)
 

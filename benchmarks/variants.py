@@ -12,6 +12,7 @@ import numpy as np
 from jaspal._base import xp
 from jaspal._base.compiled import compiled_loop
 from jaspal._drivers import repeats
+from jaspal._drivers.interior import direction
 from jaspal._inner import barrier, bent_path, concavity, newton, restarted
 from jaspal._linear import dense, refinement
 from jaspal._method import adaptive, plans, subproblems
@@ -57,6 +58,7 @@ BARRIER = {
     ),
     "no equilibration": Variant(patch(metric, "PASSES", 0), (UNITS,)),
     "no refinement": Variant(patch(refinement, "PASSES", 0), (BOX,)),
+    "refinement of every step": Variant(patch(direction, "FAR", np.inf), (BOX,)),
     "no step down a concave direction": Variant(patch(concavity, "KICK", 0), (BOX,)),
     "μ never rises": Variant(patch(barrier, "HIGHEST", 0), (BOX,)),
 }

@@ -4,7 +4,15 @@ import jax
 import numpy as np
 import pytest
 
-from examples import closed_loop, constrained_layer, demo, max_clique, portfolios, trajectories
+from examples import (
+    closed_loop,
+    constrained_layer,
+    demo,
+    max_clique,
+    portfolios,
+    trajectories,
+    tuned_controller,
+)
 from jaspal import Status
 
 
@@ -58,3 +66,11 @@ def test_the_price_of_effort_is_learnt(tmp_path):
         price = trajectories.main(count=2, length=12, picture=str(tmp_path / "swings.png"))
     assert price == pytest.approx(trajectories.TRUE_PRICE, rel=0.01)
     assert (tmp_path / "swings.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_closed_loop_is_that_of_its_cost():
+    cost = jax.jit(jax.value_and_grad(lambda p: tuned_controller.loop_cost(p, 30), has_aux=True))
+    ((_, solutions), slope), ((above, _), _), ((below, _), _) = map(cost, (0.1, 0.1001, 0.0999))
+    assert solutions.success.all() and np.median(solutions.iterations) <= 3
+    np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-4)

@@ -8,8 +8,18 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
+import scipy.spatial
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from benchmarks.problems.instance import Vector
+
+
+class Stages(NamedTuple):
+    """For a solver that must be told. Dynamics lie at the stage that they leave."""
+
+    variables: Vector  # twice the stage, and one more for a control
+    rows: Vector  # twice the stage, and one more unless it is one of the dynamics
 
 
 class Family(NamedTuple):
@@ -21,6 +31,7 @@ class Family(NamedTuple):
     limits: tuple[Vector, Vector]  # of the rows
     start: Vector
     p: Vector  # a row for each member
+    stages: Stages | None = None
 
 
 def _times(matrix: Vector, x: Any, xp: Any) -> Any:
@@ -66,6 +77,15 @@ def _euler(states: list[Any], rates: list[Any], first: Any, dt: float) -> list[A
     return [*steps, *(s[:1] - first[k] for k, s in enumerate(states))]
 
 
+def _euler_stages(states: int, controls: int, steps: int, limits: int = 0) -> Stages:
+    """With so many limits on each state, after the rows of `_euler`."""
+    every, but_last = 2 * np.arange(steps + 1), 2 * np.arange(steps)
+    variables = np.r_[np.tile(every, states), np.tile(but_last + 1, controls)]
+    return Stages(
+        variables, np.r_[np.tile(but_last, states), [1] * states, np.tile(every + 1, limits)]
+    )
+
+
 def _pieces(x: Any, sizes: list[int]) -> list[Any]:
     return [
         x[int(end) - size : int(end)] for size, end in zip(sizes, np.cumsum(sizes), strict=True)
@@ -87,7 +107,8 @@ def unicycle(rng: np.random.Generator, count: int = 32, steps: int = 40) -> Fami
     start = np.r_[line, np.zeros(sum(sizes[2:]))]
     first = np.array([-3, 0.5, 0]) + rng.uniform(-0.2, 0.2, (count, 3))
     limits = np.zeros(len(upper)), upper
-    return Family(lambda x, _: weights * x**2, rows, _within(most), limits, start, first)
+    stages = _euler_stages(3, 2, steps, 1)
+    return Family(lambda x, _: weights * x**2, rows, _within(most), limits, start, first, stages)
 
 
 def cart_and_pole(rng: np.random.Generator, count: int = 16, steps: int = 100) -> Family:
@@ -105,9 +126,8 @@ def cart_and_pole(rng: np.random.Generator, count: int = 16, steps: int = 100) -
         _within(np.repeat([1.5, *[np.inf] * 3, 10], sizes)),
         rng.uniform(-0.35, 0.35, (count, 4)),
     )
-    return Family(
-        lambda x, _: weights * x**2, rows, bounds, _zeros(4 * sizes[0]), 0 * weights, first
-    )
+    limits, stages = _zeros(4 * sizes[0]), _euler_stages(4, 1, steps)
+    return Family(lambda x, _: weights * x**2, rows, bounds, limits, 0 * weights, first, stages)
 
 
 def springs(rng: np.random.Generator, count: int = 8, steps: int = 100) -> Family:
@@ -129,8 +149,55 @@ def springs(rng: np.random.Generator, count: int = 8, steps: int = 100) -> Famil
 
     weights, most = (np.repeat(pair, [12 * steps, 4 * steps]) for pair in ([0.5, 0.05], [6, 0.5]))
     first = rng.uniform(-1, 1, (count, 12))
+    limits, each_stage = _zeros(12 * steps), 2 * np.arange(steps)
+    variables = np.r_[np.repeat(each_stage + 2, 12), np.repeat(each_stage + 1, 4)]
+    stages = Stages(variables, np.repeat(each_stage, 12))
+    return Family(lambda x, _: weights * x**2, rows, _within(most), limits, 0 * most, first, stages)
+
+
+def _lines(rng: np.random.Generator, buses: int) -> tuple[Any, Any]:
+    """The shortest tree through random places, and a fifth of the other edges of their mesh."""
+    places = rng.random((buses, 2))
+    corners = scipy.spatial.Delaunay(places).simplices
+    i, j = np.unique(np.sort([corners.ravel(), np.roll(corners, 1, 1).ravel()], 0), axis=1)
+    lengths = scipy.sparse.csr_array((np.hypot(*(places[i] - places[j]).T), (i, j)), (buses,) * 2)
+    kept = (minimum_spanning_tree(lengths).toarray()[i, j] > 0) | (rng.random(len(i)) < 0.2)
+    return i[kept], j[kept]
+
+
+def _at_buses(values: Any, where: Any, buses: int, xp: Any) -> Any:
+    if xp.__name__ == "jax.numpy":
+        return xp.zeros(buses, values.dtype).at[where].add(values)
+    return _times(np.eye(buses)[where].T, values, xp)
+
+
+def power_flow(rng: np.random.Generator, count: int = 16, buses: int = 200) -> Family:
+    """The cheapest generation for the loads p, in an alternating-current network."""
+    i, j = _lines(rng, buses)
+    admittance = np.tile(1 / (rng.uniform(0.02, 0.08, len(i)) * (0.25 + 1j)), 2)
+    (i, j), g, b = (np.r_[i, j], np.r_[j, i]), admittance.real, admittance.imag
+    plants = np.arange(0, buses, 5)
+    sizes, prices = [buses, buses, len(plants), len(plants)], rng.uniform(1, 3, len(plants))
+
+    def rows(x: Any, p: Any, xp: Any) -> list[Any]:
+        angle, voltage, active, reactive = _pieces(x, sizes)
+        apart, own, both = angle[i] - angle[j], voltage[i] ** 2, voltage[i] * voltage[j]
+        cos, sin = both * xp.cos(apart) - own, both * xp.sin(apart)
+        sides = (active, g * cos + b * sin, 1), (reactive, g * sin - b * cos, 0.3)
+        return [
+            _at_buses(made, plants, buses, xp) + _at_buses(arriving, i, buses, xp) - share * p
+            for made, arriving, share in sides
+        ]
+
+    def terms(x: Any, _: Any) -> Any:
+        active, reactive = _pieces(x, sizes)[2:]
+        return prices * active + active**2 + 0.1 * reactive**2
+
+    lower, upper = np.repeat([[-np.inf, 0.94, 0, -1], [np.inf, 1.06, 1.5, 1]], sizes, 1)
+    lower[0] = upper[0] = 0
+    loads = rng.uniform(0.05, 0.25, buses) * rng.uniform(0.8, 1.2, (count, buses))
     return Family(
-        lambda x, _: weights * x**2, rows, _within(most), _zeros(12 * steps), 0 * most, first
+        terms, rows, (lower, upper), _zeros(2 * buses), np.repeat([0, 1, 0.5, 0], sizes), loads
     )
 
 
@@ -141,4 +208,4 @@ SPARSE: dict[str, Maker] = {
     "cart-and-pole": cart_and_pole,
     "springs": springs,
 }
-FAMILIES = DENSE | SPARSE
+FAMILIES: dict[str, Maker] = {**DENSE, **SPARSE, "power-flow": power_flow}
