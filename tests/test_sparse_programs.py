@@ -160,6 +160,15 @@ def test_the_pattern_is_found_wherever_the_indices_are_known(capsys):
     assert "indices of a sparse matrix are traced" in chosen(capsys, lambda A: solve(Q, A), matrix)
 
 
+def test_a_function_with_a_full_jacobian_gets_dense_factors(capsys):
+    rows = Constraint(lambda x: np.ones((100, 100)) @ jnp.sin(x), 1.0)
+
+    def solve(x0):
+        return jaspal.solve(lambda x: x @ x, x0, constraints=rows, verbose=True)
+
+    assert "dense factors" in chosen(capsys, solve, np.zeros(100))
+
+
 @pytest.mark.slow
 def test_a_program_whose_pattern_lacks_entries_claims_no_success(monkeypatch):
     true = dependence.pattern

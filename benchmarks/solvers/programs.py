@@ -20,7 +20,7 @@ def solver(family: Family, name: str, tol: float) -> Callable[[Vector], Vector]:
     import casadi
 
     stages = family.stages if name == "fatrop" else None
-    keys = stages or (0 * family.start, 0 * family.limits[0])
+    keys = stages or map(np.zeros_like, (family.start, family.limits[0]))
     columns, rows = (np.argsort(key, kind="stable") for key in keys)
     back, (lower, upper) = np.argsort(columns), (side[rows] for side in family.limits)
     x: Any = casadi.SX.sym("x", len(family.start))

@@ -47,6 +47,11 @@ def _stored(matrix: Matrix) -> Sparse:
     return Sparse.of(matrix)
 
 
+def _check_entries(entries: int, shape: tuple[int, int], most: float = np.inf) -> None:
+    if entries > min(SPARSE * shape[1] * sum(shape), most):
+        raise TooDense(f"the matrices have {entries} entries")
+
+
 def _with_sparse_matrices(problem: Problem, patient: bool) -> Problem:
     (f, h, A, *_), (m, n) = problem, problem.A.shape
     if not h.separable:
@@ -56,8 +61,7 @@ def _with_sparse_matrices(problem: Problem, patient: bool) -> Problem:
     blocks = A.blocks if isinstance(A, Stacked) else [A]
     parts = f.Q if isinstance(f, Form) else f, *blocks
     entries = sum(part.nonzeros() for part in parts if isinstance(part, Matrix))
-    if entries > SPARSE * n * (n + m) or (entries > HUGE and not patient):
-        raise TooDense(f"the matrices have {entries} entries")
+    _check_entries(entries, (m, n), np.inf if patient else HUGE)
     if isinstance(f, Form):
         f = Form(_stored(f._replace(Q=_at_hand(f.Q)).prepared().Q), f.c)
     blocks = [_stored(block) if isinstance(block, Matrix) else block for block in blocks]
@@ -98,5 +102,6 @@ def in_program(problem: Problem) -> Structure:
     if isinstance(f, Form) and isinstance(f.Q, Sparse) and isinstance(A, Sparse):
         return Structure(problem, *tiled.of((f.Q.rows, f.Q.columns), (A.rows, A.columns), (m, n)))
     found = sparsity.Sparsity(f, A, xp.cast(np.zeros(n), problem.variables.dtype))
+    _check_entries(len(found.second.found.rows) + len(found.places[0]), (m, n))
     solver, work = tiled.of(found.second.found[:2], found.places, (m, n))
     return Structure(problem._replace(sparsity=found), solver, work)
