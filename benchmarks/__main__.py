@@ -22,6 +22,7 @@ COMMANDS = {
     "scale": "large problems: time per iteration and memory",
     "gradients": "the cost and the memory of a gradient",
     "outside": "Maros–Mészáros, nonconvex QPs, textbook problems and CUTEst",
+    "edges": "kinks, edges of a domain and fits at any scale, with planted answers",
     "statuses": "random problems whose status, or whose answer, is known",
     "models": "matrix completion on held-out MovieLens ratings",
 }

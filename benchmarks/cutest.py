@@ -19,9 +19,11 @@ SECONDS = 60
 GAP = 1e-4
 
 
-def call(f: Any, x0: Any, arguments: dict[str, Any], jit: bool) -> Callable[[], jaspal.Solution]:
+def call(
+    f: Any, x0: Any, arguments: dict[str, Any], jit: bool, seconds: float = SECONDS
+) -> Callable[[], jaspal.Solution]:
     if not jit:
-        return functools.partial(jaspal.solve, f, x0, **arguments, time_limit=SECONDS)
+        return functools.partial(jaspal.solve, f, x0, **arguments, time_limit=seconds)
     return functools.partial(jax.jit(lambda x0: jaspal.solve(f, x0, **arguments)), x0)
 
 

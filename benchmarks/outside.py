@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaspal
-from benchmarks import cutest, report
+from benchmarks import cutest, cutest_large, report
 from benchmarks.problems import outside, textbook
 from benchmarks.problems.outside import QP
 from benchmarks.solvers import usual
@@ -24,6 +24,7 @@ SETS = (
     "textbook",
     "cutest",
     "cutest-nonlinear",
+    "cutest-large",
 )
 TRACED = "maros", "nonconvex-qp", "cutest", "cutest-nonlinear"
 SECONDS = 60
@@ -32,6 +33,7 @@ GAP = 1e-4
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sets", nargs="*", metavar="SET", help="the same as --set")
     parser.add_argument("--data", type=Path, metavar="DIR", help="holds the sets' files")
     parser.add_argument("--set", choices=SETS, action="append")
     parser.add_argument("--name", help="only the problem of this name")
@@ -145,12 +147,16 @@ def _mean(runs: list[dict[str, Any]], who: str) -> float:
 
 def run(options: argparse.Namespace) -> None:
     sheet, data = report.Sheet(options.csv, resume=True), options.data or Path()
-    for name in options.set or (TRACED if options.jit else SETS):
+    if unknown := set(options.sets) - set(SETS):
+        raise SystemExit(f"{min(unknown)} is not one of the sets: {', '.join(SETS)}")
+    for name in [*(options.set or ()), *options.sets] or (TRACED if options.jit else SETS):
         done = {record["name"] for record in sheet.records if record["set"] == name}
         if name == "textbook":
             _run_textbook(options.name)
             continue
-        if name.startswith("cutest"):
+        if name == "cutest-large":
+            cutest_large.run(options, done, sheet)
+        elif name.startswith("cutest"):
             cutest.run(data / "cutest.csv", name == "cutest", options, done, sheet)
         else:
             _run_qps(name, options, done, sheet)
@@ -164,8 +170,9 @@ def run(options: argparse.Namespace) -> None:
             "at_the_optimum": sum(str(run["right"]) == "True" for run in runs),
             "peer_at_the_optimum": sum(str(run["peer_right"]) == "True" for run in runs) or "",
         }
-        if name.startswith("maros"):
-            summary["solved_but_wrong"] = sum(str(run["right"]) != "True" for run in solved)
+        if name.startswith("maros") or name == "cutest-large":
+            judged = "right" if name.startswith("maros") else "stationary"
+            summary["solved_but_wrong"] = sum(str(run[judged]) != "True" for run in solved)
         if runs and all(run["peer_seconds"] != "" for run in runs):
             summary["seconds"], summary["peer_seconds"] = _mean(runs, ""), _mean(runs, "peer_")
         report.show(summary)

@@ -14,6 +14,7 @@ from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
 from jaspal._derivatives import implicit
 from jaspal._drivers.solution import Solution
+from jaspal._kinked import Translation
 from jaspal._method import plans
 from jaspal._method.options import Options
 from jaspal._problem import arguments
@@ -82,8 +83,10 @@ def multistart(
         stated = arguments.Stated(
             **{k: keywords[k] for k in arguments.Stated._fields & keywords.keys()}
         )
-        problem = arguments.build(f, best.x, stated, kept)
-        plan = plans.choose(problem, keywords.get("options") or Options(), None)
-        best = implicit.attach(plan.problem, best, plan.solver)
+        options = keywords.get("options") or Options()
+        form = Translation.of(arguments.build(f, best.x, stated, kept), options)
+        plan = plans.choose(form.problem, options, None)
+        found = implicit.attach(plan.problem, form.forth(best), plan.solver)
+        best = dataclasses.replace(form.back(found), residual=best.residual)
     best, solutions = (dataclasses.replace(s, x=kept.restore(s.x)) for s in (best, solutions))
     return MultistartSolution(**vars(best), index=index, solutions=solutions)

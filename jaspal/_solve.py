@@ -19,6 +19,7 @@ from jaspal._derivatives import implicit
 from jaspal._drivers import python, traced
 from jaspal._drivers.request import UNLIMITED, Request
 from jaspal._drivers.solution import Solution, blank_history
+from jaspal._kinked import Translation
 from jaspal._method import plans
 from jaspal._method.options import Options, number
 from jaspal._method.plans import Plan, Say
@@ -100,8 +101,6 @@ def solve(
     def whole(solution: Solution) -> Solution:
         return dataclasses.replace(solution, x=kept.restore(solution.x))
 
-    report = None if callback is None else lambda solution: callback(whole(solution))
-
     def say(reason: str) -> None:
         if verbose:
             print(f"jaspal: {reason}")
@@ -109,16 +108,26 @@ def solve(
     def run(x: Tree, problem: Problem, warm_start: Solution | None) -> Solution:
         limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.variables.dtype)
         method, records = _options(options, problem), blank_history(length, limits.relative)
-        origin = _origin(problem, x, warm_start)
-        request = Request(problem, method, limits, _budget(max_iterations), records, *origin)
+        (x, p, steps, cause), form = (
+            _origin(problem, x, warm_start),
+            Translation.of(problem, method),
+        )
+        origin = *form.point(x, p, warm_start), steps, cause
+        request = Request(form.problem, method, limits, _budget(max_iterations), records, *origin)
         if not flow.is_tracing():
-            with _progress.observer(progress, report) as observer:
-                return python.run(request, began + seconds, observer, say)
+            report = callback and (lambda solution: callback(whole(form.back(solution))))
+            try:
+                with _progress.observer(progress, report) as observer:
+                    return form.back(python.run(request, began + seconds, observer, say))
+            except python.Interrupted as interrupt:
+                interrupt.solution = whole(form.back(interrupt.solution))
+                raise
         _refuse(time_limit=time_limit is not None, progress=progress, callback=bool(callback))
         # A traced solve may read an array late, after the user has refilled it.
         request = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, request)
         plan = plans.choose(request.problem, method, None)
-        return implicit.attach(plan.problem, _transformed(request, plan, say), plan.solver)
+        solution = _transformed(request, plan, say)
+        return form.back(implicit.attach(plan.problem, solution, plan.solver))
 
     def build_and_run(
         x: Tree, f: Objective, parts: arguments.Stated, warm_start: Solution | None
@@ -130,11 +139,7 @@ def solve(
     parts = arguments.Stated(h, A, b, within, args, constraints, penalties)
     if isinstance(warm_start, Solution):
         warm_start = dataclasses.replace(warm_start, x=kept.remove(warm_start.x))
-    try:
-        return whole(_sharding.automatically(build_and_run, x, f, parts, warm_start))
-    except python.Interrupted as interrupt:
-        interrupt.solution = whole(interrupt.solution)
-        raise
+    return whole(_sharding.automatically(build_and_run, x, f, parts, warm_start))
 
 
 def _transformed(request: Request, plan: Plan, say: Say) -> Solution:

@@ -105,8 +105,12 @@ def test_f_undefined_at_the_extrapolated_point_of_the_paper():
 
 def test_nan_gradient_at_the_start():
     solution = jaspal.solve(lambda x: jnp.linalg.norm(x) ** 2, np.zeros(2), A=np.array(SUM), b=2)
-    assert solution.status is Status.NOT_FINITE
-    assert "gradient" in solution.message
+    assert solution.success
+    close(solution.x, 1)
+
+    never = jaspal.solve(lambda x: jnp.linalg.norm(0 * x), np.zeros(2))
+    assert never.status is Status.NOT_FINITE
+    assert "gradient" in never.message
 
 
 def test_float32_data_with_x64_on():

@@ -98,13 +98,13 @@ def test_traced_crossed_bounds_are_a_status():
 
 
 def rough(x, kink, cliff):
-    value = jnp.sum((x - 1) ** 2) + kink * jnp.sum(jnp.abs(x - 0.3))
+    value = jnp.sum((x - 1) ** 2) + kink * jnp.sum(jnp.where(x > 0.3, x - 0.3, 0.3 - x))
     return value + jnp.where(x[0] > cliff, jnp.nan, 0)
 
 
 @pytest.mark.parametrize(
     ("args", "status", "advice"),
-    [((5.0, INF), Status.STALLED, "smooth"), ((0.0, 0.5), Status.NOT_FINITE, "domain of f")],
+    [((5.0, INF), Status.STALLED, "`where`"), ((0.0, 0.5), Status.NOT_FINITE, "domain of f")],
 )
 def test_an_objective_that_is_not_smooth_ends_early(args, status, advice):
     solution = jaspal.solve(rough, np.array([0.0, -0.1]), args=args)

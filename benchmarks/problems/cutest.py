@@ -92,10 +92,12 @@ def _import(module: str) -> types.ModuleType:
         package = types.ModuleType(".".join(parts[:depth]))
         package.__path__ = [str(root.joinpath(*parts[1:depth]))]
         sys.modules.setdefault(package.__name__, package)
+    bases = vars(importlib.import_module("sif2jax._problem"))
+    vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if "Abstract" in k})
     return importlib.import_module(module)
 
 
-def _program(line: dict[str, str]) -> Program:
+def program(line: dict[str, str]) -> Program:
     problem = getattr(_import(line["module"]), line["name"])()
     start, shaped = ravel_pytree(jax.tree.map(lambda v: jnp.asarray(v, float), problem.y0))
     equal, unequal, args = int(line["eq"]), int(line["ineq"]), problem.args
@@ -120,4 +122,4 @@ def _program(line: dict[str, str]) -> Program:
 def programs(path: Path, wanted: Callable[[dict[str, str]], bool]) -> Iterator[Program]:
     with path.open(newline="", encoding="utf-8-sig") as file:
         lines = list(filter(wanted, csv.DictReader(file)))
-    return map(_program, lines)
+    return map(program, lines)

@@ -10,7 +10,7 @@ from typing import Any
 from jax import numpy as jnp
 from jax.extend import core
 
-_LINEAR = frozenset(
+LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
     gather neg pad reduce_sum reshape reshard rev scatter scatter-add select_n sharding_constraint
     slice split squeeze stack sub tile transpose unstack convert_element_type""".split()  # noqa: SIM905
@@ -39,13 +39,13 @@ def scan_layout(eqn: Any, body: Any) -> tuple[int, int]:
     return end, carried
 
 
-def _of_operation(eqn: Any, inputs: list[float]) -> float:
+def of_operation(eqn: Any, inputs: list[float]) -> float:
     name = eqn.primitive.name
     if not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
         return math.inf
     if name == "scatter" and eqn.params["update_jaxpr"] is not None:  # x.at[i].apply(function)
         return math.inf
-    if name in _LINEAR or (name == "div" and inputs[1] == 0):
+    if name in LINEAR or (name == "div" and inputs[1] == 0):
         return max(inputs)
     if name in _PRODUCTS:
         return sum(inputs)
@@ -74,6 +74,6 @@ def of(closed: Any, inputs: list[float]) -> list[float]:
         elif eqn.primitive.name == "scan":
             found = _of_scan(eqn, given)
         else:
-            found = [_of_operation(eqn, given)] * len(eqn.outvars)
+            found = [of_operation(eqn, given)] * len(eqn.outvars)
         known.update(zip(eqn.outvars, found, strict=True))
     return list(map(read, jaxpr.outvars))

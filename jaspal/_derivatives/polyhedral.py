@@ -34,6 +34,7 @@ class Face(NamedTuple):
     side: Array
     held: Array
     signs: Array  # of the slopes of the other entries
+    offsets: Array  # of the entries that are held a hair inside their bounds
 
 
 def _multipliers(problem: Problem, terms: Intervals, x: Array, p: Array) -> tuple[Array, Array]:
@@ -50,17 +51,19 @@ def face(problem: Problem, x: Array, p: Array) -> tuple[Face, Array]:
     """With the multipliers of v."""
     terms = intervals.of(problem)
     v, y = _multipliers(problem, terms, x, p)
-    side = terms.side(
-        jnp.concatenate([terms.subgradient(v, y)[: len(x)], y[len(x) :]]), xp.like(0, x)
-    )
-    on = Face(side, terms.face(side).held, terms.either(xp.sign(v), side))
+    bound = jnp.where(y < 0, terms.lower, terms.upper)
+    is_near = (abs(v - bound) <= 2 * intervals.hair(bound)) & (not problem.is_quadratic)
+    forces = terms.subgradient(jnp.where(is_near, bound, v), y)
+    side = terms.side(jnp.concatenate([forces[: len(x)], y[len(x) :]]), xp.like(0, x))
+    offsets = jnp.where(is_near, v - bound, 0)
+    on = Face(side, terms.face(side).held, terms.either(xp.sign(v), side), offsets)
     return lax.stop_gradient(on), y
 
 
 def _anchors_and_slopes(problem: Problem, on: Face) -> tuple[Intervals, Array, Array]:
     terms = intervals.of(problem)
     slopes = 0 * on.signs if terms.weight is None else on.signs * terms.weight
-    return terms, jnp.where(on.held, terms.face(on.side).anchor, 0), slopes
+    return terms, jnp.where(on.held, terms.face(on.side).anchor + on.offsets, 0), slopes
 
 
 def point(problem: Problem, on: Face, z: Array) -> tuple[Array, Array]:
@@ -100,7 +103,7 @@ def inverse(
             local = linearisation.matrices(problem, terms, solver.is_sparse, x, y, one)
             scales = metric.scales(
                 problem, values, local, xp.full_like(x, 1), xp.count(metric.PASSES)
-            )
+            )[0]
         else:
             local, scales = constant
         sizes = metric.at(problem, terms, values, y, scales, metric.blank(y), xp.YES)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._base import xp
-from jaspal._drivers import host, repeats
+from jaspal._drivers import host, repeats, starts
 from jaspal._drivers.interior import python as interior
 from jaspal._drivers.proximal import python as proximal
 from jaspal._drivers.request import Request
@@ -63,6 +63,14 @@ def _stage(request: Request, deadline: float, reports: bool, patient: bool, say:
 
 
 def run(request: Request, deadline: float, observer: Observer | None, say: Say) -> Solution:
+    solution = _run(request, deadline, observer, say)
+    if host.fetch(solution._cause) in starts.UNDEFINED and not starts.is_safe(request):
+        request, moves = starts.defined(request)
+        return _run(request, deadline, observer, say) if host.fetch(moves) else solution
+    return solution
+
+
+def _run(request: Request, deadline: float, observer: Observer | None, say: Say) -> Solution:
     def begin(onward: Request, patient: bool) -> Stage:
         onward = onward._replace(problem=request.problem)
         while True:  # each repair of a pattern counts toward giving it up

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._base import xp
+from jaspal._base import kinks, xp
 from jaspal._base.tree import Tree
 from jaspal._method.options import Options
 from jaspal._method.state import Counts, Steps
@@ -40,6 +40,9 @@ class Request(NamedTuple):
         """
         x, p = self.problem.variables.flatten(self.x), self.problem.rows.flatten(self.p)
         if self.cause is None:
+            # On a kink the gradient can vanish where there is no minimum.
+            if self.spent is None and self.problem.kinks & (kinks.ABS | kinks.MAX):
+                x = self.problem.beside(self.problem.h.project(x), xp.eps(x) ** 0.5) + 0 * x
             return x, p, xp.NO
         sane = (self.cause // 10 == np.array(RESUMABLE, np.int32)).any()
         return x, xp.where(sane, p, 0), sane & ~xp.isnan(self.steps.lam)

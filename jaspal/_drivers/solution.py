@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaspal._base import tree, xp
+from jaspal._base import flow, tree, xp
 from jaspal._base.tree import Tree
 from jaspal._method.state import Counts, Steps
 from jaspal._problem.problem import Problem
@@ -62,10 +62,12 @@ class Solution:
     _history: Array | None
     constraint_multipliers: Tree = dataclasses.field(default=None, kw_only=True)
     penalty_multipliers: Tree = dataclasses.field(default=None, kw_only=True)
+    _links: Array | None = dataclasses.field(default=None, kw_only=True)  # see `epigraph`
 
     def __setstate__(self, state: dict[str, Tree]) -> None:
-        """Older pickles lack the last two fields."""
-        vars(self).update(dict.fromkeys(("constraint_multipliers", "penalty_multipliers")), **state)
+        """Older pickles lack the last fields."""
+        last = "constraint_multipliers", "penalty_multipliers", "_links"
+        vars(self).update(dict.fromkeys(last), **state)
 
     @property
     def _all_multipliers(self) -> tuple[Tree, Tree, Tree]:
@@ -139,6 +141,9 @@ def of(
     problem: Problem, at: Certified, counts: Counts, cause: Array, steps: Steps, history: Array
 ) -> Solution:
     p, held, added = problem.rows.unflatten(at.multipliers)
+    if problem.kinks:
+        stuck = (cause == Cause.STALLED) | (cause == Cause.IMPRECISE)
+        cause = flow.first((stuck, Cause.IMPRECISE + problem.kinks), otherwise=cause)
     return Solution(
         problem.variables.unflatten(at.x),
         p,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaspal._base import batches, xp
+from jaspal._drivers import starts
 from jaspal._drivers.interior import batch
 from jaspal._drivers.interior import traced as interior
 from jaspal._drivers.proximal import restarts
@@ -28,6 +29,8 @@ def _run(
     request: Request, sparse: Problem | None, solver: Solver | None, wait: Array, waits: bool
 ) -> Solution:
     request = request._replace(problem=request.problem.prepared())
+    if not starts.is_safe(request):
+        request = starts.defined(request)[0]
 
     def factorising(request: Request) -> Solution:
         assert solver is not None

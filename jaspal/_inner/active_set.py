@@ -10,6 +10,7 @@ from jax import Array
 
 from jaspal._base import xp
 from jaspal._inner.newton_system import Step
+from jaspal._problem import intervals
 from jaspal._problem.intervals import Face, Intervals
 from jaspal._problem.metric import Metric
 
@@ -47,15 +48,22 @@ def openings(terms: Intervals, v: Array, sizes: Array, side: Array) -> Array:
     )
 
 
+def nears_a_wall(terms: Intervals, v: Array, step: Step, walls: Array) -> Array:
+    """Whether the step would take an entry a good part of its way there, however short that is."""
+    room = xp.where(walls < 0, v - terms.lower, terms.upper - v)
+    return ((room > 0) & (walls * step.dv > room / 100)).any()
+
+
 def advanced(
     terms: Intervals, at: Iterate, v: Array, step: Step, let_go: Array, walls: Array
 ) -> Iterate:
     """The whole step. An entry that it takes past a bound or a kink is held there.
 
     Toward one of the `walls` the step is taken in the inverse of the distance, which is exact for a
-    logarithm, and never arrives.
+    logarithm. It arrives when no more than a hair is left.
     """
     wall = xp.where(walls < 0, terms.lower, terms.upper)
+    wall += walls * intervals.hair(wall)
     slowed = wall + (v - wall) / (1 + step.dv / (wall - v))
     v = xp.where(walls * step.dv > 0, slowed, v + step.dv)
     y, zeros = at.y + step.dy, xp.full_like(v, 0)

@@ -50,6 +50,18 @@ def start(
     return Iterate(inner, xp.where(terms.fixed, y, z[1] - z[0]), s, z)
 
 
+def following(terms: Intervals, at: Iterate, force: Array, bend: Array, sizes: Array) -> Iterate:
+    """With z raised to a force that grows toward a nearby bound, as that of a concave root does.
+
+    A step's z lags behind such a force, and the barrier would then not outweigh its curvature.
+    """
+    outward = xp.rows(force, -force)
+    steep = (-bend[None] * at.s > outward / 20) & (at.s < sizes[None] / 2) & (outward > at.z)
+    steep = terms.either(steep & terms.paired, xp.full_like(steep, False))
+    z = xp.where(steep, outward, at.z)
+    return at._replace(y=xp.where(steep[0] | steep[1], z[1] - z[0], at.y), z=z)
+
+
 def compliance(terms: Intervals, at: Iterate, stiffness: Array) -> Array:
     """C, kept finite and positive."""
     ratio, tiny = at.z / at.s, xp.eps(stiffness) ** 2
@@ -103,8 +115,13 @@ class Aim(NamedTuple):
     side: Array  # the face that the iterates tend to
 
 
-def predict(terms: Intervals, at: Iterate, system: System, ceiling: Array, curved: bool) -> Aim:
-    """μ is raised to at most this part of HIGHEST. The problem is `curved` unless it is a QP."""
+def predict(
+    terms: Intervals, at: Iterate, system: System, ceiling: Array, curved: bool, plain: Array
+) -> Aim:
+    """μ is raised to at most this part of HIGHEST. The problem is `curved` unless it is a QP.
+
+    The corrector need not descend, so a `plain` step leaves it out.
+    """
     products, metric, n = at.s * at.z, system.metric, system.n
     b = right_side(terms, at, system.equations, -products)
     trial = move(terms, at, system, b, -products, system.rough(b))
@@ -133,6 +150,7 @@ def predict(terms: Intervals, at: Iterate, system: System, ceiling: Array, curve
     )
     mu = xp.maximum(xp.maximum(mu, lagging), xp.minimum(gain, HIGHEST * ceiling * metric.unit))
     trust = xp.where(shifted, primal * dual, xp.minimum(3 * xp.minimum(primal, dual), 1))
+    trust = xp.where(plain, 0, trust)
     change = xp.where(terms.paired, mu - products - trust * trial.s * trial.z, 0)
 
     return Aim(change, dx, mu, gap, mu > gap / count, _indicated(terms, at, trial))

@@ -13,7 +13,7 @@ from jaspal._base import tree, xp
 from jaspal._base.patterns import TooDense
 from jaspal._linear import kkt, tiled
 from jaspal._linear.sparse import Ldl
-from jaspal._problem import scaling, sparsity
+from jaspal._problem import blocks, scaling, sparsity
 from jaspal._problem.blocks import Stacked
 from jaspal._problem.matrices import Matrix, Sparse
 from jaspal._problem.objectives import Form
@@ -58,16 +58,13 @@ def _with_sparse_matrices(problem: Problem, patient: bool) -> Problem:
         raise TooDense("a simplex couples its variables")
     if n + m <= FEW:
         raise TooDense(f"there are only {n + m} variables and rows")
-    blocks = A.blocks if isinstance(A, Stacked) else [A]
-    parts = f.Q if isinstance(f, Form) else f, *blocks
+    parts = f.Q if isinstance(f, Form) else f, *blocks.parts(A)
     entries = sum(part.nonzeros() for part in parts if isinstance(part, Matrix))
     _check_entries(entries, (m, n), np.inf if patient else HUGE)
     if isinstance(f, Form):
         f = Form(_stored(f._replace(Q=_at_hand(f.Q)).prepared().Q), f.c)
-    blocks = [_stored(block) if isinstance(block, Matrix) else block for block in blocks]
-    return problem._replace(
-        f=f, A=A._replace(blocks=blocks) if isinstance(A, Stacked) else blocks[0]
-    )
+    rows = [_stored(block) if isinstance(block, Matrix) else block for block in blocks.parts(A)]
+    return problem._replace(f=f, A=A._replace(blocks=rows) if isinstance(A, Stacked) else rows[0])
 
 
 def _is_in_matrices(problem: Problem) -> bool:

@@ -78,6 +78,14 @@ Rows: TypeAlias = Operator | Stacked
 Linear: TypeAlias = Operator | Tangent
 
 
+def parts(A: Rows) -> list[Operator]:
+    return A.blocks if isinstance(A, Stacked) else [A]
+
+
+def none(x: tree.Layout) -> Dense:
+    return Dense(xp.cast(np.zeros((0, x.size)), x.dtype))
+
+
 def _merged(blocks: list[Matrix]) -> Matrix:
     if all(isinstance(block, Dense) for block in blocks):
         return Dense(xp.concatenate([block.values.T for block in blocks]).T)

@@ -10,12 +10,18 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._base import xp
+from jaspal._base import flow, xp
 from jaspal._problem.problem import Problem
 
 
 def can_state(problem: Problem) -> bool:
     return problem.h.polyhedral and problem.S.polyhedral and problem.S.separable
+
+
+def hair(v: Array) -> Array:
+    """A distance from v that no tolerance sees, but at which a root or a logarithm is finite."""
+    eps = xp.eps(v)
+    return xp.maximum(2 * eps * xp.finite_part(abs(v)), eps ** (2.5 if eps < 1e-10 else 2))
 
 
 class Face(NamedTuple):
@@ -43,6 +49,14 @@ class Intervals(NamedTuple):
         if self.weight is None:
             return self
         return _intervals(self.lower, self.upper, factor * self.weight, self.sums)
+
+    def drawn_in(self, sides: Array) -> "Intervals":
+        """With the bounds on these sides moved inward by a `hair`."""
+        if flow.surely(~sides.any()):
+            return self
+        lower = xp.where(sides < 0, self.lower + hair(self.lower), self.lower)
+        upper = xp.where(sides > 0, self.upper - hair(self.upper), self.upper)
+        return self._replace(lower=lower, upper=upper)
 
     def clip(self, v: Array) -> Array:
         """v may be x alone."""

@@ -45,6 +45,13 @@ class Matrix(tree.Node):
     def adjoint(self, p: Array) -> Array:
         raise NotImplementedError
 
+    def diagonal(self) -> Array:
+        raise NotImplementedError
+
+    def padded_to(self, shape: tuple[int, int]) -> Self:
+        """With zeros to its right and below."""
+        raise NotImplementedError
+
     def at(self, x: Array) -> Self:
         return self
 
@@ -88,6 +95,13 @@ class Dense(Matrix):
 
     def transposed(self) -> Self:
         return self._replace(values=self.values.T)
+
+    def diagonal(self) -> Array:
+        return self.values.diagonal()
+
+    def padded_to(self, shape: tuple[int, int]) -> Self:
+        more = [(0, new - old) for new, old in zip(shape, self.shape, strict=True)]
+        return self.map(lambda v: jnp.pad(v, more) if xp.in_jax(v) else np.pad(v, more))  # type: ignore[arg-type, return-value]
 
     def block(self, chosen: Array | None, needed: Array | None = None) -> Array:
         if chosen is None or xp.in_jax(chosen):
@@ -167,6 +181,14 @@ class Sparse(Matrix):
     def transposed(self) -> Self:
         tables = self.padded and self.padded[::-1]
         return type(self)(self.values, self.columns, self.rows, self.shape[::-1], tables)
+
+    def diagonal(self) -> Array:
+        return xp.sums(
+            self.rows, xp.where(self.rows == self.columns, self.values, 0), self.shape[0]
+        )
+
+    def padded_to(self, shape: tuple[int, int]) -> Self:
+        return type(self)(self.values, self.rows, self.columns, shape)
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         tables = self.padded and tuple(table.map(function) for table in self.padded)

@@ -19,6 +19,8 @@ PASSES = 10  # of Ruiz's iteration at the start, at most; later iterates take on
 EVEN = 0.25  # the least column over the largest, below which it goes on
 SLACK = 8  # the factor by which the scales of a curved problem may be off before they change
 FAINT = 0.1
+OFFSET = 10  # times the way that x has to go, beyond which its size counts as one
+ROOM = 100  # times the room between its bounds, the largest size of a variable
 SHRINK = 0.3  # the least part of the sizes that an iteration keeps
 
 
@@ -94,15 +96,47 @@ def _of(local: Matrices, d: Array) -> Scales:
     return Scales(rows, norms, xp.pad(local.weight * d * local.H_sizes.peaks(d), len(rows)))
 
 
-def scales(problem: Problem, at: Values, local: Matrices, d: Array, passes: Array) -> Scales:
-    """For a problem that is no QP, from the scales d of the last iterate."""
+class Way(NamedTuple):
+    """What tells how far x has to move, wherever its origin is."""
+
+    travel: Array  # from the start
+    outside: Array  # of the entries of v
+    value: Array
+    room: Array  # between the bounds of x
+
+
+def _most(scaled: Scales, gradient: Array, way: Way) -> Array:
+    """A bound on the common factor, since an offset, like the position of a peak, is no size."""
+    e, n = scaled.scales, len(gradient)
+    travel, away, slope, curvature = xp.maxima(
+        abs(way.travel) / e[:n],
+        xp.where(e > 0, abs(way.outside) / e, 0),
+        abs(gradient) * e[:n],
+        scaled.curvatures,
+    )
+    ahead = xp.maximum(slope / curvature, xp.sqrt(abs(way.value) / curvature))
+    return xp.fmin(OFFSET * xp.maximum(xp.maximum(travel, away), ahead), np.inf)
+
+
+def scales(
+    problem: Problem, at: Values, local: Matrices, d: Array, passes: Array, way: Way | None = None
+) -> tuple[Scales, Array]:
+    """For a problem that is no QP, from the scales d of the last iterate. Also `_most`."""
     x = abs(at.v[: len(d)])
     new = _equilibrated(local, d, passes, not problem.A.is_affine, abs(at.gradient))
     # Where f happens to be flat, its curvature says nothing of the size of a variable.
-    share = _over_largest(x / new) / FAINT
+    longest = (x / new).max()
+    if way is not None:
+        longest = xp.minimum(longest, _most(_of(local, new), at.gradient, way))
+    share = x / new / xp.positive_or_one(longest) / FAINT
     usual = d * xp.where(share >= 1, new / d, 0).max()
     new = xp.where(x == 0, new, xp.minimum(new, xp.maximum(share * new, usual)))
-    return _of(local, xp.where((new / d).max() > SLACK, new, d))
+    changes = (new / d).max() > SLACK
+    if way is not None:  # nor does a coefficient that happens to be tiny
+        widest = xp.where((way.room > 0) & (longest > 0), ROOM * way.room / longest, np.inf)
+        new, changes = xp.minimum(new, widest), changes | ((d / widest).max() > SLACK)
+    found = _of(local, xp.where(changes, new, d))
+    return found, xp.like(np.inf, d) if way is None else _most(found, at.gradient, way)
 
 
 def constant(
@@ -131,6 +165,7 @@ def at(
     scaled: Scales,
     old: Metric,
     first: Array,
+    most: Array | float = np.inf,
 ) -> Metric:
     """`values` has the gradient of what is minimised, and y the multipliers."""
     n, e, v = len(values.gradient), scaled.scales, values.v
@@ -147,9 +182,12 @@ def at(
     # A start near zero has only the Newton step, or else the user's unit, to give it a size.
     guess = xp.fmin(slope / curvature, narrowest if problem.is_quadratic else 1 / widest)
     guess = xp.where(slope > 0, guess, xp.where(length > 0, 0, 1 / widest))
-    length = xp.maximum(length, xp.where(first, guess, SHRINK * old.length))
+    # A curvature that leaps makes the other scales grow, which their sizes must not.
+    last = old.length if problem.is_quadratic else (old.sizes[:n] / d).min()
+    length = xp.maximum(length, xp.where(first, guess, SHRINK * last))
     least = xp.where(first, xp.eps(v) ** (1 / 3) * xp.minimum(length * widest, 1), old.least)
     vanishes, length = length * widest < least, xp.maximum(length, least / widest)
+    length = xp.clip(most, xp.eps(v) ** 0.5 * length, length)
 
     sizes = xp.maximum(e * length, outside)
     sizes = xp.where(sizes > 0, sizes, old.sizes)

@@ -46,13 +46,13 @@ class Mode(enum.Enum):
 _modes: weakref.WeakKeyDictionary[program.Program, Mode] = weakref.WeakKeyDictionary()
 
 
-def _flat(function: Closure, x: Array) -> Array:
+def flat(function: Closure, x: Array) -> Array:
     leaves = [jnp.asarray(leaf, x.dtype).ravel() for leaf in jax.tree.leaves(function(x))]
     return xp.concatenate(leaves)
 
 
 def _pulled(function: Closure, x: Array, p: Array) -> tuple[Array, Array]:
-    value, pull = jax.vjp(functools.partial(_flat, function), x)
+    value, pull = jax.vjp(functools.partial(flat, function), x)
     return value, pull(p)[0]
 
 
@@ -96,7 +96,7 @@ def of(function: Closure, x: Array | jax.ShapeDtypeStruct) -> Mode:
 def value(function: Closure, x: Array) -> Array:
     """F(x), flattened."""
     if of(function, x) is Mode.BOTH:
-        return _flat(function, x)
+        return flat(function, x)
     return _completed(function, x, jnp.zeros(tree.size(function.output), x.dtype))[0]
 
 
@@ -117,7 +117,7 @@ def _gradient(mode: Mode, F: Callable[[Tree], Array], at: Tree, p: Array) -> tup
 @functools.partial(jax.jit, static_argnums=0)
 def _in_x(mode: Mode, function: Closure, x: Array, p: Array) -> tuple[Array, Array]:
     """Traced once, since such functions are often whole simulations."""
-    return _gradient(mode, functools.partial(_flat, function), x, p)
+    return _gradient(mode, functools.partial(flat, function), x, p)
 
 
 @jax.custom_jvp
@@ -144,7 +144,7 @@ def _completed_jvp(
     at = x, {k: jnp.asarray(leaves[k]) for k in moving}
 
     def F(at: tuple[Array, dict[int, Array]]) -> Array:
-        return _flat(structure.unflatten([at[1].get(k, v) for k, v in enumerate(leaves)]), at[0])
+        return flat(structure.unflatten([at[1].get(k, v) for k, v in enumerate(leaves)]), at[0])
 
     def gradient(at: tuple[Array, dict[int, Array]], p: Array) -> tuple[Array, Tree]:
         if moving:

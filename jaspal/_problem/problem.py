@@ -1,5 +1,7 @@
 """min f(x) + h(x) + S(A(x)), as one pytree over flat vectors."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -7,11 +9,13 @@ from jax import Array
 
 from jaspal._base import xp
 from jaspal._base.closure import Closure
+from jaspal._base.program import Program
 from jaspal._base.tree import Layout
-from jaspal._problem import hessians
+from jaspal._problem import blocks, hessians
 from jaspal._problem.blocks import Linear, Rows
 from jaspal._problem.hessians import Hessian, Lagrangian
 from jaspal._problem.objectives import Form, Local, Objective, Plain
+from jaspal._problem.operators import Mapped
 from jaspal._problem.sparsity import Sparsity
 from jaspal.prox._compose import Stack
 
@@ -43,6 +47,15 @@ class Problem(NamedTuple):
     def is_linear(self) -> bool:
         f = self.f
         return isinstance(f, Plain) and f.function.program.degree <= 1 and self.A.is_affine
+
+    def programs(self) -> list[Program]:
+        """Of those among f and the blocks of rows that are functions."""
+        parts = self.f, *blocks.parts(self.A)
+        return [part.function.program for part in parts if isinstance(part, Plain | Mapped)]
+
+    @property
+    def kinks(self) -> int:
+        return functools.reduce(operator.or_, (program.kinks for program in self.programs()), 0)
 
     def jacobian(self, x: Array) -> Linear:
         return self.A.at(x) if self.sparsity is None else self.sparsity.jacobian(self.A, x)
@@ -77,6 +90,13 @@ class Problem(NamedTuple):
         return (
             xp.where(onward == x, self.h.project(x - move), onward) if self.h.separable else onward
         )
+
+    def beside(self, x: Array, part: float) -> Array:
+        """So much of the way to a point that is off the edges, even those of a simplex."""
+        other = self.nearby(x)
+        if not self.h.separable:
+            other += (self.h.project(0 * x) - other) / 10
+        return self.h.project(x + part * (other - x))
 
     def faults(self) -> tuple[Array, Array]:
         """Whether a term's numbers are meaningless, and whether they leave its set empty."""

@@ -22,11 +22,12 @@ from jaspal._base.blas import Host
 from jaspal._base.colouring import Colouring
 from jaspal._base.compiled import compiled
 from jaspal._base.patterns import TooDense
-from jaspal._problem.blocks import Rows, Stacked
+from jaspal._problem import blocks
+from jaspal._problem.blocks import Rows
 from jaspal._problem.hessians import Lagrangian
 from jaspal._problem.matrices import Matrix, Sparse
 from jaspal._problem.objectives import Objective
-from jaspal._problem.operators import Mapped, Operator
+from jaspal._problem.operators import Mapped
 
 REPAIRS = 3  # of one pattern, before it is given up
 
@@ -63,11 +64,14 @@ def _products(
     """J times each seed, and the rows of J that are `long`."""
     if isinstance(function, _Gradient):  # whose rows are its columns
         seeds = jnp.concatenate([seeds, jax.nn.one_hot(long, len(x), dtype=x.dtype)])
-    products = jax.vmap(lambda v: jax.jvp(lambda x: function(x), (x,), (v,))[1])(seeds)
+    push = jax.vmap(lambda v: jax.jvp(lambda x: function(x), (x,), (v,))[1])
     if isinstance(function, _Gradient):
+        products = push(seeds)
         return products[: len(seeds) - len(long)], products[len(seeds) - len(long) :]
+    # A product with a BCOO matrix fails on an empty batch.
     units = jax.nn.one_hot(long, function.shape[0], dtype=x.dtype)
-    return products, jax.vmap(lambda p: function.pull_at(x, p))(units)
+    rows = jax.vmap(lambda p: function.pull_at(x, p))(units) if len(long) else seeds[:0]
+    return push(seeds) if len(seeds) else units[:0], rows
 
 
 class _Memory:
@@ -172,10 +176,6 @@ def _gradient(f: Objective, A: Rows, p: Array, weight: Array) -> _Gradient:
     return _Gradient(Lagrangian(f, None if A.is_affine else A, weight, p))
 
 
-def _blocks(A: Rows) -> list[Operator]:
-    return A.blocks if isinstance(A, Stacked) else [A]
-
-
 class Sparsity(tree.Node):
     """For an f and rows whose matrices are all `Sparse`. It may raise `TooDense`."""
 
@@ -183,10 +183,10 @@ class Sparsity(tree.Node):
     _kind = _Derivative
 
     def __init__(self, f: Objective, A: Rows, x: Array) -> None:
-        self.first = [None if isinstance(b, Matrix) else self._kind(b, x) for b in _blocks(A)]
+        self.first = [None if isinstance(b, Matrix) else self._kind(b, x) for b in blocks.parts(A)]
         self.second = self._kind(_gradient(f, A, xp.like(np.ones(A.shape[0]), x), xp.like(1, x)), x)
         parts, start = [], 0
-        for block, first in zip(_blocks(A), self.first, strict=True):
+        for block, first in zip(blocks.parts(A), self.first, strict=True):
             own: Host = block if first is None else first.found
             parts.append((own.rows + start, own.columns))
             start += block.shape[0]
@@ -199,7 +199,7 @@ class Sparsity(tree.Node):
         return Sparse(values, *self.second.found[:2], (len(x), len(x)))
 
     def jacobian(self, A: Rows, x: Array) -> Sparse:
-        pairs: Host = zip(_blocks(A), self.first, strict=True)
+        pairs: Host = zip(blocks.parts(A), self.first, strict=True)
         values = [block.values if first is None else first(block, x) for block, first in pairs]
         return Sparse(xp.concatenate(values), *self.places, A.shape)
 

@@ -12,12 +12,12 @@ def separation(terms: Intervals, v: Array, y: Array, pull: Array, sizes: Array) 
     """How far away the multipliers put every feasible point of the linearised rows.
 
     If y is normal to the intervals at v̂, a feasible x′ has ⟨pull, x − x′⟩ ≥ ⟨y, v − v̂⟩, where
-    `pull` is the gradient of ⟨y, v⟩. The distance is in the sizes of x.
+    `pull` is the gradient of ⟨y, v⟩. The distance is that of some entry of x, in its size.
     """
     claimed = xp.where(y > 0, terms.upper, terms.lower)
     gaps = xp.where(abs(claimed) < np.inf, y * (v - claimed), 0)
-    gap, square = xp.totals(gaps, (pull * sizes[: len(pull)]) ** 2)
-    return gap / xp.sqrt(square)
+    gap, force = xp.totals(gaps, abs(pull) * sizes[: len(pull)])
+    return gap / force
 
 
 def is_ray(

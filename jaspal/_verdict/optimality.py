@@ -68,19 +68,19 @@ def residuals(
     settle = aim + tol.relative * abs(gradient) + xp.minimum(2 * fine, tol.relative - fine) * bend
 
     scale, allowed = sizes / metric.unit, room(tol, metric, v, local.blur(x))
-    vectors = w, aim, settle, w * scale, aim * scale, settle * scale, (w - gradient) * sizes
-    infeasible, *squares, rr, pulled, noise, gap, worth = xp.reductions(
+    vectors = w, aim, settle, w * scale, aim * scale, settle * scale
+    infeasible, *squares, rr, pulled, normal, gap, worth = xp.reductions(
         (tolerances.ratio(abs(r - softness * p), allowed),),
         (
             *(u * u for u in vectors),
             r * r,
             (force - gradient) ** 2,
-            (eps * pulls * sizes) ** 2,
+            (abs(w - gradient) + eps * pulls) * sizes,
             p * r,
             bend * abs(x),
         ),
     )
-    size, aimed, settling, scaled, scaled_aim, scaled_settling, normal = map(xp.sqrt, squares)
+    size, aimed, settling, scaled, scaled_aim, scaled_settling = map(xp.sqrt, squares)
     # A sum that rounds to zero proves nothing below the rounding error of its terms.
     sure = xp.maximum(size, eps / 2 * xp.sqrt(pulled))
     error = xp.maximum(tolerances.ratio(sure, aimed), tolerances.ratio(scaled, scaled_aim))
@@ -92,7 +92,7 @@ def residuals(
         tol.feasibility >= 0, tolerances.ratio(feasibility, tol.feasibility), infeasible
     )
     settled = ((error <= 1) | (settled & ~absolute)) & (infeasible <= 1)
-    separation = gap / (normal + xp.sqrt(noise))
+    separation = gap / normal
     return Residuals(
         p, w, forces + bend, size, feasibility, error, infeasible, settled, separation, eps * worth
     )
@@ -118,6 +118,7 @@ def verdict(
     value: Array,
     worth: Array,
     previous: Array,
+    curved: bool,
 ) -> Verdict:
     """`worth` is the size of the value without its constant, and `doubt` the error of the step.
 
@@ -125,6 +126,9 @@ def verdict(
     """
     metric, eps, n = system.metric, xp.eps(x), len(x)
     nothing = xp.where(metric.vanishes, tol.relative, tolerances.fine(tol)) * metric.sizes[:n]
+    # That is for an entry that may be 0. One that is merely small has a size of its own.
+    is_small = (abs(x) > 10 * abs(dx)) & curved & ~metric.vanishes
+    nothing = xp.where(is_small, xp.minimum(nothing, 100 * eps * metric.sizes[:n]), nothing)
     limit = CLOSE * tol.relative * abs(x) + nothing
     square, releases = xp.totals((dx / limit) ** 2, xp.like(let_go, x))
     # The prox term follows the largest residual, and cuts short a step that is softer than itself.

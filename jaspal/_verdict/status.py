@@ -2,7 +2,7 @@
 
 import enum
 
-from jaspal._base import xp
+from jaspal._base import kinks, xp
 from jaspal._problem.arguments import NOT_LINEAR
 
 
@@ -32,6 +32,8 @@ class Cause(enum.IntEnum):
     STALLED = 50
     DIVERGED = 51
     IMPRECISE = 52
+    # These add to the last the kinds of kink that the functions have.
+    ABS, MAX, ABS_MAX, NORM, ABS_NORM, MAX_NORM, ABS_MAX_NORM = range(53, 60)
     BAD_START = 60
     BAD_TERM = 61
     BAD_ROWS = 62
@@ -61,7 +63,35 @@ class Finding(enum.IntEnum):
 
 _RESUME = "Pass this solution as `warm_start` to go on."
 
+_SMOOTH_FORMS = {
+    kinks.ABS: (
+        "for `abs`, write `Penalty(g, prox.L1(weight))` or `Constraint(g, prox.L1Ball(radius))`"
+    ),
+    kinks.MAX: (
+        "for `max`, `min`, `clip`, `relu`, `sort` or `where`, add a variable t and a "
+        "`Constraint` that keeps it above each piece, or write max(g, 0) as g/2 and "
+        "`Penalty(g, prox.L1(0.5))`"
+    ),
+    kinks.NORM: (
+        "for a `norm` or `sqrt`, write `Penalty(g, prox.GroupL1(weight))`, which sums the norms "
+        "along the last axis, `prox.NuclearNorm` for singular values, or "
+        "`Constraint(g, prox.L2Ball(radius))`"
+    ),
+}
+
+
+def _on_a_kink(kinds: int) -> str:
+    forms = "; ".join(form for kind, form in _SMOOTH_FORMS.items() if kinds & kind)
+    return (
+        "Progress stalled short of the tolerance; x is the best point. f or a constraint has a "
+        "kink, and the solution may lie on it. With g(x) the argument of the kink, a term says the "
+        f"same exactly: {forms}. If x is on no kink, loosen the tolerance or use float64 "
+        "(jax.config.update('jax_enable_x64', True))."
+    )
+
+
 MESSAGES = {
+    **{Cause(Cause.IMPRECISE + kinds): _on_a_kink(kinds) for kinds in range(1, 8)},
     Cause.SOLVED: "Both residuals are within tolerance: x is a feasible stationary point.",
     Cause.INFEASIBLE: (
         "The problem is infeasible: no point in the domain of h meets the constraints. x is the "
@@ -104,15 +134,14 @@ MESSAGES = {
     ),
     Cause.BAD_ROWS: (
         "`A`, or the function of a constraint or penalty, holds or returns NaN or infinite values, "
-        "or its derivative does at the start, as that of a norm does at 0. Check the data, or "
-        "start elsewhere."
+        "or its derivative does at the start and beside it. Check the data, or start elsewhere."
     ),
     Cause.BAD_VALUE: (
         "f is NaN or infinite at the start. Check its data, or start where f is finite."
     ),
     Cause.BAD_GRADIENT: (
-        "The gradient of f is NaN or infinite at the start, as that of a norm or a root is at 0. "
-        "Start elsewhere, or rewrite f: jnp.sum(x**2) in place of jnp.linalg.norm(x)**2."
+        "The gradient of f is NaN or infinite at the start and beside it. Start elsewhere, or look "
+        "for a `jnp.where` whose other branch has no derivative, or the norm of a constant zero."
     ),
     Cause.NOT_LINEAR: NOT_LINEAR,
     Cause.NO_FINITE_STEP: (

@@ -30,14 +30,16 @@ def find(here: Evaluation) -> Direction:
     A barrier step is not refined if it is shifted, or while such steps gain and are far off.
     """
     system, terms, state, zero = here.system, here.terms, here.state, xp.like(0, here.x)
-    concave, aim = concavity.improve(system, state.softest), None
+    concave, aim, course = concavity.improve(system, state.softest), None, state.course
     if not flow.surely(here.on_face):
-        aim = barrier.predict(terms, state.interior, system, state.course.ceiling, here.is_curved)
+        aim = barrier.predict(
+            terms, state.interior, system, course.ceiling, here.is_curved, course.plain
+        )
 
     def corrector() -> tuple[Array, Array, Array, Array]:
         assert aim is not None
         b = barrier.right_side(terms, state.interior, system.equations, aim.change)
-        gaining = (state.course.idle < 3) & (state.course.error > FAR)
+        gaining = (course.idle < 3) & (course.error > FAR)
         part = xp.where(system.is_shifted | gaining, 2, zero + max(1e-6, 100 * xp.eps(zero)))
         return b, concavity.kick(concave, aim.dx, state.controls.radius), part, zero
 

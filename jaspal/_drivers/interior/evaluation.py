@@ -31,6 +31,7 @@ class Evaluation:
         self.is_curved = task.constant is None  # it is no QP
         self.weight = xp.like(self.optimising, task.x0)  # of f and the penalties
         self.terms = task.terms.weighted(self.weight)
+        self.terms = self.terms.drawn_in(state.walls) if self.is_curved else self.terms
         inside = state.interior.inner[: self.n], state.interior.y
         self.x, self.y = flow.choose(self.on_face, state.face[:2], inside)
 
@@ -44,8 +45,22 @@ class Evaluation:
         else:
             self.local = task.constant[0]._replace(weight=self.weight)
         self.metric, self.softness = self._metric()
+        if self.is_curved and not flow.surely(self.on_face):
+            self._follow_cusps()
         # The user's absolute tolerances do not apply to a restoration.
         self.tol = flow.choose(self.optimising, task.tol, tolerances.relative_only(task.tol))
+
+    def _follow_cusps(self) -> None:
+        at, size = self.state.interior, len(self.y)
+        force = xp.pad(self.gradient + self.local.J.adjoint(at.y[self.n :]), size)
+        bend = xp.pad(self.local.weight * self.local.H.diagonal(), size)
+        new, course = (
+            barrier.following(self.terms, at, force, bend, self.metric.sizes),
+            self.state.course,
+        )
+        course = course._replace(plain=course.plain | (new.z != at.z).any())
+        self.state = self.state._replace(interior=new, course=course)
+        self.y = xp.where(self.on_face, self.y, new.y)
 
     def _softness(self, sizes: Array) -> Array:
         """The inverse of the penalty on each row in a restoration."""
@@ -73,11 +88,15 @@ class Evaluation:
         if task.constant is None:
             later = xp.minimum(task.passes, xp.count(self.optimising)), old.scales.scales[:n]
             passes, d = flow.choose(opening, (task.passes, xp.full_like(self.x, 1)), later)
-            scaled = metric.scales(task.problem, values, self.local, d, passes)
+            room = (task.terms.upper - task.terms.lower)[:n]
+            way = metric.Way(self.x - task.x0, self.outside, self.value, room)
+            scaled, most = metric.scales(task.problem, values, self.local, d, passes, way)
+            # A point is judged, and a violation minimised, in the sizes of x itself.
+            most = xp.where(self.optimising & (self.is_cold | ~self.on_face), most, np.inf)
         else:
-            scaled = task.constant[1]
+            scaled, most = task.constant[1], xp.like(np.inf, self.x)
             scaled = scaled._replace(curvatures=xp.where(self.optimising, scaled.curvatures, 0))
-        new = metric.at(task.problem, self.terms, values, self.y, scaled, old, opening)
+        new = metric.at(task.problem, self.terms, values, self.y, scaled, old, opening, most)
 
         def restoring() -> tuple[Metric, Array]:
             kept = new._replace(sizes=xp.where(opening, new.sizes, old.sizes))

@@ -15,7 +15,7 @@ def iterate(task: Task, state: State) -> State:
 
     found = direction.find(here)
     controls = state.controls._replace(floor=found.lengths.floor)
-    state = state._replace(controls=controls, softest=found.concavity.u)
+    state = here.state._replace(controls=controls, softest=found.concavity.u)
     new, events = flow.either(
         here.on_face,
         lambda: on_face.step(here, state, found),

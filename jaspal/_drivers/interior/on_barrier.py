@@ -22,9 +22,8 @@ def enter(here: Evaluation, state: State) -> State:
     course, (v, y) = state.course, here.opened
 
     def start() -> barrier.Iterate:
-        return barrier.start(
-            here.terms, v, y, here.metric, state.findings.inside, state.findings.mu
-        )
+        known = state.findings
+        return barrier.start(here.terms, v, y, here.metric, known.inside, known.mu)
 
     at = flow.either(course.fresh, start, lambda: state.interior)
     return state._replace(interior=at, course=course._replace(steps=ON_BARRIER, fresh=xp.NO))
@@ -47,7 +46,8 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     fraction = xp.maximum(barrier.BOUNDARY, 1 - xp.maximum(error, 1e-4))
     longest, dual = barrier.longest(at, along, fraction)
     usable = system.inverse.definite & xp.isfinite(lengths.gain + lengths.square + longest + dual)
-    rounding, curved = metric.rounding(here.x), here.is_curved
+    curved, sizes = here.is_curved, metric.sizes[:n]
+    rounding = metric.rounding(xp.minimum(abs(here.x), sizes) if curved else here.x)
     if curved:
         # Where the model is not convex, it says nothing of a step longer than x.
         longest = xp.where(system.is_shifted, xp.minimum(longest, 0.9 / lengths.primal), longest)
@@ -110,13 +110,14 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         violation=xp.where(records[1], violation, course.violation),
         value=xp.where(records[1], value, xp.where(lower, value, course.value)),
         undefined=undefined,
+        plain=(t < longest / 1000) & curved,
         ceiling=course.ceiling * xp.where(aim.raised, 0.8, xp.like(1, t)),
         drift=course.drift * xp.where(straight & (reach > 1), 1 + reach, 1),
     )
     face = flow.either(
         ready,
         lambda: active_set.onto(
-            terms, new.inner[:n], new.y, xp.where(state.walls == 0, aim.side, 0)
+            terms, new.inner[:n], new.y, xp.where(state.shunned == 0, aim.side, 0)
         ),
         lambda: state.face._replace(side=aim.side),
     )
@@ -142,13 +143,21 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     # A value that has fallen to 0 is rounding too, but its fall is not.
     seen = xp.maximum(abs(value), abs(state.findings.first_value))
     events = Events.none(here.x)._replace(
-        suspect=_seems_infeasible(here, jammed & (violation > 1e-4)),
+        suspect=_seems_infeasible(here, (jammed & (violation > 1e-4)) | _swells(here, t)),
         ray=usable & _shows_ray(here, direction, reach, violation),
         moves=wrong_size,
         further=terms.with_sums(terms.clip(here.x + newton.dv[:n])),
         drowned=(course.drift > 10) & (rounding > 0.1 * seen),
     )
     return state, events
+
+
+def _swells(here: Evaluation, t: Array) -> Array:
+    """Far from nonlinear rows the multipliers and the Hessian can drive each other up."""
+    if here.task.problem.A.is_affine:
+        return xp.NO
+    forces = xp.largest((here.y * here.metric.sizes)[here.n :])
+    return (t < 0.5) & (forces > xp.eps(t) ** -0.45 * xp.positive_or_one(here.metric.slope))
 
 
 def _seems_infeasible(here: Evaluation, jammed: Array) -> Array:

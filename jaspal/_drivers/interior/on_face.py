@@ -2,9 +2,14 @@
 
 A bound that holds with no force may hide a saddle. So a point that passes is probed on the wider
 face without such bounds. Those that a concave direction crosses are held again, until none is left.
+
+A derivative may be undefined on a face, as that of a root, a logarithm or a norm is at 0. The point
+is then tried again a hair away, and its bounds, the walls, are drawn in as far. One that f pushes
+away from is shunned: the answer lies near it, and Newton steps can only come from the other side.
 """
 
 import numpy as np
+from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._drivers.interior import on_barrier
@@ -14,6 +19,7 @@ from jaspal._drivers.interior.phases import Events
 from jaspal._drivers.interior.state import RESTORE, WARM_INSIDE, State
 from jaspal._inner import active_set
 from jaspal._inner.concavity import KICK
+from jaspal._problem import intervals
 from jaspal._problem.objectives import Form
 from jaspal._verdict import optimality
 from jaspal._verdict.status import RUNNING
@@ -21,6 +27,7 @@ from jaspal._verdict.status import RUNNING
 FAILURES = 8  # of active-set steps in a phase
 STEPS = 50  # of them in a row, for as long as they shrink
 PROBES = 10
+RETRIES = 5  # in a phase
 NEAR = 30  # times the limit on a step
 
 
@@ -49,6 +56,7 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
         let_go,
         *here.objective,
         course.length,
+        here.is_curved,
     )
     finite = here.fault == RUNNING
     judged = finite & (here.optimising | ~here.opening)
@@ -66,7 +74,10 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
 
     length = xp.maximum(lengths.primal, system.violation)
     patience = xp.where(found.settled, xp.count(8), xp.count(3))
-    goes_on = ((length < 0.8 * course.length) | (course.steps < patience)) & (course.steps < STEPS)
+    goes_on = (length < 0.8 * course.length) | (course.steps < patience)
+    if here.is_curved:
+        goes_on |= active_set.nears_a_wall(terms, here.v, newton, state.shunned)
+    goes_on &= course.steps < STEPS
     goes_on &= (
         system.inverse.definite & finite & xp.where(course.fresh, length < np.inf, length < 1)
     )
@@ -78,8 +89,14 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
     enough = xp.where(found.settled & (course.steps >= patience), 1, enough)  # rounding is left
     spent |= (acceptable | state.best.acceptable) & (failures >= enough)
 
+    retries = xp.NO
+    if here.is_curved:
+        state, repelled = _with_walls(here, state, let_go)
+        retries = ~finite & ~repelled & (course.retries < RETRIES) & ~here.opening
+        goes_on &= ~repelled
+
     def onward() -> State:
-        new = active_set.advanced(terms, on, here.v, newton, let_go, state.walls)
+        new = active_set.advanced(terms, on, here.v, newton, let_go, state.shunned)
         new = new._replace(y=xp.where(here.unforced, 0, new.y))
         return state._replace(
             face=flow.choose(probes, on._replace(side=here.widest), new),
@@ -92,10 +109,15 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
         )
 
     def back() -> State:
-        undefined = xp.pad(xp.like(~xp.isfinite(here.gradient), dx), len(here.v))
-        walls = xp.where(undefined * on.side != 0, terms.either(on.side, 0 * on.side), state.walls)
-        failed = state._replace(walls=walls, course=course._replace(failures=failures))
-        return on_barrier.enter(here, failed)
+        return on_barrier.enter(here, state._replace(course=course._replace(failures=failures)))
+
+    def again() -> State:
+        x = here.x + intervals.hair(here.x) * xp.sign(xp.scatter(here.x, 9))
+        inside = here.task.terms.weighted(here.weight).drawn_in(state.walls)
+        return state._replace(
+            face=active_set.onto(inside, x, state.face.y, state.face.side),
+            course=course._replace(retries=course.retries + 1),
+        )
 
     proof = (found.separation > eps**-0.75) | (found.settled & (found.separation > 10))
     proof |= (found.stationarity_error <= 1) & (found.separation > 300)
@@ -105,12 +127,28 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
         acceptable=acceptable | solved,
         distance=xp.where(solved, -1, xp.where(near | acceptable, distance, np.inf)),
         doubtful=~verdict.telling & ~solved,
-        spent=~goes_on & spent & ~probes,
+        spent=~goes_on & spent & ~probes & ~retries,
         moves=noisy,
         inside=xp.like(WARM_INSIDE, dx),
         infeasible=(state.phase == RESTORE) & judged & system.inverse.definite & proof,
     )
-    return flow.either(goes_on | probes, onward, back), events
+    return flow.either(retries, again, lambda: flow.either(goes_on | probes, onward, back)), events
+
+
+def _with_walls(here: Evaluation, state: State, let_go: Array) -> tuple[State, Array]:
+    """Also whether f pushes away from a wall that holds x."""
+    if flow.surely((here.fault == RUNNING) & ~state.walls.any()):
+        return state, xp.NO
+    terms, force = here.terms, here.gradient + here.local.J.adjoint(0 * here.y[here.n :])
+    side = xp.where(terms.fixed, 0, terms.either(state.face.side, 0 * state.walls))
+    met = xp.pad(xp.like(~xp.isfinite(force), force), len(side)) * side
+    pushed = xp.where(let_go & (side == state.walls), side, 0)
+    steep = (here.values.f == np.inf) & (xp.pad(here.gradient, len(side)) * side == np.inf)
+    pushed = xp.where(here.fault == RUNNING, pushed, xp.where(steep, side, 0))
+    return state._replace(
+        walls=xp.where(met == 0, state.walls, met),
+        shunned=xp.where(pushed == 0, state.shunned, pushed),
+    ), pushed.any()
 
 
 def _probe(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:

@@ -77,9 +77,11 @@ class Course(NamedTuple):
     violation: Array
     value: Array
     undefined: Array  # the last line search met NaN or infinity
+    plain: Array  # the next barrier step has no corrector, as after one that did not descend
     ceiling: Array  # see `barrier.predict`
     drift: Array  # the growth of x along directions without curvature
     imprecise: Array  # see `optimality.verdict`
+    retries: Array  # of a point on a face at which a derivative is undefined
     probes: Array  # passes that have sought a saddle at a point that is otherwise solved
 
 
@@ -102,7 +104,8 @@ class State(NamedTuple):
     controls: Controls
     softest: Array  # direction of the Hessian
     penalties: Array  # of the line search
-    walls: Array  # the sides of x on which the gradient is undefined
+    walls: Array  # the sides of x on which a derivative is undefined; see `on_face`
+    shunned: Array  # those of them that f pushes away from
     phase: Array
     course: Course
     findings: Findings
@@ -129,9 +132,11 @@ def new_course(x: Array) -> Course:
         inf,
         inf,
         xp.NO,
+        xp.NO,
         one,
         one,
         xp.NO,
+        xp.ZERO,
         xp.ZERO,
     )
 
@@ -185,6 +190,7 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
         metric.blank(zeros),
         newton_system.first_controls(x, constant is None),
         concavity.first(len(x), x.dtype),
+        zeros,
         zeros,
         zeros,
         OPTIMISE,
