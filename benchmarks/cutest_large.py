@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaspal
@@ -58,7 +59,7 @@ def is_infeasible(problem: Program, x: Vector) -> bool:
     """Whether the rows are affine, and no point within the bounds violates them less than x."""
     (lower, upper), (g, push) = problem.bounds, jax.linearize(jax.jit(problem.g), x)
     move = np.random.default_rng(0).normal(size=len(x))
-    is_affine = np.allclose(problem.g(x + move), g + push(move), 1e-6, 1e-6)
+    is_affine = np.allclose(problem.g(jnp.asarray(x + move)), g + push(move), 1e-6, 1e-6)
     pull, outside = jax.linear_transpose(push, x), np.asarray(g - np.clip(g, 0, problem.upper))
     force = np.asarray(pull(outside)[0])
     force = np.where(np.where(force > 0, x <= lower, x >= upper), 0, force)
@@ -70,11 +71,13 @@ def _is_true(problem: Program, solution: jaspal.Solution, found: dict[str, float
     """sif2jax states a few problems so that they have no solution."""
     x, status = np.asarray(solution.x), solution.status
     if status == jaspal.Status.UNBOUNDED:
-        fall = problem.f(x) / max(1, abs(problem.f(problem.start)))
-        return bool(found["violation"] <= TOLERANCE and fall < -1e6)
+        far = solution.x + 1e6 * (x - problem.start)
+        values = [float(problem.f(jnp.asarray(v))) for v in (problem.start, x, far)]
+        violation = residuals(problem, np.asarray(far), 0 * problem.upper.clip(0, 1))["violation"]
+        return violation <= TOLERANCE and values[2] - values[1] < 1e5 * (values[1] - values[0]) < 0
     if status == jaspal.Status.INFEASIBLE:
         return bool(is_infeasible(problem, x))
-    return status == jaspal.Status.SOLVED and all(v <= TOLERANCE for v in found.values())
+    return bool(solution.success) and all(v <= TOLERANCE for v in found.values())
 
 
 def _lines() -> list[dict[str, str]]:

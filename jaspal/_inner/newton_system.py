@@ -59,7 +59,7 @@ class System:
         self.n, stiffness = n, metric.stiffness
         self.violation, slope = xp.maxima(abs(primal) / sizes, abs(dual) * sizes[:n])
         self.slope = slope / metric.unit
-        self.rho = self.slope / controls.radius + xp.eps(C) ** 1.7
+        self.rho = slope / metric.dual_unit / controls.radius + xp.eps(C) ** 1.7
         # If rows conflict, y must not grow so fast that its rounding drowns the gradient.
         least = xp.fmin(self.violation / tol, 3) * xp.minimum(30 * xp.eps(C), tol / 10)
         self.delta = xp.maximum(self.violation / REACH * (metric.unit / metric.dual_unit), least)

@@ -79,6 +79,7 @@ class Evaluation:
         if self.task.problem.A.is_affine or flow.surely(self.optimising):
             return self.y
         pulls = self._pulls(self._softness(self.state.metric.sizes))
+        pulls = xp.where(self.on_face | self.state.course.exact, pulls, 0)
         return xp.where(self.optimising | self.opening, self.y, pulls)
 
     def _metric(self) -> tuple[Metric, Array]:

@@ -111,16 +111,16 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         value=xp.where(records[1], value, xp.where(lower, value, course.value)),
         undefined=undefined,
         plain=(t < longest / 1000) & curved,
-        ceiling=course.ceiling * xp.where(aim.raised, 0.8, xp.like(1, t)),
+        exact=xp.where(course.exact, ~system.is_shifted, ~(t * lengths.gain > value / 20)),
+        ceiling=course.ceiling * xp.where(aim.raised & (longest > 0.05), 0.8, xp.like(1, t)),
         drift=course.drift * xp.where(straight & (reach > 1), 1 + reach, 1),
     )
-    face = flow.either(
-        ready,
-        lambda: active_set.onto(
-            terms, new.inner[:n], new.y, xp.where(state.shunned == 0, aim.side, 0)
-        ),
-        lambda: state.face._replace(side=aim.side),
-    )
+
+    def onto_face() -> active_set.Iterate:
+        side = xp.where(state.shunned == 0, aim.side, 0)
+        return active_set.onto(terms, new.inner[:n], new.y, side)
+
+    face = flow.either(ready, onto_face, lambda: state.face._replace(side=aim.side))
     controls = state.controls._replace(
         radius=radius, shift=xp.where(holds, 0, xp.finite_part(concave.shift))
     )

@@ -78,6 +78,7 @@ class Course(NamedTuple):
     value: Array
     undefined: Array  # the last line search met NaN or infinity
     plain: Array  # the next barrier step has no corrector, as after one that did not descend
+    exact: Array  # that of a restoration is Newton's, and not Gauss and Newton's
     ceiling: Array  # see `barrier.predict`
     drift: Array  # the growth of x along directions without curvature
     imprecise: Array  # see `optimality.verdict`
@@ -131,6 +132,7 @@ def new_course(x: Array) -> Course:
         inf,
         inf,
         inf,
+        xp.NO,
         xp.NO,
         xp.NO,
         one,
