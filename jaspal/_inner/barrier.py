@@ -41,7 +41,8 @@ def start(
     mu = xp.where(mu > 0, mu, 2 * inside * inside * metric.unit)
     room = xp.fmin(inside * xp.minimum(metric.sizes, upper - lower), mu / abs(y))
     inner = terms.with_sums(xp.clip(v, lower + room, upper - room))
-    apart = xp.maximum(xp.rows(inner - lower, upper - inner), room[None] / 2)
+    apart = xp.rows(inner - lower, upper - inner)
+    apart = xp.where(apart > 1e3 * xp.eps(v) * abs(inner)[None], apart, xp.maximum(apart, room[None] / 2))
     s = xp.where(terms.paired, apart, 1)
     z = xp.where(terms.paired, mu / s, 0)
     if terms.weight is not None:

@@ -29,6 +29,7 @@ from jaspal._problem.problem import Problem
 # Costs are in the time of one entry of a dense product, and waits in first-order steps.
 STEP_OVERHEAD = 5_000
 SMALL, SMALL_FOR_DIFFERENCES = 256, 30  # variables, with which a Hessian is cheap
+SMALL_SIMPLEX = 1000  # or worth its cost
 LIGHT = 500  # first-order steps, with which a factorisation is
 EARNED = 3  # factorisations, whose cost first-order steps may spend on a QP
 RESORT = 1000  # the wait of any other problem, besides ten times that
@@ -102,9 +103,13 @@ def choose(problem: Problem, options: Options, x: Array | None, patient: bool = 
     (f, h, A, *_), functions = problem, _curved(problem)
     exact = all(part.mode.is_exact for part in functions)
     on_host = any("pure_callback" in part.function.program.operations for part in functions)
-    is_small = A.shape[1] <= (SMALL if exact else SMALL_FOR_DIFFERENCES) and not on_host
-    # On a large simplex most entries end at 0, and Newton steps on that face are far cheaper.
-    if not (options.newton and intervals.can_state(problem) and (h.separable or is_small)):
+    # On a large simplex most entries of a QP end at 0, and Newton steps on that face are far
+    # cheaper. Those of a likelihood or an entropy end near 0, where only a barrier finds them.
+    has_edges = not (h.separable or problem.is_quadratic)
+    most = SMALL_FOR_DIFFERENCES if not exact else SMALL_SIMPLEX if has_edges else SMALL
+    is_small = A.shape[1] <= most and not on_host
+    suits = h.separable or is_small or (has_edges and allows_dense(problem))
+    if not (options.newton and intervals.can_state(problem) and suits):
         why = "the terms" if options.newton else "the options"
         return Plan(problem, None, math.inf, f"first-order steps, as {why} require")
     found, reason = _factors(problem, x, patient)

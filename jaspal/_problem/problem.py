@@ -95,7 +95,7 @@ class Problem(NamedTuple):
         """So much of the way to a point that is off the edges, even those of a simplex."""
         other = self.nearby(x)
         if not self.h.separable:
-            other += (self.h.project(0 * x) - other) / 10
+            other = other + (self.h.project(0 * x) - other) / 10
         return self.h.project(x + part * (other - x))
 
     def faults(self) -> tuple[Array, Array]:

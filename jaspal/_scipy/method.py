@@ -107,6 +107,10 @@ def scipy_method(
         watched = callback is not None or maxiter is not None
         solution = program.solve(x0, watch if watched else None, tol=tol, progress=disp, **passed)
         result = program.result(solution)
+        if callback is not None and result.nit > program.earlier + solution.outer_iterations:
+            _report(callback, program.result(solution))
     if result.status == Status.STOPPED and not stopped:
         result.update(status=int(Status.MAX_ITERATIONS), message="`maxiter` was reached.")
+    elif result.status == Status.STOPPED:
+        result.update(message="`callback` raised `StopIteration`, or returned true to stop.")
     return result

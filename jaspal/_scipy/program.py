@@ -41,6 +41,7 @@ class Program:
             raise ValueError(f"`fun` must return a scalar, but returns {self.f.size} numbers")
         self.blocks = rows.read(constraints, self.domain, objective.steps)
         self.earlier = 0  # outer iterations of the solves before this one
+        self.began = time.perf_counter()
 
     @property
     def functions(self) -> list[Function]:
@@ -154,6 +155,8 @@ class Program:
         with np.errstate(all="ignore"):
             gradient, value = self.f.gradient(x), float(host.value(x)[0])
             constraints = [block.at(x) for block in self.blocks]
+        # As in SciPy, the test of a start that is the answer counts as an iteration.
+        count = max(self.earlier + int(solution.outer_iterations), int(solution.success))
         return OptimizeResult(
             x=x,
             fun=value,
@@ -164,7 +167,9 @@ class Program:
             success=bool(solution.success),
             status=int(solution.status),
             message=solution.message,
-            nit=self.earlier + int(solution.outer_iterations),
+            nit=count,
+            niter=count,
+            execution_time=time.perf_counter() - self.began,
             nfev=evaluations if traced else host.calls,
             njev=evaluations if traced else host.jacobians,
             optimality=float(solution.stationarity),

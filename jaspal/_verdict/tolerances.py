@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaspal._base import flow, xp
 from jaspal._method.options import number
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import Scaling
 
 DEFAULT_TOL = {4: 1e-4, 8: 1e-7}  # by the bytes of a number
@@ -126,3 +127,8 @@ def stationarity_limits(
 
     absolute = xp.stack([tol.stationarity, xp.like(np.inf, x)])
     return flow.cond(tol.stationarity < 0, relative, lambda: Limits(*[absolute] * 3))
+
+
+def headway(problem: Problem, eps: float) -> float:
+    """The part of its value that f must lose, for that to count. Steps creep along a kink."""
+    return float(max(eps**0.5, 1e-4 if problem.kinks else 0))

@@ -54,6 +54,7 @@ class Demands(NamedTuple):
     may_run_off: Array  # far enough along a ray, any point would pass that test
     curved: Array  # the rows are nonlinear
     factor: Array  # the part of their limits that the residuals must reach
+    headway: Array  # see `tolerances.headway`
     overdue: Array  # it has had its share of work
     halt: Array  # the cause to end with unless the residuals pass, or else RUNNING
 
@@ -96,11 +97,11 @@ def _best(watch: Watch, state: State, now: Candidate, far: Array, factor: Array)
 
 
 def _progress(
-    watch: Watch, method: Method, state: State, now: Candidate, acceptable: Array
+    watch: Watch, method: Method, state: State, now: Candidate, acceptable: Array, headway: Array
 ) -> Progress:
     old, inner, eps = watch.progress, state.inner, xp.eps(now.x)
     gained = (now.error < 0.7 * old.record) & (inner.outcome != UNSTARTED)
-    excused = now.value < watch.last.value - eps**0.5 * abs(now.value)
+    excused = now.value < watch.last.value - headway * abs(now.value)
     excused |= method.patient & (inner.outcome == SOLVED) & (inner.trials > 1)
     idle = xp.where(gained, xp.ZERO, old.idle + xp.count(~excused))
     undefined = inner.undefined | (old.undefined & ~gained)
@@ -130,7 +131,7 @@ def review(
     escaping = lost | (far & ~arriving) | (new.accepted & (now.value < signs.low))
     best = _best(watch, state, now, escaping | signs.ray, asked.factor)
     best = best._replace(acceptable=best.acceptable & ~adrift & ~signs.ray)
-    progress = _progress(watch, method, state, now, best.acceptable)
+    progress = _progress(watch, method, state, now, best.acceptable, asked.headway)
     stuck = progress.stall != RUNNING
 
     # Far out, the allowance for rounding could hide a real violation.

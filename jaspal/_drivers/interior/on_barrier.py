@@ -12,7 +12,7 @@ from jaspal._inner import active_set, barrier, line_search
 from jaspal._inner.newton_system import REACH
 from jaspal._problem import linearisation
 from jaspal._problem.objectives import Form
-from jaspal._verdict import certificates
+from jaspal._verdict import certificates, tolerances
 
 IDLE = 50  # steps without progress
 
@@ -83,7 +83,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     shrunk = xp.maximum(xp.clip(2 * xp.finite_part(reach), radius / 100, radius), 1e-6)
     radius = xp.where(t < longest, shrunk, xp.minimum(10 * radius, REACH))
 
-    margin = eps**0.5 * xp.minimum(abs(value), worth) + 10 * rounding
+    margin = tolerances.headway(task.problem, eps) * xp.minimum(abs(value), worth) + 10 * rounding
     records = (
         error < 0.7 * course.error,
         (violation < 0.7 * course.violation) & (violation > eps**0.5),

@@ -99,7 +99,10 @@ def conclude(here: Evaluation, state: State, events: Events) -> State:
         mu=xp.where(opens, 0, known.mu),
         first_value=xp.where(first, here.value, known.first_value),
     )
-    state = _reported(here, state._replace(metric=here.metric, findings=known, cause=cause), events)
+    metric = here.metric
+    if here.is_curved:  # the sizes at a wall say nothing of those beside it
+        metric = flow.choose(here.on_face & state.walls.any() & ~here.opening, old.metric, metric)
+    state = _reported(here, state._replace(metric=metric, findings=known, cause=cause), events)
 
     def opened() -> State:
         x = xp.where(events.moves & again, events.further, here.x)

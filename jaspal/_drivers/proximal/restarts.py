@@ -27,7 +27,7 @@ from jaspal._method.state import Counts, Steps
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
-from jaspal._verdict import candidate, examination, tightening, watch
+from jaspal._verdict import candidate, examination, tightening, tolerances, watch
 from jaspal._verdict.candidate import Candidate
 from jaspal._verdict.examination import Brief, Report
 from jaspal._verdict.status import RUNNING, Cause, Finding
@@ -129,7 +129,8 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     relative = request.tolerances.stationarity < 0
     loose = relative & (not request.problem.h.is_bounded)
     curved = xp.cast(not request.problem.A.is_affine, bool)
-    demands = Demands(relative, loose, curved, past.factor, xp.NO, RUNNING)
+    headway = xp.like(tolerances.headway(request.problem, xp.eps(x0)), x0)
+    demands = Demands(relative, loose, curved, past.factor, headway, xp.NO, RUNNING)
     watching = watch.enter(restart.watch, at, p, state.steps.c, afresh)
     fault = candidate.input_fault(model, x0, at.x, p, at.value, at.gradient)
     task = Task(model, method, request.tolerances, request.budget, restart.wait, until, demands)
