@@ -42,7 +42,9 @@ def start(
     room = xp.fmin(inside * xp.minimum(metric.sizes, upper - lower), mu / abs(y))
     inner = terms.with_sums(xp.clip(v, lower + room, upper - room))
     apart = xp.rows(inner - lower, upper - inner)
-    apart = xp.where(apart > 1e3 * xp.eps(v) * abs(inner)[None], apart, xp.maximum(apart, room[None] / 2))
+    apart = xp.where(
+        apart > 1e3 * xp.eps(v) * abs(inner)[None], apart, xp.maximum(apart, room[None] / 2)
+    )
     s = xp.where(terms.paired, apart, 1)
     z = xp.where(terms.paired, mu / s, 0)
     if terms.weight is not None:

@@ -21,4 +21,5 @@ def iterate(task: Task, state: State) -> State:
         lambda: on_face.step(here, state, found),
         lambda: on_barrier.step(here, state, found),
     )
-    return phases.conclude(here, new, events)
+    ray = events.ray | direction.is_ray(here, found)
+    return phases.conclude(here, new, events._replace(ray=ray))

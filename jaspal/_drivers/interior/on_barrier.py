@@ -9,9 +9,8 @@ from jaspal._drivers.interior.evaluation import Evaluation
 from jaspal._drivers.interior.phases import Events
 from jaspal._drivers.interior.state import ON_BARRIER, State
 from jaspal._inner import active_set, barrier, line_search
-from jaspal._inner.newton_system import REACH
+from jaspal._inner.newton_system import REACH, Lengths
 from jaspal._problem import linearisation
-from jaspal._problem.objectives import Form
 from jaspal._verdict import certificates, tolerances
 
 IDLE = 50  # steps without progress
@@ -34,7 +33,7 @@ def is_spent(idle: Array, error: Array) -> Array:
 
 
 def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
-    (newton, lengths, _, b, concave, aim), at, course = direction, state.interior, state.course
+    (newton, lengths, _, b, concave, aim, _), at, course = direction, state.interior, state.course
     assert aim is not None
     eps = xp.eps(here.x)
     task, terms, system, metric, n = here.task, here.terms, here.system, here.metric, here.n
@@ -95,9 +94,6 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     close = (error <= course.threshold) & (system.inverse.shift <= 1e-3) & (lengths.primal < 1)
     ready = (close & moved) | spent
 
-    straight = lengths.curvature <= xp.minimum(
-        -0.1 * lengths.descent, 100 * metric.rounding(newton.dv[:n])
-    )
     # A shift for the curvature of narrow entries would stop the rest, so the two move in turn.
     holds = here.narrow.any() & ((reach > 3) | (system.is_shifted & ~course.holds))
     course = course._replace(
@@ -113,7 +109,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         plain=(t < longest / 1000) & curved,
         exact=xp.where(course.exact, ~system.is_shifted, ~(t * lengths.gain > value / 20)),
         ceiling=course.ceiling * xp.where(aim.raised & (longest > 0.05), 0.8, xp.like(1, t)),
-        drift=course.drift * xp.where(straight & (reach > 1), 1 + reach, 1),
+        drift=course.drift * xp.where(direction.straight & (reach > 1), 1 + reach, 1),
     )
 
     def onto_face() -> active_set.Iterate:
@@ -144,7 +140,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     seen = xp.maximum(abs(value), abs(state.findings.first_value))
     events = Events.none(here.x)._replace(
         suspect=_seems_infeasible(here, (jammed & (violation > 1e-4)) | _swells(here, t)),
-        ray=usable & _shows_ray(here, direction, reach, violation),
+        ray=usable & _falls_far_away(here, lengths, reach, violation),
         moves=wrong_size,
         further=terms.with_sums(terms.clip(here.x + newton.dv[:n])),
         drowned=(course.drift > 10) & (rounding > 0.1 * seen),
@@ -173,28 +169,8 @@ def _seems_infeasible(here: Evaluation, jammed: Array) -> Array:
     return jammed | flow.either(doubted, far, lambda: xp.NO)
 
 
-def _shows_ray(here: Evaluation, direction: Direction, reach: Array, violation: Array) -> Array:
-    """A QP shows one in a long step. Any other problem must still fall very far away."""
-    task, metric, (newton, lengths, *_) = here.task, here.metric, direction
-    far = metric.extent > (1e14 if xp.eps(reach) < 1e-10 else 1e9)
+def _falls_far_away(here: Evaluation, lengths: Lengths, reach: Array, violation: Array) -> Array:
+    far = here.metric.extent > (1e14 if xp.eps(reach) < 1e-10 else 1e9)
     falls = (reach > 0.3) & (lengths.descent < 0) & (lengths.curvature < -0.01 * lengths.descent)
     low = here.value < -1e3 * abs(here.state.findings.first_value)
-    away = far & falls & low & (here.is_feasible | (violation < 1e-6))
-    if task.linear is None:
-        return away
-
-    def is_ray(_: Array) -> Array:
-        assert task.linear is not None
-        return certificates.is_ray(
-            here.terms,
-            here.local,
-            here.x,
-            here.gradient,
-            task.linear,
-            newton.dv[: here.n],
-            metric.sizes,
-        )
-
-    # The curvature of a badly conditioned fit may round to nothing, but its value is not negative.
-    may_fall = ((here.value < 0) | isinstance(task.problem.f, Form)) & task.is_open
-    return away | flow.when(~here.on_face & (lengths.primal > 1) & may_fall, is_ray, xp.NO)
+    return far & falls & low & (here.is_feasible | (violation < 1e-6))

@@ -15,7 +15,7 @@ from jaspal._base import flow, xp
 from jaspal._drivers.interior import on_barrier
 from jaspal._drivers.interior.direction import Direction
 from jaspal._drivers.interior.evaluation import Evaluation
-from jaspal._drivers.interior.phases import Events
+from jaspal._drivers.interior.phases import RESTARTS, Events
 from jaspal._drivers.interior.state import RESTORE, WARM_INSIDE, State
 from jaspal._inner import active_set
 from jaspal._inner.concavity import KICK
@@ -68,7 +68,11 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
     # Huge multipliers that cancel would excuse any gradient. Those of a fresh start may be smaller.
     noisy = (solved | acceptable) & here.optimising & (here.noise > 1) & ~state.findings.noisy
     state = state._replace(findings=state.findings._replace(noisy=state.findings.noisy | noisy))
-    solved, acceptable = solved & ~noisy, acceptable & ~noisy
+    # Rows that barely hold may conflict. A restoration decides, since a certificate outranks that.
+    unproven = acceptable | solved
+    unproven &= here.optimising & ~(state.findings.feasible | here.is_feasible)
+    unproven &= (state.findings.restarts < RESTARTS) & here.task.problem.A.is_affine
+    solved, acceptable = solved & ~noisy & ~unproven, acceptable & ~noisy & ~unproven
     weak = (here.widest != on.side) & ~terms.fixed
     probes = solved & here.optimising & weak.any() & (not here.task.problem.is_linear)
 
@@ -129,6 +133,7 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
         doubtful=~verdict.telling & ~solved,
         spent=~goes_on & spent & ~probes & ~retries,
         moves=noisy,
+        suspect=unproven & (course.steps >= 2),
         inside=xp.like(WARM_INSIDE, dx),
         infeasible=(state.phase == RESTORE) & judged & system.inverse.definite & proof,
     )

@@ -76,11 +76,11 @@ def conclude(here: Evaluation, state: State, events: Events) -> State:
     cause = flow.first(
         (task.fault != RUNNING, task.fault),
         (first & (here.fault != RUNNING), here.fault),
+        (ray & feasible, Cause.UNBOUNDED),
         (
-            optimising & (events.solved | ((events.spent | drowned) & acceptable & ~again)),
+            optimising & ~ray & (events.solved | ((events.spent | drowned) & acceptable & ~again)),
             Cause.SOLVED,
         ),
-        (ray & feasible, Cause.UNBOUNDED),
         ((old.phase == LEAST_VIOLATION) & ends, infeasible),
         (task.spent.iterations + old.passes >= task.budget, Cause.MAX_ITERATIONS),
         (opens, RUNNING),
