@@ -119,3 +119,18 @@ def test_second_derivatives_are_used(name):
     result = minimize(rosen, [-1.2, 1], jac=rosen_der, method=jaspal.scipy_method, **counted)
     assert result.success and calls
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_a_start_that_is_the_answer_counts_as_one_iteration():
+    seen = []
+    result = minimize(lambda x: x @ x, [0.0], method=jaspal.scipy_method, callback=seen.append)
+    assert result.success
+    assert result.nit == result.niter == len(seen) == 1
+
+
+def test_the_message_of_a_callback_that_stops():
+    def stop(_):
+        raise StopIteration
+
+    result = minimize(lambda x: x @ x, [1.0], method=jaspal.scipy_method, callback=stop)
+    assert result.message.startswith("`callback` raised `StopIteration`")

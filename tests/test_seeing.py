@@ -1,10 +1,13 @@
 """The bar, the summary, the history and the plot."""
 
+import types
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import jaspal
+from jaspal._drivers import host
 from tests.qp import planted
 
 
@@ -30,3 +33,20 @@ def test_history_is_what_a_callback_sees_and_what_is_plotted():
     curves = [line.get_ydata() for axes in figure.axes for line in axes.lines]
     pyplot.close(figure)
     np.testing.assert_array_equal(curves, np.array(solution.history)[[2, 3, 1, 4, 5]])
+
+
+@pytest.mark.parametrize("entries", [10, 1_000_000])
+@pytest.mark.parametrize("step", [1e-5, 3e-3, 0.09])
+def test_compiled_work_pauses_within_a_tenth_of_a_second(monkeypatch, entries, step):
+    clock, lengths = [0.0], []
+    monkeypatch.setattr(host, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
+
+    def work(size):
+        lengths.append(size * step)
+        clock[0] += lengths[-1] + (3 if len(lengths) == 1 else 0)  # a compilation
+        return size
+
+    slices = host.Slices(1.0, np.inf, entries)
+    for _ in range(20):
+        slices.run(work)
+    assert 0.03 < lengths[-1] <= max(lengths) <= 0.1

@@ -158,3 +158,14 @@ def test_an_entry_that_appears_late_is_noticed_and_added(monkeypatch, caplog):
     )
     assert solution.success
     close(solution.value, 6 * pair.fun, rtol=1e-6)
+
+
+def test_sparse_rows_through_a_bcoo_product():
+    n = 600
+    matrix = BCOO.from_scipy_sparse(
+        scipy.sparse.eye_array(n - 1, n) + scipy.sparse.eye_array(n - 1, n, k=1)
+    )
+    rows = jaspal.Constraint(lambda x: matrix @ x, 2.0)
+    solution = jaspal.solve(lambda x: x @ x, np.zeros(n), constraints=rows)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, 1, rtol=1e-6)

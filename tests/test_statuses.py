@@ -217,3 +217,12 @@ def test_entropic_transport_agrees_with_sinkhorn_in_float32():
     )
     assert solution.success
     np.testing.assert_allclose(solution.x, plan, atol=2e-4)
+
+
+def test_float32_finds_rays_and_narrow_gaps():
+    outcomes = [
+        statuses.solve(statuses.problem(seed, kind), np.float32).status is statuses.KINDS[kind]
+        for kind in ("infeasible", "unbounded")
+        for seed in range(100)
+    ]
+    assert sum(outcomes) >= 196

@@ -23,9 +23,10 @@ from jaspal._problem.objectives import Form
 T = TypeVar("T")
 
 ENTRIES = 500_000  # in x and Ax; on longer vectors fused kernels repay their compilation
-SLICE_SECONDS, LONG_SLICE_SECONDS = 0.2, 5.0
+PROMPT = 0.1  # seconds, within which Ctrl-C and the time limit act if a step is shorter
+SLICE_SECONDS, LONG_SLICE_SECONDS = PROMPT / 2, 5.0
 LARGE = 100_000  # entries in x and Ax, from which a pause costs a step or two in copies
-WORTH_A_PAUSE = 20  # steps, from then on
+WORTH_A_PAUSE = 20  # steps, from then on, if one is too long for a prompt end anyway
 
 
 def suits(request: Request) -> bool:
@@ -62,6 +63,7 @@ class Slices:
     def __init__(self, seconds: float, deadline: float, entries: int) -> None:
         """A step takes at most these `seconds`."""
         self.step, self.deadline = max(seconds, 1e-4), deadline
+        self.measured = False  # two slices agree, so no compilation was in them
         self.wanted = WORTH_A_PAUSE if entries >= LARGE else 1
 
     def within(self, seconds: float) -> float:
@@ -74,13 +76,17 @@ class Slices:
             return
         started = time.perf_counter()
         longest = min(LONG_SLICE_SECONDS, self.deadline - started)
-        size = max(1, self.within(SLICE_SECONDS), min(self.wanted, self.within(longest)))
+        wanted = self.wanted if self.measured and self.step > 2 * PROMPT else 1
+        size = max(1, self.within(SLICE_SECONDS), min(wanted, self.within(longest)))
         size = int(min(size, int(UNLIMITED) // 2))
         done = int(call(xp.count(size)))
         step = (time.perf_counter() - started) / max(done, 1)
         # A slice that ended early is mostly overhead: it counts only if fast or very slow.
         if step < self.step or done >= size or step > 10 * self.step:
-            self.step = max(step, self.step / 30)
+            self.measured, self.step = (
+                self.step / 2 < step < 2 * self.step,
+                max(step, self.step / 30),
+            )
 
 
 def is_late(deadline: float) -> bool:

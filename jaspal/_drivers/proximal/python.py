@@ -1,7 +1,7 @@
 """The general path in an ordinary call.
 
-Python takes each outer step, and pauses a long inner solve about every fifth of a second,
-or up to every five seconds if its state is large. Where a pause falls changes no iterate.
+Python takes each outer step, and pauses a long inner solve as `host.Slices` says.
+Where a pause falls changes no iterate.
 """
 
 import time
