@@ -122,6 +122,7 @@ def test_a_penalty_on_a_nonlinear_map_reaches_its_kink():
     close([solution.value, solution.penalty_multipliers], [8, 2], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_what_constraints_and_penalties_close_over():
     def solve(t):
         sphere = Constraint(lambda x: squares(x[:2]) - t[0] ** 2)

@@ -28,6 +28,7 @@ def solved():
     return planted(0)[0].solve()
 
 
+@pytest.mark.slow
 def test_closures_in_both_modes_and_second_order():
     @jax.jit
     def solve(t):

@@ -73,6 +73,7 @@ def distance(x, a):
 
 
 @pytest.mark.parametrize("axis_type", [slow(AxisType.Auto), AxisType.Explicit])
+@pytest.mark.slow
 def test_a_batch_stays_sharded(axis_type):
     def solve(a):
         return jaspal.solve(distance, jnp.zeros(3), h=prox.Box(0, 1), args=(a,))

@@ -166,6 +166,7 @@ def test_no_solve_keeps_the_users_data():
     assert alive() is None
 
 
+@pytest.mark.slow
 def test_memory_stays_level_over_fresh_lambdas(compilations):
     def held_after(count):
         for k in range(count):

@@ -55,6 +55,7 @@ def test_statuses_and_counts_are_those_of_a_plain_call():
     assert same >= 20  # rounding differs
 
 
+@pytest.mark.slow
 def test_nonlinear_rows_that_cannot_hold_end_soon():
     def solve(radius):
         ball = Constraint(lambda x: x @ x, prox.Box(upper=radius))
@@ -82,6 +83,7 @@ def test_a_saddle_behind_bounds_without_force_is_left(as_rows):
         close(solution.x, [0, 0, 1, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_entries_under_a_logarithm_in_a_traced_solve():
     def solve(cost):
         return jaspal.solve(
@@ -131,6 +133,7 @@ def test_a_repeated_call_turns_to_its_compiled_program(monkeypatch, compilations
     assert qp.solve().success and qp.solve(max_iterations=2).status is Status.MAX_ITERATIONS
 
 
+@pytest.mark.slow
 def test_a_batch_of_arms_against_numpy(monkeypatch):
     monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
     family, w = arm(np.random.default_rng(0), 70), np.arange(7.0)

@@ -74,6 +74,7 @@ def test_a_large_factorisation_leaves_zero():
     assert solution.value == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_batch_leaves_its_saddles_and_keeps_its_minima():
     def solve(sign):
         return jaspal.solve(lambda x: sign * cap(x), CENTRE, h=prox.Simplex())

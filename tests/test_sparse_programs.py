@@ -129,6 +129,7 @@ def test_forward_mode_a_bare_gradient_and_float32_agree():
     close(slopes, bare, rtol=2e-2)
 
 
+@pytest.mark.slow
 def test_the_program_exports_for_cuda_and_does_not_grow_with_the_horizon():
     def lines(steps):
         step = jax.jit(lambda first: swing(first, steps).x)

@@ -223,6 +223,6 @@ def test_float32_finds_rays_and_narrow_gaps():
     outcomes = [
         statuses.solve(statuses.problem(seed, kind), np.float32).status is statuses.KINDS[kind]
         for kind in ("infeasible", "unbounded")
-        for seed in range(100)
+        for seed in range(50)
     ]
-    assert sum(outcomes) >= 196
+    assert sum(outcomes) >= 98

@@ -40,12 +40,20 @@ def _variables(atoms: Sequence[object]) -> list[object]:
     return [v for v in atoms if not isinstance(v, core.Literal)]
 
 
-def _moving(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> set[object]:
-    moving = set(inputs)
+def moving(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> set[object]:
+    """The variables that depend on these inputs."""
+    found = set(inputs)
     for eqn in jaxpr.eqns:
-        if moving.intersection(_variables(eqn.invars)):
-            moving.update(eqn.outvars)
-    return moving
+        if found.intersection(_variables(eqn.invars)):
+            found.update(eqn.outvars)
+    return found
+
+
+def bodies(eqn: core.JaxprEqn, moves: list[bool]) -> Iterator[tuple[core.Jaxpr, Sequence[object]]]:
+    """Those within an operation, each with the inputs that may move."""
+    for inner in core.jaxprs_in_params(eqn.params):
+        pairs = zip(inner.invars, moves, strict=False)
+        yield inner, [v for v, m in pairs if m] if eqn.primitive.name == "jit" else inner.invars
 
 
 def kinds(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> int:
@@ -53,17 +61,15 @@ def kinds(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> int:
 
     A function with a custom derivative is taken to be smooth.
     """
-    moving, found = _moving(jaxpr, inputs), 0
+    known, found = moving(jaxpr, inputs), 0
     for eqn in jaxpr.eqns:
-        moves = [not isinstance(v, core.Literal) and v in moving for v in eqn.invars]
+        moves = [not isinstance(v, core.Literal) and v in known for v in eqn.invars]
         if not any(moves):
             continue
         found |= MAX if name(eqn) in _ORDERS else _KINDS.get(name(eqn), 0)
         if not eqn.primitive.name.startswith("custom_"):
-            for inner in core.jaxprs_in_params(eqn.params):
-                pairs = zip(inner.invars, moves, strict=False)
-                given = [v for v, m in pairs if m] if name(eqn) == "jit" else inner.invars
-                found |= kinds(inner, given)
+            for body in bodies(eqn, moves):
+                found |= kinds(*body)
     return found
 
 
@@ -74,7 +80,7 @@ class Graph:
         closed = jax.make_jaxpr(lambda x: function(x))(x)
         self.jaxpr: core.Jaxpr = getattr(closed, "jaxpr", closed)
         self.constants = dict(zip(self.jaxpr.constvars, closed.consts, strict=True))
-        self.moving = _moving(self.jaxpr, self.jaxpr.invars)
+        self.moving = moving(self.jaxpr, self.jaxpr.invars)
         self.kinks = [] if self.jaxpr.effects else list(self._replaceable())[::-1]
 
     def moves(self, v: object) -> bool:
@@ -84,8 +90,8 @@ class Graph:
         """Whether each result rises or falls with each entry that moves, whatever x is."""
         if name(eqn) in SENSES:
             return name(eqn) != "abs"
-        moving = list(filter(self.moves, eqn.invars))
-        real = all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in moving)  # type: ignore[attr-defined]
+        inputs = list(filter(self.moves, eqn.invars))
+        real = all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in inputs)  # type: ignore[attr-defined]
         known = name(eqn) in _SCALINGS or name(eqn) in degree.LINEAR
         return known and real and degree.of_operation(eqn, list(map(self.moves, eqn.invars))) == 1
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaspal._base import degree, folding, kinks, xp
+from jaspal._base import degree, edges, folding, kinks, xp
 
 Values = Sequence[Array]
 
@@ -253,6 +253,7 @@ class Program:
         self.run, self.output, self.operations = run, output, operations(jaxpr)
         self.degree = max(degree.of(jaxpr, [1.0] * len(jaxpr.invars)), default=0)
         self.kinks = kinks.kinds(jaxpr, jaxpr.invars)
+        self.has_edges = edges.are_possible(jaxpr, jaxpr.invars)
 
 
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()

@@ -52,7 +52,7 @@ def face(problem: Problem, x: Array, p: Array) -> tuple[Face, Array]:
     terms = intervals.of(problem)
     v, y = _multipliers(problem, terms, x, p)
     bound = jnp.where(y < 0, terms.lower, terms.upper)
-    is_near = (abs(v - bound) <= 2 * intervals.hair(bound)) & (not problem.is_quadratic)
+    is_near = (abs(v - bound) <= 2 * intervals.hair(bound)) & problem.has_edges
     forces = terms.subgradient(jnp.where(is_near, bound, v), y)
     side = terms.side(jnp.concatenate([forces[: len(x)], y[len(x) :]]), xp.like(0, x))
     offsets = jnp.where(is_near, v - bound, 0)

@@ -63,14 +63,6 @@ def _stage(request: Request, deadline: float, reports: bool, patient: bool, say:
 
 
 def run(request: Request, deadline: float, observer: Observer | None, say: Say) -> Solution:
-    solution = _run(request, deadline, observer, say)
-    if host.fetch(solution._cause) in starts.UNDEFINED and not starts.is_safe(request):
-        request, moves = starts.defined(request)
-        return _run(request, deadline, observer, say) if host.fetch(moves) else solution
-    return solution
-
-
-def _run(request: Request, deadline: float, observer: Observer | None, say: Say) -> Solution:
     def begin(onward: Request, patient: bool) -> Stage:
         onward = onward._replace(problem=request.problem)
         while True:  # each repair of a pattern counts toward giving it up
@@ -107,4 +99,9 @@ def _run(request: Request, deadline: float, observer: Observer | None, say: Say)
         raise Interrupted(stage.result())
     if stage is first and isinstance(stage, interior.Solve) and stage.is_light:
         repeats.record(request, int(stage.outer_iterations()) + 1)
-    return stage.result()
+    solution = stage.result()
+    at_start = stage.outer_iterations() == 0 and request.problem.has_edges
+    if at_start and host.fetch(solution._cause) in starts.UNDEFINED:
+        request, moves = starts.defined(request)
+        return run(request, deadline, observer, say) if host.fetch(moves) else solution
+    return solution

@@ -13,10 +13,6 @@ UNDEFINED = np.array([Cause.BAD_ROWS, Cause.BAD_VALUE, Cause.BAD_GRADIENT], np.i
 PART = 0.01  # of the way to a point `nearby`
 
 
-def is_safe(request: Request) -> bool:
-    return all(program.degree < np.inf for program in request.problem.programs())
-
-
 @jax.jit
 def defined(request: Request) -> tuple[Request, Array]:
     """Also whether the start has moved."""

@@ -29,7 +29,7 @@ def _run(
     request: Request, sparse: Problem | None, solver: Solver | None, wait: Array, waits: bool
 ) -> Solution:
     request = request._replace(problem=request.problem.prepared())
-    if not starts.is_safe(request):
+    if request.problem.has_edges:
         request = starts.defined(request)[0]
 
     def factorising(request: Request) -> Solution:

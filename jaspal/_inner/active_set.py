@@ -55,17 +55,20 @@ def nears_a_wall(terms: Intervals, v: Array, step: Step, walls: Array) -> Array:
 
 
 def advanced(
-    terms: Intervals, at: Iterate, v: Array, step: Step, let_go: Array, walls: Array
+    terms: Intervals, at: Iterate, v: Array, step: Step, let_go: Array, walls: Array | None
 ) -> Iterate:
     """The whole step. An entry that it takes past a bound or a kink is held there.
 
     Toward one of the `walls` the step is taken in the inverse of the distance, which is exact for a
     logarithm. It arrives when no more than a hair is left.
     """
-    wall = xp.where(walls < 0, terms.lower, terms.upper)
-    wall += walls * intervals.hair(wall)
-    slowed = wall + (v - wall) / (1 + step.dv / (wall - v))
-    v = xp.where(walls * step.dv > 0, slowed, v + step.dv)
+    if walls is None:
+        v = v + step.dv
+    else:
+        wall = xp.where(walls < 0, terms.lower, terms.upper)
+        wall += walls * intervals.hair(wall)
+        slowed = wall + (v - wall) / (1 + step.dv / (wall - v))
+        v = xp.where(walls * step.dv > 0, slowed, v + step.dv)
     y, zeros = at.y + step.dy, xp.full_like(v, 0)
     freed = xp.where(let_go, terms.either(zeros, xp.sign(y)), at.side)
     met = terms.either(xp.sign(v - terms.clip(v)), xp.where(at.side * v < 0, 0, at.side))

@@ -57,6 +57,11 @@ class Problem(NamedTuple):
     def kinks(self) -> int:
         return functools.reduce(operator.or_, (program.kinks for program in self.programs()), 0)
 
+    @property
+    def has_edges(self) -> bool:
+        """Whether a function or its derivative may be undefined somewhere."""
+        return any(program.has_edges for program in self.programs())
+
     def jacobian(self, x: Array) -> Linear:
         return self.A.at(x) if self.sparsity is None else self.sparsity.jacobian(self.A, x)
 

@@ -29,9 +29,10 @@ class Evaluation:
         self.opening = course.fresh & (course.steps == 0)
         self.is_cold = self.opening & ~(task.warm & (state.passes == 0) & (state.findings.mu == 0))
         self.is_curved = task.constant is None  # it is no QP
+        self.has_edges = problem.has_edges
         self.weight = xp.like(self.optimising, task.x0)  # of f and the penalties
         self.terms = task.terms.weighted(self.weight)
-        self.terms = self.terms.drawn_in(state.walls) if self.is_curved else self.terms
+        self.terms = self.terms.drawn_in(state.walls) if self.has_edges else self.terms
         inside = state.interior.inner[: self.n], state.interior.y
         self.x, self.y = flow.choose(self.on_face, state.face[:2], inside)
 
@@ -45,7 +46,7 @@ class Evaluation:
         else:
             self.local = task.constant[0]._replace(weight=self.weight)
         self.metric, self.softness = self._metric()
-        if self.is_curved and not flow.surely(self.on_face):
+        if self.has_edges and not flow.surely(self.on_face):
             self._follow_cusps()
         # The user's absolute tolerances do not apply to a restoration.
         self.tol = flow.choose(self.optimising, task.tol, tolerances.relative_only(task.tol))

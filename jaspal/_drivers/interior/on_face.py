@@ -79,7 +79,7 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
     length = xp.maximum(lengths.primal, system.violation)
     patience = xp.where(found.settled, xp.count(8), xp.count(3))
     goes_on = (length < 0.8 * course.length) | (course.steps < patience)
-    if here.is_curved:
+    if here.has_edges:
         goes_on |= active_set.nears_a_wall(terms, here.v, newton, state.shunned)
     goes_on &= course.steps < STEPS
     goes_on &= (
@@ -94,13 +94,15 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
     spent |= (acceptable | state.best.acceptable) & (failures >= enough)
 
     retries = xp.NO
-    if here.is_curved:
+    if here.has_edges:
         state, repelled = _with_walls(here, state, let_go)
         retries = ~finite & ~repelled & (course.retries < RETRIES) & ~here.opening
         goes_on &= ~repelled
 
     def onward() -> State:
-        new = active_set.advanced(terms, on, here.v, newton, let_go, state.shunned)
+        new = active_set.advanced(
+            terms, on, here.v, newton, let_go, state.shunned if here.has_edges else None
+        )
         new = new._replace(y=xp.where(here.unforced, 0, new.y))
         return state._replace(
             face=flow.choose(probes, on._replace(side=here.widest), new),

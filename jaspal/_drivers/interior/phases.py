@@ -100,7 +100,7 @@ def conclude(here: Evaluation, state: State, events: Events) -> State:
         first_value=xp.where(first, here.value, known.first_value),
     )
     metric = here.metric
-    if here.is_curved:  # the sizes at a wall say nothing of those beside it
+    if here.has_edges:  # the sizes at a wall say nothing of those beside it
         metric = flow.choose(here.on_face & state.walls.any() & ~here.opening, old.metric, metric)
     state = _reported(here, state._replace(metric=metric, findings=known, cause=cause), events)
 

@@ -1,0 +1,43 @@
+"""Whether a traced function may have points where it or its derivative is undefined.
+
+It may, unless every operation on what moves is known to be defined everywhere.
+"""
+
+from collections.abc import Sequence
+
+from jax.extend import core
+
+from jaspal._base import degree, kinks
+
+_WHOLE = degree.LINEAR | frozenset(
+    """abs and atan bcoo_dot_general conv_general_dilated cos cosh dot_general eq erf exp expm1 ge
+    gt is_finite le logistic lt max min mul ne not or reduce_max reduce_min reduce_prod sin sinh
+    square stop_gradient tanh""".split()  # noqa: SIM905
+)
+_CALLS = frozenset(("jit", "scan", "cond", "checkpoint", "remat2"))
+
+
+def _is_square(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name == "pow":
+        return bool(getattr(eqn.invars[1], "val", None) == 2)
+    return eqn.primitive.name == "square" or eqn.params.get("y") == 2
+
+
+def are_possible(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> bool:
+    moving, positive = kinks.moving(jaxpr, inputs), set[object]()
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        moves = [not isinstance(v, core.Literal) and v in moving for v in eqn.invars]
+        if name == "exp" or _is_square(eqn):
+            positive.update(eqn.outvars)
+        elif name in _CALLS and any(moves):
+            if any(are_possible(*part) for part in kinks.bodies(eqn, moves)):
+                return True
+        elif any(moves) and not (
+            name in _WHOLE
+            or (name == "div" and not moves[1])
+            or (name == "integer_pow" and eqn.params["y"] >= 0)
+            or (name == "log1p" and eqn.invars[0] in positive)
+        ):
+            return True
+    return False
