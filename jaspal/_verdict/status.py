@@ -147,7 +147,8 @@ MESSAGES = {
     Cause.NO_FINITE_STEP: (
         "f or its gradient is NaN or infinite at every step from x, however short. Describe the "
         "domain of f with `h`, and check a prox of your own. If entries of x are tiny under a "
-        "logarithm, use float64 or give them a small positive lower bound."
+        "logarithm, use float64 or give them a small positive lower bound. If x makes a `norm` "
+        "zero, write that as `Penalty(g, prox.GroupL1(weight))`."
     ),
     Cause.STOPPED: f"The callback stopped the solve; x is the best point. {_RESUME}",
     Cause.INTERRUPTED: f"The solve was interrupted; x is the best point. {_RESUME}",
