@@ -101,7 +101,9 @@ class Evaluation:
         new = metric.at(task.problem, self.terms, values, self.y, scaled, old, opening, most)
 
         def restoring() -> tuple[Metric, Array]:
-            kept = new._replace(sizes=xp.where(opening, new.sizes, old.sizes))
+            # Nonlinear rows say nothing of how far x has to go, so its sizes follow it.
+            follows = np.arange(len(self.v)) < (0 if task.problem.A.is_affine else n)
+            kept = new._replace(sizes=xp.where(opening | follows, new.sizes, old.sizes))
             softness = self._softness(kept.sizes)
             return metric.of_violation(kept, self.y, abs(self._pulls(softness))[n:]), softness
 
