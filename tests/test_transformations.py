@@ -101,6 +101,15 @@ def test_one_bad_member():
     close(slopes, [0.5, np.nan, np.nan], atol=1e-8)
 
 
+@pytest.mark.parametrize("read", [lambda s: s.x[0], lambda s: s.value])
+def test_a_failed_solve_has_no_derivative_in_a_number_that_does_not_act(read):
+    def solve(lower):
+        h = prox.Box(lower, 1)
+        return read(jaspal.solve(lambda x: x @ x / 2, jnp.zeros(2), h=h, A=A, b=3.0))
+
+    assert np.isnan(jax.grad(solve)(0.0))
+
+
 def test_constants_alone_inside_scan():
     def body(total, _):
         return total + jaspal.solve(lambda x: jnp.sum((x - 2) ** 2), np.zeros(2)).x, None

@@ -28,14 +28,17 @@ DENSE_UNKNOWNS = 400
 MINRES_BUDGET = 20_000
 
 
-def _in_theta(problem: Problem, tangents: Problem, function: Callable[[Problem], Array]) -> Array:
-    """The derivative of `function` along the numbers of the problem that are perturbed."""
-    leaves, structure = tree.flatten(problem)
-    moving = {
+def _moving(tangents: Problem) -> dict[int, Array]:
+    return {
         k: tangent
         for k, tangent in enumerate(jax.tree.leaves(tangents))
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
+
+
+def _in_theta(problem: Problem, tangents: Problem, function: Callable[[Problem], Array]) -> Array:
+    """The derivative of `function` along the numbers of the problem that are perturbed."""
+    (leaves, structure), moving = tree.flatten(problem), _moving(tangents)
 
     def call(values: dict[int, Array]) -> Array:
         merged = [values.get(k, leaf) for k, leaf in enumerate(leaves)]
@@ -47,6 +50,12 @@ def _in_theta(problem: Problem, tangents: Problem, function: Callable[[Problem],
 def _only_if(trusted: Array, tangent: Array) -> Array:
     """The tangent or NaN, by a product so that it stays linear."""
     return jnp.where(trusted, 1, jnp.nan).astype(tangent.dtype) * tangent
+
+
+def _if_solved(solved: Array, tangents: Problem, change: Array) -> Array:
+    """Otherwise NaN in every number, also one that does not act where the solve has ended."""
+    every = sum(tangent.sum().astype(change.dtype) for tangent in _moving(tangents).values())
+    return _only_if(solved, change + jnp.where(solved, jnp.zeros((), change.dtype), every))
 
 
 @jax.custom_jvp
@@ -61,7 +70,9 @@ def _point_jvp(
 ) -> tuple[Pair, Pair]:
     pair, problem, solved = _point(*primals), primals[0].prepared(), primals[2]
     change = _through_prox if (solver := primals[3]) is None else partial(_on_face, solver)
-    return pair, change(problem, pair, solved, partial(_in_theta, primals[0], tangents[0]))
+    moves = change(problem, pair, solved, partial(_in_theta, primals[0], tangents[0]))
+    dx, dp = (_if_solved(solved, tangents[0], move) for move in moves)
+    return pair, (dx, dp)
 
 
 def _on_face(
@@ -76,7 +87,7 @@ def _on_face(
     rhs = in_theta(lambda theta: polyhedral.residual(theta, on, z))
     dz = lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), symmetric=True)
     direct = in_theta(lambda theta: jnp.concatenate(polyhedral.point(theta, on, z)))
-    change = _only_if(solved, direct - dz)
+    change = direct - dz
     return change[:n], change[n : n + m]
 
 
@@ -123,7 +134,8 @@ def _value_jvp(
     else:
         at = conditions.step(problem, conditions.frame(problem, x, p), x, p)
         lagrangian = partial(conditions.lagrangian, at=at, x=x, p=p)
-    return _value(*primals), _only_if(primals[2], _in_theta(primals[0], tangents[0], lagrangian))
+    change = _in_theta(primals[0], tangents[0], lagrangian)
+    return _value(*primals), _if_solved(primals[2], tangents[0], change)
 
 
 @jax.jit
