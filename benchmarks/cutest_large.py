@@ -15,6 +15,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
+import scipy.sparse
 
 import jaspal
 from benchmarks import cutest, report
@@ -56,15 +58,15 @@ def residuals(problem: Program, x: Vector, p: Vector) -> dict[str, float]:
 
 
 def is_infeasible(problem: Program, x: Vector) -> bool:
-    """Whether the rows are affine, and no point within the bounds violates them less than x."""
-    (lower, upper), (g, push) = problem.bounds, jax.linearize(jax.jit(problem.g), x)
+    """Whether the rows are affine, and HiGHS finds that they cannot hold within the bounds."""
+    g, push = jax.linearize(jax.jit(problem.g), 0 * x)
     move = np.random.default_rng(0).normal(size=len(x))
-    is_affine = np.allclose(problem.g(jnp.asarray(x + move)), g + push(move), 1e-6, 1e-6)
-    pull, outside = jax.linear_transpose(push, x), np.asarray(g - np.clip(g, 0, problem.upper))
-    force = np.asarray(pull(outside)[0])
-    force = np.where(np.where(force > 0, x <= lower, x >= upper), 0, force)
-    # Convexity then puts every feasible point a thousand times further off than x is large.
-    return is_affine and outside @ outside > 1e3 * np.abs(force).sum() * max(1, np.abs(x).max())
+    if not np.allclose(problem.g(jnp.asarray(move)), g + push(move), 1e-6, 1e-6):
+        return False
+    J = scipy.sparse.csr_array(np.asarray(jax.lax.map(push, jnp.eye(len(x)))).T)
+    rows = scipy.optimize.LinearConstraint(J, -np.asarray(g), problem.upper - np.asarray(g))
+    found = scipy.optimize.milp(0 * x, constraints=rows, bounds=problem.bounds)
+    return bool(found.status == 2)
 
 
 def _is_true(problem: Program, solution: jaspal.Solution, found: dict[str, float]) -> bool:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaspal._base import degree, edges, folding, kinks, xp
+from jaspal._base import degree, edges, folding, kinks, work, xp
 
 Values = Sequence[Array]
 
@@ -254,6 +254,7 @@ class Program:
         self.degree = max(degree.of(jaxpr, [1.0] * len(jaxpr.invars)), default=0)
         self.kinks = kinks.kinds(jaxpr, jaxpr.invars)
         self.has_edges = edges.are_possible(jaxpr, jaxpr.invars)
+        self.work = work.of(jaxpr, jaxpr.invars)
 
 
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()

@@ -18,7 +18,7 @@ from jaspal._linear import deflation, dense, kkt
 from jaspal._method import structure
 from jaspal._method.options import Options
 from jaspal._method.structure import Structure
-from jaspal._problem import intervals, scaling
+from jaspal._problem import blocks, intervals, scaling
 from jaspal._problem.blocks import Stacked
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.matrices import Dense, Sparse
@@ -59,13 +59,19 @@ def _cholesky(problem: Problem, on_host: bool = True) -> dense.Cholesky:
 
 
 def _step_cost(problem: Problem) -> float:
-    return STEP_OVERHEAD + 40 * problem.variables.size + problem.f.costs()[0] + 2 * problem.A.cost()
+    f, A = problem.f, problem.A
+    functions = (part.function for part in (f, *blocks.parts(A)) if isinstance(part, Plain | Mapped))
+    products = A.cost() + sum(function.program.work for function in functions)
+    return STEP_OVERHEAD + 40 * problem.variables.size + f.costs()[0] + 2 * products
 
 
 def _dense_cost(problem: Problem) -> float:
     m, n = problem.A.shape
     fits = allows_dense(problem) and n <= dense.LARGEST and m * n <= scaling.DENSE_ENTRIES
-    return float(_cholesky(problem).cost(xp.cast(n, float))) if fits else math.inf
+    solver = _cholesky(problem)
+    if problem.is_quadratic:  # its Hessian is formed once
+        solver = solver._replace(column_cost=0)
+    return float(solver.cost(xp.cast(n, float))) if fits else math.inf
 
 
 def _curved(problem: Problem) -> list[Plain | Mapped]:
@@ -118,7 +124,9 @@ def choose(problem: Problem, options: Options, x: Array | None, patient: bool = 
         wait = math.inf if x is None or patient else PATIENT / 10 if has_pattern else PATIENT
         return Plan(problem, None, wait, f"first-order steps with {reason}")
 
-    awkward = (found.solver.is_sparse and A.shape[0] > 0) or not A.is_affine
+    m, n = A.shape
+    is_thin = m > scaling.SWEPT_ROWS and A.cost() < m * n / 2  # whatever the factors are
+    awkward = (found.solver.is_sparse and m > 0) or is_thin or not A.is_affine
     cost, reason = found.work / _step_cost(problem), f"barrier steps with {reason}"
     if patient or is_small or (awkward and cost <= LIGHT):
         return Plan(found.problem, found.solver, 0, reason)

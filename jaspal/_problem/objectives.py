@@ -74,8 +74,8 @@ class Plain(tree.Node):
         return hessians.of(self, x)
 
     def costs(self) -> tuple[float, float]:
-        size = tree.size(self)
-        return 2 * size, size / 4 if self.mode.is_exact else DIFFERENCE + 8 * size
+        size, work = tree.size(self), self.function.program.work
+        return 2 * size, work + (size / 4 if self.mode.is_exact else DIFFERENCE + 8 * size)
 
 
 Objective: TypeAlias = Form | Plain
