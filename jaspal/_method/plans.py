@@ -60,7 +60,9 @@ def _cholesky(problem: Problem, on_host: bool = True) -> dense.Cholesky:
 
 def _step_cost(problem: Problem) -> float:
     f, A = problem.f, problem.A
-    functions = (part.function for part in (f, *blocks.parts(A)) if isinstance(part, Plain | Mapped))
+    functions = (
+        part.function for part in (f, *blocks.parts(A)) if isinstance(part, Plain | Mapped)
+    )
     products = A.cost() + sum(function.program.work for function in functions)
     return STEP_OVERHEAD + 40 * problem.variables.size + f.costs()[0] + 2 * products
 
