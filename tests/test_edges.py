@@ -194,6 +194,26 @@ def test_any_other_kink_ends_soon_and_is_named(kink, words):
     assert all(word in solution.message for word in words)
 
 
+@pytest.mark.parametrize("newton", [True, False])
+def test_many_norms_at_zero_end_soon_and_low(newton):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 300)) / 10
+    y = X[:, :15] @ rng.normal(size=15)
+
+    def fit(x):
+        return jnp.sum((X @ x.ravel() - y) ** 2) / 2
+
+    def whole(x):
+        return fit(x) + 0.1 * jnp.linalg.norm(x, axis=1).sum()
+
+    x0 = np.ones((100, 3))
+    solution = jaspal.solve(whole, x0, options=jaspal.Options(newton=newton))
+    assert solution.status is Status.STALLED
+    assert "`norm`" in solution.message
+    assert solution.iterations < (6000 if newton else 40_000)
+    assert solution.value < 1.001 * jaspal.solve(fit, x0, h=prox.GroupL1(0.1, axis=1)).value
+
+
 def test_the_term_that_the_message_names_solves_it():
     case = edges.heavy_site(np.random.default_rng(0))
     assert "Penalty(g, prox.GroupL1(weight))" in case.solve().message

@@ -164,8 +164,9 @@ def attempt(
         walled |= (cost > 0) & state.undefined
         new, full = bent_path.search(sub, faces, state, along, walled, budget)
     stepped, old = new.steps > state.steps, xp.minimum(pace.lowest, at.value)
-    fell = new.point.value < old - value_noise(old, old, state.L, xp.matmul(at.x, at.x))
-    idle = xp.where(fell, xp.ZERO, pace.idle + (new.trials - state.trials))
+    noise, spent = value_noise(old, old, state.L, xp.matmul(at.x, at.x)), new.trials - state.trials
+    spent += cost if sub.creep else 0
+    idle = xp.where(sub.is_gain(new.point.value, old, noise, spent), xp.ZERO, pace.idle + spent)
     moved = stepped & (idle < min(IDLE, 15 * len(at.x)))  # few variables have few faces
     if faces is None:  # a shortened step has met kinks, which first-order steps pass more easily
         moved &= full

@@ -84,7 +84,7 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
     lowest = xp.where(accepted, FALL * L, xp.where(plain, 2 * L, L))
     new_L = xp.where(finite, xp.clip(1.1 * bend / dd, lowest, highest), 2 * lowest)
 
-    improved = accepted & ((uu < 0.9 * memory.least) | (value < old.value - noise))
+    improved = accepted & ((uu < 0.9 * memory.least) | sub.is_gain(value, old.value, noise))
     idle = xp.where(improved, 0, memory.idle + 1)
     stuck = idle > 50 + xp.minimum(2 * xp.sqrt(L), 500)
     outcome = subproblem.outcome(sub, uu, mm, yy, L)

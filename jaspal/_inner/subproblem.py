@@ -23,6 +23,11 @@ class Subproblem(NamedTuple):
     centre: Array
     sigma: float
     negligible: Array | float = 0.0  # a residual this small counts as zero
+    creep: float = 0.0  # a trial that gains only this part of ψ may be creeping along a kink
+
+    def is_gain(self, new: Array, old: Array, noise: Array, trials: Array | int = 1) -> Array:
+        """Whether ψ has fallen by enough for the cost of so many trials."""
+        return new < old - (noise + trials * self.creep * abs(new) if self.creep else noise)
 
 
 class Point(NamedTuple):

@@ -23,6 +23,7 @@ from jaspal._problem.curvature import Curvature
 from jaspal._problem.lagrangian import Model
 
 DOUBT = 10  # without progress one trial in this many is exact, as a rough prox may be the cause
+CREEP = 1e-6
 
 
 def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> Subproblem:
@@ -41,7 +42,8 @@ def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> S
         x, value, carry = h.prox(scaling.to_user(v), steps, carry)
         return scaling.from_user(x), lam * value, carry
 
-    return Subproblem(smooth, prox, centre.z, method.inner.sigma, centre.negligible)
+    creep = CREEP if model.problem.kinks else 0.0
+    return Subproblem(smooth, prox, centre.z, method.inner.sigma, centre.negligible, creep)
 
 
 def _faces(model: Model, lam: Array) -> Faces:

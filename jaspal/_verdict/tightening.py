@@ -37,7 +37,13 @@ def is_lenient(past: Tightening, effort: Array) -> Array:
 
 
 def review(
-    old: Tightening, finding: Array, point: Candidate, report: Report, effort: Array, rescales: bool
+    old: Tightening,
+    finding: Array,
+    point: Candidate,
+    report: Report,
+    effort: Array,
+    rescales: bool,
+    headway: Array,
 ) -> tuple[Tightening, Array]:
     """After a run that ended on this finding: a `Cause`, RESTART or the same finding.
 
@@ -48,6 +54,7 @@ def review(
     saddle = examined & report.saddle & (point.value < old.saddle - margin)
     failed, moved = examined & ~report.close, finding == Finding.FEASIBLE_ELSEWHERE
     stalled = (finding == Cause.STALLED) & (rescales | (report.x != point.x).any())
+    margin = xp.where(stalled, headway * abs(point.value), margin)
     progress = (point.value < old.value - margin) | (failed & (report.error < old.error / 2))
     idle = xp.where(progress, xp.ZERO, old.idle + xp.count(failed | stalled | moved))
     over = (idle >= xp.where(stalled, 1, xp.count(HOPELESS))) | (old.restarts >= RESTARTS)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._inner.subproblem import SOLVED, UNSTARTED
+from jaspal._inner.subproblem import AT_ROUNDING, SOLVED, UNSTARTED
 from jaspal._method.state import Method, Proposal, State
 from jaspal._problem.objectives import Local
 from jaspal._verdict import candidate
@@ -55,6 +55,7 @@ class Demands(NamedTuple):
     curved: Array  # the rows are nonlinear
     factor: Array  # the part of their limits that the residuals must reach
     headway: Array  # see `tolerances.headway`
+    kinked: Array  # a function has kinks, on which no gradient is small
     overdue: Array  # it has had its share of work
     halt: Array  # the cause to end with unless the residuals pass, or else RUNNING
 
@@ -85,25 +86,30 @@ def _runs_off(watch: Watch, now: Candidate) -> Array:
     return grown & (now.slope > watch.signs.residual / 2) & (now.value < old.value)
 
 
-def _best(watch: Watch, state: State, now: Candidate, far: Array, factor: Array) -> Candidate:
+def _best(watch: Watch, state: State, now: Candidate, far: Array, asked: Demands) -> Candidate:
     """The start is the best only until there is another, so that resuming moves on.
 
     Once small residuals have proved misleading, a later point that passes is the better one.
+    Beside a kink they say nothing, so the value ranks feasible points.
     """
-    better = (state.counts.outer == 0) | ~(now.error > watch.best.error)
-    better |= now.acceptable & (factor < 1)
+    better = ~(now.error > watch.best.error)
+    by_value = asked.kinked & (now.feasibility_error <= 1) & ~now.acceptable
+    by_value &= watch.best.feasibility_error <= 1
+    better = xp.where(by_value, now.value <= watch.best.value, better) | (state.counts.outer == 0)
+    better |= now.acceptable & (asked.factor < 1)
     better = xp.where(now.acceptable == watch.best.acceptable, better, now.acceptable)
     return flow.choose(better | (far & ~watch.best.acceptable), now, watch.best)
 
 
 def _progress(
-    watch: Watch, method: Method, state: State, now: Candidate, acceptable: Array, headway: Array
+    watch: Watch, method: Method, state: State, now: Candidate, acceptable: Array, asked: Demands
 ) -> Progress:
     old, inner, eps = watch.progress, state.inner, xp.eps(now.x)
     gained = (now.error < 0.7 * old.record) & (inner.outcome != UNSTARTED)
-    excused = now.value < watch.last.value - headway * abs(now.value)
+    excused = now.value < watch.last.value - asked.headway * abs(now.value)
     excused |= method.patient & (inner.outcome == SOLVED) & (inner.trials > 1)
-    idle = xp.where(gained, xp.ZERO, old.idle + xp.count(~excused))
+    cost = xp.where(asked.kinked & (inner.outcome == AT_ROUNDING), xp.count(PATIENCE // 4), 1)
+    idle = xp.where(gained, xp.ZERO, old.idle + cost * xp.count(~excused))
     undefined = inner.undefined | (old.undefined & ~gained)
 
     largest = float(np.finfo(now.x.dtype).max) ** 0.4
@@ -129,9 +135,9 @@ def review(
     # From a small start x may grow a lot toward a solution, but then its residual falls.
     far, arriving = new.accepted & (now.length > signs.far), now.slope < 0.95 * signs.residual
     escaping = lost | (far & ~arriving) | (new.accepted & (now.value < signs.low))
-    best = _best(watch, state, now, escaping | signs.ray, asked.factor)
+    best = _best(watch, state, now, escaping | signs.ray, asked)
     best = best._replace(acceptable=best.acceptable & ~adrift & ~signs.ray)
-    progress = _progress(watch, method, state, now, best.acceptable, asked.headway)
+    progress = _progress(watch, method, state, now, best.acceptable, asked)
     stuck = progress.stall != RUNNING
 
     # Far out, the allowance for rounding could hide a real violation.

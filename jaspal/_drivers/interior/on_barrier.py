@@ -82,14 +82,17 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     shrunk = xp.maximum(xp.clip(2 * xp.finite_part(reach), radius / 100, radius), 1e-6)
     radius = xp.where(t < longest, shrunk, xp.minimum(10 * radius, REACH))
 
-    margin = tolerances.headway(task.problem, eps) * xp.minimum(abs(value), worth) + 10 * rounding
+    # Along a kink the model holds ever less far, and the error falls with the steps alone.
+    creeps = radius < 0.1 if task.problem.kinks else xp.NO
+    size = xp.where(creeps, abs(value), xp.minimum(abs(value), worth))
+    margin = tolerances.headway(task.problem, eps) * size + 10 * rounding
     records = (
         error < 0.7 * course.error,
         (violation < 0.7 * course.violation) & (violation > eps**0.5),
     )
     lower = (value < course.value - margin) & ((violation < 1e-2) | curved)
-    cost = flow.first((~moved, 5), ((t < 0.01) & curved, 3), otherwise=1)
-    idle = xp.where(records[0] | records[1] | lower, xp.ZERO, course.idle + cost)
+    cost = flow.first((~moved | creeps, 5), ((t < 0.01) & curved, 3), otherwise=1)
+    idle = xp.where((records[0] & ~creeps) | records[1] | lower, xp.ZERO, course.idle + cost)
     spent = is_spent(idle, error)
     close = (error <= course.threshold) & (system.inverse.shift <= 1e-3) & (lengths.primal < 1)
     ready = (close & moved) | spent

@@ -130,7 +130,8 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     loose = relative & (not request.problem.h.is_bounded)
     curved = xp.cast(not request.problem.A.is_affine, bool)
     headway = xp.like(tolerances.headway(request.problem, xp.eps(x0)), x0)
-    demands = Demands(relative, loose, curved, past.factor, headway, xp.NO, RUNNING)
+    kinked = xp.cast(request.problem.kinks > 0, bool)
+    demands = Demands(relative, loose, curved, past.factor, headway, kinked, xp.NO, RUNNING)
     watching = watch.enter(restart.watch, at, p, state.steps.c, afresh)
     fault = candidate.input_fault(model, x0, at.x, p, at.value, at.gradient)
     task = Task(model, method, request.tolerances, request.budget, restart.wait, until, demands)
@@ -167,7 +168,9 @@ def end(request: Request, task: Task, run: Run, restart: Restart, most: Array) -
         return examination.examine(model, tol, state.plan, point, brief)
 
     report = flow.when(wanted, examine, report)
-    new, outcome = tightening.review(past, finding, point, report, effort, _rescales(model))
+    new, outcome = tightening.review(
+        past, finding, point, report, effort, _rescales(model), task.demands.headway
+    )
 
     onward = Origin(point.x, point.multipliers, state.steps)
     onward = onward._replace(x=report.x, p=report.p) if method.explores else onward
