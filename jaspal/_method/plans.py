@@ -30,7 +30,7 @@ from jaspal._problem.problem import Problem
 STEP_OVERHEAD = 5_000
 SMALL, SMALL_FOR_DIFFERENCES = 256, 30  # variables, with which a Hessian is cheap
 SMALL_SIMPLEX = 1000  # or worth its cost
-LIGHT = 500  # first-order steps, with which a factorisation is
+LIGHT = 500  # first-order steps, with which a factorisation is; fewer where the wait is short
 EARNED = 3  # factorisations, whose cost first-order steps may spend on a QP
 RESORT = 1000  # the wait of any other problem, besides ten times that
 PATIENT = 20_000  # the wait for a slow search for sparsity, and a tenth of it for a sparse Q
@@ -130,7 +130,8 @@ def choose(problem: Problem, options: Options, x: Array | None, patient: bool = 
     is_thin = m > scaling.SWEPT_ROWS and A.cost() < m * n / 2  # whatever the factors are
     awkward = (found.solver.is_sparse and m > 0) or is_thin or not A.is_affine
     cost, reason = found.work / _step_cost(problem), f"barrier steps with {reason}"
-    if patient or is_small or (awkward and cost <= LIGHT):
+    light = LIGHT / EARNED if problem.is_quadratic and x is not None else LIGHT
+    if patient or is_small or (awkward and cost <= light):
         return Plan(found.problem, found.solver, 0, reason)
     wait = max(EARNED * cost, RESORT / 2) if problem.is_quadratic else RESORT + 10 * EARNED * cost
     return Plan(found.problem, found.solver, wait, f"{wait:.0f} first-order steps, then {reason}")
