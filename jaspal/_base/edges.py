@@ -24,16 +24,15 @@ def _is_square(eqn: core.JaxprEqn) -> bool:
 
 
 def are_possible(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> bool:
-    moving, positive = kinks.moving(jaxpr, inputs), set[object]()
-    for eqn in jaxpr.eqns:
+    positive = set[object]()
+    for eqn, moves in kinks.moved(jaxpr, inputs):
         name = eqn.primitive.name
-        moves = [not isinstance(v, core.Literal) and v in moving for v in eqn.invars]
         if name == "exp" or _is_square(eqn):
             positive.update(eqn.outvars)
-        elif name in _CALLS and any(moves):
+        elif name in _CALLS:
             if any(are_possible(*part) for part in kinks.bodies(eqn, moves)):
                 return True
-        elif any(moves) and not (
+        elif not (
             name in _WHOLE
             or (name == "div" and not moves[1])
             or (name == "integer_pow" and eqn.params["y"] >= 0)

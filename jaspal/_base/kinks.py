@@ -40,13 +40,23 @@ def _variables(atoms: Sequence[object]) -> list[object]:
     return [v for v in atoms if not isinstance(v, core.Literal)]
 
 
-def moving(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> set[object]:
+def _moving(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> set[object]:
     """The variables that depend on these inputs."""
     found = set(inputs)
     for eqn in jaxpr.eqns:
         if found.intersection(_variables(eqn.invars)):
             found.update(eqn.outvars)
     return found
+
+
+def moved(
+    jaxpr: core.Jaxpr, inputs: Sequence[object]
+) -> Iterator[tuple[core.JaxprEqn, list[bool]]]:
+    """The operations that depend on these inputs, each with which of its own do."""
+    known = _moving(jaxpr, inputs)
+    for eqn in jaxpr.eqns:
+        if any(moves := [not isinstance(v, core.Literal) and v in known for v in eqn.invars]):
+            yield eqn, moves
 
 
 def bodies(eqn: core.JaxprEqn, moves: list[bool]) -> Iterator[tuple[core.Jaxpr, Sequence[object]]]:
@@ -61,11 +71,8 @@ def kinds(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> int:
 
     A function with a custom derivative is taken to be smooth.
     """
-    known, found = moving(jaxpr, inputs), 0
-    for eqn in jaxpr.eqns:
-        moves = [not isinstance(v, core.Literal) and v in known for v in eqn.invars]
-        if not any(moves):
-            continue
+    found = 0
+    for eqn, moves in moved(jaxpr, inputs):
         found |= MAX if name(eqn) in _ORDERS else _KINDS.get(name(eqn), 0)
         if not eqn.primitive.name.startswith("custom_"):
             for body in bodies(eqn, moves):
@@ -80,7 +87,7 @@ class Graph:
         closed = jax.make_jaxpr(lambda x: function(x))(x)
         self.jaxpr: core.Jaxpr = getattr(closed, "jaxpr", closed)
         self.constants = dict(zip(self.jaxpr.constvars, closed.consts, strict=True))
-        self.moving = moving(self.jaxpr, self.jaxpr.invars)
+        self.moving = _moving(self.jaxpr, self.jaxpr.invars)
         self.kinks = [] if self.jaxpr.effects else list(self._replaceable())[::-1]
 
     def moves(self, v: object) -> bool:

@@ -29,8 +29,4 @@ def _of_operation(eqn: core.JaxprEqn, moves: list[bool]) -> float:
 
 
 def of(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> float:
-    moving, total = kinks.moving(jaxpr, inputs), 0.0
-    for eqn in jaxpr.eqns:
-        moves = [not isinstance(v, core.Literal) and v in moving for v in eqn.invars]
-        total += _of_operation(eqn, moves) if any(moves) else 0
-    return total
+    return sum(_of_operation(eqn, moves) for eqn, moves in kinks.moved(jaxpr, inputs))

@@ -18,7 +18,7 @@ from jaspal._linear import deflation, dense, kkt
 from jaspal._method import structure
 from jaspal._method.options import Options
 from jaspal._method.structure import Structure
-from jaspal._problem import blocks, intervals, scaling
+from jaspal._problem import intervals, scaling
 from jaspal._problem.blocks import Stacked
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.matrices import Dense, Sparse
@@ -59,12 +59,8 @@ def _cholesky(problem: Problem, on_host: bool = True) -> dense.Cholesky:
 
 
 def _step_cost(problem: Problem) -> float:
-    f, A = problem.f, problem.A
-    functions = (
-        part.function for part in (f, *blocks.parts(A)) if isinstance(part, Plain | Mapped)
-    )
-    products = A.cost() + sum(function.program.work for function in functions)
-    return STEP_OVERHEAD + 40 * problem.variables.size + f.costs()[0] + 2 * products
+    products = problem.A.cost() + sum(program.work for program in problem.programs())
+    return STEP_OVERHEAD + 40 * problem.variables.size + problem.f.costs()[0] + 2 * products
 
 
 def _dense_cost(problem: Problem) -> float:
@@ -113,10 +109,10 @@ def choose(problem: Problem, options: Options, x: Array | None, patient: bool = 
     on_host = any("pure_callback" in part.function.program.operations for part in functions)
     # On a large simplex most entries of a QP end at 0, and Newton steps on that face are far
     # cheaper. Those of a likelihood or an entropy end near 0, where only a barrier finds them.
-    has_edges = not (h.separable or problem.is_quadratic)
-    most = SMALL_FOR_DIFFERENCES if not exact else SMALL_SIMPLEX if has_edges else SMALL
+    is_curved_simplex = not (h.separable or problem.is_quadratic)
+    most = SMALL_FOR_DIFFERENCES if not exact else SMALL_SIMPLEX if is_curved_simplex else SMALL
     is_small = A.shape[1] <= most and not on_host
-    suits = h.separable or is_small or (has_edges and allows_dense(problem))
+    suits = h.separable or is_small or (is_curved_simplex and allows_dense(problem))
     if not (options.newton and intervals.can_state(problem) and suits):
         why = "the terms" if options.newton else "the options"
         return Plan(problem, None, math.inf, f"first-order steps, as {why} require")

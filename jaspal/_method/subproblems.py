@@ -23,7 +23,7 @@ from jaspal._problem.curvature import Curvature
 from jaspal._problem.lagrangian import Model
 
 DOUBT = 10  # without progress one trial in this many is exact, as a rough prox may be the cause
-CREEP = 1e-6
+CREEP = 1e-6  # see `Subproblem.creep`
 
 
 def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> Subproblem:
