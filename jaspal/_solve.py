@@ -150,8 +150,10 @@ def _transformed(request: Request, plan: Plan, say: Say) -> Solution:
     if not (tree.is_traced(request) or flow.is_staging()):
         with jax.core.eval_context():
             return python.run(request, math.inf, None, say)
+    if sets := plans.working(request.problem, request.options, False):
+        say(sets.reason)
     say(plan.reason)
-    solution = traced.run(request, plan._replace(problem=problem))
+    solution = traced.run(request, plan._replace(problem=problem), sets)
     _await(solution.success)
     return solution
 

@@ -98,6 +98,12 @@ TERMS = {
     ),
     "NuclearNorm": Case(prox.NuclearNorm, (4, 5), nuclear, nuclear_value),
     "NuclearNorm, tall": Case(prox.NuclearNorm, (9, 4), nuclear, nuclear_value),
+    "NegativeLogDet": Case(
+        prox.NegativeLogDet,
+        (4, 4),
+        lambda X, t, a: on_eigenvalues(X, lambda v: [np.roots([1, -e, -t * a]).max() for e in v]),
+        lambda Y, a: -a * np.linalg.slogdet(Y)[1],
+    ),
     "Custom": Case(
         lambda a: prox.Custom(lambda x: a * jnp.sum(x**2) / 2, lambda x, t: x / (1 + t * a)),
         (6,),

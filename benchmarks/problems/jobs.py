@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.signal
 import scipy.sparse as sp
 import scipy.special
 from scipy.spatial.distance import cdist
@@ -128,6 +129,39 @@ def logistic_regression(n: int, rng: np.random.Generator) -> Job:
     )
 
 
+def _correlated(m: int, n: int, rng: np.random.Generator) -> Vector:
+    """Features of unit variance, each correlated by 0.6 with the one before."""
+    return scipy.signal.lfilter([0.8], [1, -0.6], rng.normal(size=(m, n)))
+
+
+def lasso(n: int, rng: np.random.Generator) -> Job:
+    m = n // 20
+    X, truth = np.asfortranarray(_correlated(m, n, rng)), rng.normal(size=n)
+    y = X @ (truth * (rng.random(n) < 0.01)) + 3 * rng.normal(size=m)
+    weight = abs(y @ X).max() / m / 20
+
+    def f(w: Any) -> Any:
+        return ((X @ w - y) ** 2).mean() / 2
+
+    return Job(
+        functools.partial(jaspal.solve, f, np.zeros(n), h=prox.L1(weight)),
+        "skglm",
+        functools.partial(usual.lasso, X, y, weight),
+        lambda w: f(w) + weight * abs(w).sum(),
+        lambda w: 0,
+    )
+
+
+def sparse_portfolio(n: int, rng: np.random.Generator) -> Job:
+    """Long only, with a dense covariance."""
+    F = rng.normal(size=(n, n // 10)) * np.geomspace(0.3, 0.01, n // 10) + 0.02
+    Q, c = F @ F.T + np.diag(rng.uniform(0.05, 0.5, n)), -0.05 * rng.normal(size=n)
+    rows, bounds = (np.ones(1), np.ones(1)), (np.zeros(n), np.full(n, np.inf))
+    qp = QP("portfolio", Q, c, 0, np.ones((1, n)), rows, bounds, np.nan)
+    solve = functools.partial(jaspal.solve, qp.f(), np.full(n, 1 / n), h=prox.Simplex())
+    return Job(solve, "PIQP", functools.partial(usual.dense_piqp, qp), qp.objective, qp.violation)
+
+
 def total_variation(side: int, rng: np.random.Generator, as_penalty: bool = False) -> Job:
     weight = 0.3
     u, v = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
@@ -178,6 +212,54 @@ def max_cut(n: int, rng: np.random.Generator) -> Job:
     )
 
 
+def graphical_lasso(n: int, rng: np.random.Generator, as_term: bool = False) -> Job:
+    root = np.eye(n) + 0.7 * np.triu(rng.normal(size=(n, n)) * (rng.random((n, n)) < 3 / n), 1)
+    S = np.asarray(np.corrcoef(np.linalg.solve(root.T, rng.normal(size=(n, 3 * n)))))
+    weights = 0.03 * (1 - np.eye(n))
+
+    def f(X: Any) -> Any:
+        return jnp.sum(S * X) - 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(X))).sum()
+
+    def objective(x: Vector) -> float:
+        X = x.reshape(n, n)
+        return float((S * X + weights * abs(X)).sum() - np.linalg.slogdet(X)[1])
+
+    solve = functools.partial(jaspal.solve, f, np.eye(n), h=prox.L1(weights))
+    if as_term:
+        rest: dict[str, Any] = {"penalties": jaspal.Penalty(lambda X: X, prox.L1(weights))}
+        rest["h"] = prox.NegativeLogDet()
+        solve = functools.partial(jaspal.solve, lambda X: jnp.sum(S * X), np.eye(n), **rest)
+    return Job(
+        solve,
+        "scikit-learn",
+        functools.partial(usual.graphical_lasso, S, 0.03),
+        objective,
+        lambda x: float(-np.linalg.eigvalsh(x.reshape(n, n))[0]),
+    )
+
+
+def matrix_entropy(n: int, rng: np.random.Generator) -> Job:
+    """The density matrix of least free energy among those with an even diagonal."""
+    C = rng.normal(size=(n, n))
+    C = 1.5 * (C + C.T) / n**0.5
+
+    def f(X: Any) -> Any:
+        values = jnp.linalg.eigvalsh(X)
+        return jnp.sum(C * X) + jnp.sum(values * jnp.log(values))
+
+    def objective(x: Vector) -> float:
+        return float(C.ravel() @ x - scipy.special.entr(np.linalg.eigvalsh(x.reshape(n, n))).sum())
+
+    rest: dict[str, Any] = {"h": prox.PSDCone(), "A": jnp.diag, "b": np.full(n, 1 / n)}
+    return Job(
+        functools.partial(jaspal.solve, f, np.eye(n) / n, **rest),
+        "L-BFGS-B on the dual",
+        functools.partial(usual.gibbs_state, C),
+        objective,
+        lambda x: float(abs(x.reshape(n, n).diagonal() - 1 / n).max()),
+    )
+
+
 JOBS: dict[str, Callable[[np.random.Generator], Job]] = {
     "control-30": functools.partial(predictive_control, 30),
     "control-500": functools.partial(predictive_control, 500),
@@ -188,8 +270,13 @@ JOBS: dict[str, Callable[[np.random.Generator], Job]] = {
     "logistic": functools.partial(logistic_regression, 4000),
     "total-variation": functools.partial(total_variation, 128),
     "max-cut": functools.partial(max_cut, 250),
+    "lasso": functools.partial(lasso, 20_000),
+    "sparse-portfolio": functools.partial(sparse_portfolio, 3000),
+    "graphical-lasso": functools.partial(graphical_lasso, 100),
 }
 FURTHER: dict[str, Callable[[np.random.Generator], Job]] = {
     "total-variation-penalty": functools.partial(total_variation, 128, as_penalty=True),
     "max-cut-1000": functools.partial(max_cut, 1000),
+    "graphical-lasso-term": functools.partial(graphical_lasso, 100, as_term=True),
+    "matrix-entropy": functools.partial(matrix_entropy, 100),
 }

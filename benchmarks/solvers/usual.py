@@ -24,6 +24,46 @@ def piqp(qp: QP) -> Vector:
     return np.array(solver.result.x)
 
 
+def dense_piqp(qp: QP) -> Vector:
+    """For equality rows."""
+    import piqp
+
+    solver = piqp.DenseSolver()
+    solver.setup(
+        qp.Q.T, qp.c, np.asfortranarray(qp.A), qp.rows[0], x_l=qp.bounds[0], x_u=qp.bounds[1]
+    )
+    solver.solve()
+    return np.array(solver.result.x)
+
+
+def lasso(X: Vector, y: Vector, weight: float) -> Vector:
+    from skglm import Lasso
+
+    return Lasso(weight, tol=1e-6, fit_intercept=False).fit(X, y).coef_
+
+
+def graphical_lasso(S: Vector, weight: float) -> Vector:
+    from sklearn.covariance import graphical_lasso
+
+    return np.ravel(graphical_lasso(S, weight, tol=1e-5, enet_tol=1e-7, max_iter=500)[1])
+
+
+def gibbs_state(C: Vector) -> Vector:
+    """min ⟨C, X⟩ + tr X log X with diag X = 1/n. For multipliers p it is exp(−C − diag p − I)."""
+
+    def state(p: Vector) -> Vector:
+        values, U = np.linalg.eigh(C + np.diag(p))
+        return (U * np.exp(-values - 1)) @ U.T
+
+    def dual(p: Vector) -> tuple[float, Vector]:
+        diagonal = state(p).diagonal()
+        return float(diagonal.sum() + p.mean()), 1 / len(p) - diagonal
+
+    given: dict[str, Any] = {"jac": True, "options": {"ftol": 0, "gtol": 1e-8}}
+    start = np.full(len(C), np.log(len(C)))
+    return state(scipy.optimize.minimize(dual, start, method="L-BFGS-B", **given).x).ravel()
+
+
 def svc(X: Vector, y: Vector, gamma: float, C: float) -> Vector:
     from sklearn.svm import SVC
 

@@ -41,6 +41,18 @@ def cholesky(H: Host) -> Host:
     return np.full_like(H, np.nan) if failed else upper.T
 
 
+def cholesky_of_sum(weight: Host, H: Host, rows: Host, diagonal: Host) -> tuple[Host, bool]:
+    """The lower factor of weight·H + rowsᵀrows + diag, in the place of H, and whether it exists."""
+    if rows.size:
+        H = _blas("syrk", H.dtype)(1, rows.T, weight, H.T, overwrite_c=True).T
+    elif weight != 1:
+        H *= weight
+    np.einsum("ii->i", H)[:] += diagonal
+    upper, failed = _lapack("potrf", H.dtype)(H.T, clean=False, overwrite_a=True)
+    definite = not failed and bool(np.isfinite(upper.diagonal()).all())
+    return upper.T if definite else np.full_like(H, np.nan), definite
+
+
 def solve_cholesky(factor: Host, b: Host) -> Host:
     solve = _blas("trsv", factor.dtype)
     return solve(factor.T, solve(factor.T, b, trans=1))

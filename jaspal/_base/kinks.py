@@ -36,7 +36,7 @@ def name(eqn: core.JaxprEqn) -> str:
     return {"relu": "relu", "relu6": "clamp"}.get(origin.func_name if is_relu else "", "custom")
 
 
-def _variables(atoms: Sequence[object]) -> list[object]:
+def variables(atoms: Sequence[object]) -> list[object]:
     return [v for v in atoms if not isinstance(v, core.Literal)]
 
 
@@ -44,7 +44,7 @@ def _moving(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> set[object]:
     """The variables that depend on these inputs."""
     found = set(inputs)
     for eqn in jaxpr.eqns:
-        if found.intersection(_variables(eqn.invars)):
+        if found.intersection(variables(eqn.invars)):
             found.update(eqn.outvars)
     return found
 
@@ -103,14 +103,14 @@ class Graph:
         return known and real and degree.of_operation(eqn, list(map(self.moves, eqn.invars))) == 1
 
     def _replaceable(self) -> Iterator[core.JaxprEqn]:
-        used, spoilt = set(_variables(self.jaxpr.outvars)), set[object]()
+        used, spoilt = set(variables(self.jaxpr.outvars)), set[object]()
         for eqn in reversed(self.jaxpr.eqns):
             if not (used.intersection(eqn.outvars) and any(map(self.moves, eqn.outvars))):
                 continue
-            used.update(_variables(eqn.invars))
+            used.update(variables(eqn.invars))
             is_clean = spoilt.isdisjoint(eqn.outvars)
             if not (is_clean and self._keeps_order(eqn)):
-                spoilt.update(_variables(eqn.invars))
+                spoilt.update(variables(eqn.invars))
             real = all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in eqn.invars)  # type: ignore[attr-defined]
             if is_clean and real and name(eqn) in SENSES:
                 yield eqn
@@ -124,10 +124,10 @@ class Graph:
     ) -> list[Array]:
         """The wanted values, from those that are known. A rule may stand in for an operation."""
         values = self.constants | {self.jaxpr.invars[0]: x} | known
-        needed, steps = set(_variables(wanted)), []
+        needed, steps = set(variables(wanted)), []
         for eqn in reversed(self.jaxpr.eqns):
             if any(v in needed and v not in values for v in eqn.outvars):
-                needed.update(_variables(eqn.invars))
+                needed.update(variables(eqn.invars))
                 steps.append(eqn)
 
         def read(v: object) -> Array:

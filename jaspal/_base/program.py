@@ -254,6 +254,7 @@ class Program:
         self.degree = max(degree.of(jaxpr, [1.0] * len(jaxpr.invars)), default=0)
         self.kinks = kinks.kinds(jaxpr, jaxpr.invars)
         self.has_edges = edges.are_possible(jaxpr, jaxpr.invars)
+        self.decomposes = work.decomposes(jaxpr, jaxpr.invars)
         self.work = work.of(jaxpr, jaxpr.invars)
 
 

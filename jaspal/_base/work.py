@@ -30,3 +30,12 @@ def _of_operation(eqn: core.JaxprEqn, moves: list[bool]) -> float:
 
 def of(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> float:
     return sum(_of_operation(eqn, moves) for eqn, moves in kinks.moved(jaxpr, inputs))
+
+
+def decomposes(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> bool:
+    """Whether it factorises a square matrix that depends on these inputs."""
+    return any(
+        eqn.primitive.name in ("cholesky", "eigh", "lu")
+        or any(decomposes(*body) for body in kinks.bodies(eqn, moves))
+        for eqn, moves in kinks.moved(jaxpr, inputs)
+    )

@@ -140,6 +140,15 @@ def put(matrix: Array, k: Array, row: Array) -> Array:
     return matrix
 
 
+def put_at(v: Array, places: Array, values: Array) -> Array:
+    """A copy of the vector with these entries changed."""
+    if any(map(in_jax, (v, places, values))):
+        return jnp.asarray(v).at[places].set(values, unique_indices=True)
+    v = v.copy()
+    v[places] = values
+    return v
+
+
 def maxima(*vectors: Array) -> list[Array]:
     """The largest entry of each, or 0."""
     return reductions(vectors, ())

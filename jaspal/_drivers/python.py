@@ -14,6 +14,7 @@ from jaspal._drivers.interior import python as interior
 from jaspal._drivers.proximal import python as proximal
 from jaspal._drivers.request import Request
 from jaspal._drivers.solution import Solution
+from jaspal._drivers.working import python as working
 from jaspal._method import plans
 from jaspal._method.plans import Say
 from jaspal._problem.sparsity import WrongPattern
@@ -34,7 +35,8 @@ class Interrupted(KeyboardInterrupt):
 class Stage(Protocol):
     """A stage of the plan under way. Its state is whole whenever Ctrl-C may strike."""
 
-    ended: bool
+    @property
+    def ended(self) -> bool: ...
 
     def iterate(self, halt: Array) -> None:
         """Do a little work. Unless `halt` is RUNNING, end soon with that cause."""
@@ -62,6 +64,17 @@ def _stage(request: Request, deadline: float, reports: bool, patient: bool, say:
     return kind(seen._replace(problem=problem), solver, reports)
 
 
+def _working_stage(request: Request, say: Say) -> Stage | None:
+    if not (plans.working_size(request.problem, request.options, True) and host.suits(request)):
+        return None
+    seen = host.views(request)
+    if (plan := plans.working(seen.problem, seen.options, True)) is None:
+        return None
+    say(plan.reason)
+    with np.errstate(all="ignore"):
+        return working.Solve(seen, plan)
+
+
 def run(request: Request, deadline: float, observer: Observer | None, say: Say) -> Solution:
     def begin(onward: Request, patient: bool) -> Stage:
         onward = onward._replace(problem=request.problem)
@@ -75,7 +88,7 @@ def run(request: Request, deadline: float, observer: Observer | None, say: Say) 
             return solution
     except KeyboardInterrupt:
         halt = xp.count(Cause.INTERRUPTED)
-    stage = first = begin(request, False)
+    stage = first = _working_stage(request, say) or begin(request, False)
     while True:
         try:
             if halt == RUNNING and host.is_late(deadline):
@@ -83,7 +96,7 @@ def run(request: Request, deadline: float, observer: Observer | None, say: Say) 
             if stage.ended:
                 if (onward := stage.onward()) is None:
                     break
-                stage = begin(onward, True)
+                stage = begin(onward, not isinstance(stage, working.Solve))
             before = stage.outer_iterations()
             with np.errstate(all="ignore"):
                 stage.iterate(halt)

@@ -14,14 +14,29 @@ from jaspal._drivers.proximal import restarts
 from jaspal._drivers.proximal import traced as proximal
 from jaspal._drivers.request import UNLIMITED, Request
 from jaspal._drivers.solution import Solution
+from jaspal._drivers.working import traced as working
 from jaspal._linear.kkt import Solver
-from jaspal._method.plans import Plan
+from jaspal._method.plans import Plan, Working
 from jaspal._problem.problem import Problem
 
 
-def run(request: Request, plan: Plan) -> Solution:
+def run(request: Request, plan: Plan, sets: Working | None = None) -> Solution:
     sparse = plan.problem if plan.solver and plan.solver.is_sparse else None
-    return _run(request, sparse, plan.solver, xp.count(min(plan.wait, UNLIMITED)), plan.wait > 0)
+    rest = sparse, plan.solver, xp.count(min(plan.wait, UNLIMITED)), plan.wait > 0
+    return _run(request, *rest) if sets is None else _after_working_sets(sets, request, *rest)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _after_working_sets(
+    sets: Working,
+    request: Request,
+    sparse: Problem | None,
+    solver: Solver | None,
+    wait: Array,
+    waits: bool,
+) -> Solution:
+    known, onward = working.solve(request, sets)
+    return batches.when(~known.success, lambda _: _run(onward, sparse, solver, wait, waits), known)
 
 
 @functools.partial(jax.jit, static_argnums=4)

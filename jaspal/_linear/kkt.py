@@ -13,14 +13,18 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaspal._base import flow, xp
+from jaspal._base import blas, flow, xp
+from jaspal._base.blas import Host
 from jaspal._base.tree import Tree
 from jaspal._linear import small
 from jaspal._problem.linearisation import Matrices
 
 F = TypeVar("F")
+
+LARGE = 200  # variables, from which the host gains by leaving out those that are held
 
 
 class Factors(Protocol[F]):
@@ -77,13 +81,43 @@ class _Condensed(NamedTuple):
         return xp.concatenate([dx, self.W * (xp.matmul(self.J, dx) - b[n:])])
 
 
+class _OnFree:
+    """`_Condensed` for a large system on the host. An entry that D holds needs only D."""
+
+    def __init__(self, local: Matrices, W: Array) -> None:
+        self.H, self.weight, self.J, self.W = local.H, local.weight, local.J.values, W
+        self.diagonal = self.weight * self.H.diagonal() + xp.matmul(W, self.J * self.J)
+
+    def blank(self) -> tuple[Array, Array, Array]:
+        return self.W, self.W, self.W
+
+    def factor(self, D: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        free: Host = np.flatnonzero(
+            ~(D * xp.eps(D) ** 1.5 > abs(self.diagonal)) | (self.diagonal == 0)
+        )
+        K = self.H.values.copy() if len(free) == len(D) else self.H.block(free)
+        rows = self.J[:, free] * xp.sqrt(self.W)[:, None]
+        lower, definite = blas.cholesky_of_sum(self.weight, K, rows, D[free])
+        return (lower, free, D), xp.cast(definite, bool)
+
+    def solve(self, factor: tuple[Array, Array, Array], b: Array) -> Array:
+        (lower, free, D), n = factor, len(self.diagonal)
+        force = b[:n] + xp.matmul(self.W * b[n:], self.J)
+        dx = force / D
+        if len(free):
+            dx = xp.put_at(dx, free, xp.solve_cholesky(lower, force[free]))
+        return xp.concatenate([dx, self.W * (xp.matmul(self.J, dx) - b[n:])])
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Dense:
     is_sparse: bool = False
 
-    def __call__(self, local: Matrices, C: Array) -> Factors[Array]:
+    def __call__(self, local: Matrices, C: Array) -> Factors[Tree]:
         J, W = local.J.values, 1 / C
+        if J.shape[1] > LARGE and not xp.in_jax(C):
+            return _OnFree(local, W)
         K = xp.matmul(J.T * W[None, :], J)
         K += local.H.values if flow.surely(local.weight == 1) else local.weight * local.H.values
         return _Condensed(K, J, W)

@@ -11,15 +11,16 @@ from typing import NamedTuple, TypeAlias
 
 from jax import Array
 
-from jaspal._base import xp
+from jaspal._base import batches, tree, xp
 from jaspal._base.patterns import TooDense
 from jaspal._inner import newton
-from jaspal._linear import deflation, dense, kkt
+from jaspal._linear import deflation, dense, eigenbasis, kkt
 from jaspal._method import structure
 from jaspal._method.options import Options
 from jaspal._method.structure import Structure
-from jaspal._problem import intervals, scaling
+from jaspal._problem import columns, intervals, scaling
 from jaspal._problem.blocks import Stacked
+from jaspal._problem.columns import Columns
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.matrices import Dense, Sparse
 from jaspal._problem.objectives import Form, Local, Plain
@@ -33,6 +34,9 @@ SMALL_SIMPLEX = 1000  # or worth its cost
 LIGHT = 500  # first-order steps, with which a factorisation is; fewer where the wait is short
 EARNED = 3  # factorisations, whose cost first-order steps may spend on a QP
 RESORT = 1000  # the wait of any other problem, besides ten times that
+HEAVY = 4_000_000  # the cost of a gradient, from which working sets pay
+SPENT = 30  # gradients, the most that the Hessians of one working set may cost
+TRACED_SET = 1024  # variables in a program, where every set has the same size
 PATIENT = 20_000  # the wait for a slow search for sparsity, and a tenth of it for a sparse Q
 
 Say: TypeAlias = Callable[[str], None]  # is told the reason of each plan
@@ -133,16 +137,52 @@ def choose(problem: Problem, options: Options, x: Array | None, patient: bool = 
     return Plan(found.problem, found.solver, wait, f"{wait:.0f} first-order steps, then {reason}")
 
 
+class Working(tree.Node):
+    """Working sets of at most so many variables come before the other steps."""
+
+    _data, _static = ("f",), ("most",)
+
+    def __init__(self, f: Columns, most: int) -> None:
+        self.f, self.most = f, most
+
+    @property
+    def reason(self) -> str:
+        return f"working sets of up to {self.most} variables, while few are free"
+
+
+def working_size(problem: Problem, options: Options, on_host: bool) -> int:
+    """Or 0. A gradient must cost far more than a barrier step on a few hundred variables."""
+    (f, h, A, S, *_), (m, n) = problem, problem.A.shape
+    suits = intervals.can_state(problem) and S.is_set and A.is_affine and not h.is_everything
+    if not (options.newton and suits and f.costs()[0] >= HEAVY) or problem.kinks:
+        return 0
+    # The Hessian of a function on k variables costs about k²/12n gradients, and a round takes
+    # a few unless it is constant.
+    affordable = (
+        n if isinstance(f, Form) else (SPENT * 12 * n / (1 if f.is_quadratic else 3)) ** 0.5
+    )
+    most = int(min(n / 2, affordable, scaling.DENSE_VARIABLES))
+    most = most if on_host else min(most, TRACED_SET)
+    return most if most >= SMALL >= 4 * (m + h.count_of_sums) else 0
+
+
+def working(problem: Problem, options: Options, on_host: bool) -> Working | None:
+    most = working_size(problem, options, on_host) if on_host or batches.on_one_cpu() else 0
+    found = columns.of(problem.f, problem.variables, on_host) if most else None
+    return None if found is None else Working(found, most)
+
+
 def proximal(
     problem: Problem, at: Local, options: Options, old: Array | None = None
 ) -> tuple[Model, newton.Plan | None]:
     """The scaling for first-order steps, and the Newton steps among them. `old` is that in use."""
-    keep_rows = options.newton and allows_dense(problem)
+    keep_rows = options.newton and allows_dense(problem) and not eigenbasis.pays(problem)
     model = Model(problem, scaling.choose(problem, at, options.scaling, keep_rows, old))
     if not options.newton:
         return model, None
     varying = keep_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
     direct = varying or model.scaling.columns is not None
     solver = _cholesky(problem, not xp.in_jax(at.x)) if direct else None
-    deflated, n = not direct and deflation.pays(problem), problem.variables.size
-    return model, newton.Plan(solver, _step_cost(problem), n, deflated, problem.h.decomposes)
+    deflated = not direct and (deflation.pays(problem) or eigenbasis.pays(problem))
+    rough, n = problem.h.decomposes and not deflated, problem.variables.size
+    return model, newton.Plan(solver, _step_cost(problem), n, deflated, rough)

@@ -11,16 +11,17 @@ from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._base.compiled import compiled, compiled_loop
-from jaspal._inner import newton, restarted
+from jaspal._inner import newton, proximal_newton, restarted
 from jaspal._inner.bent_path import Faces
 from jaspal._inner.newton import Pace, SecondOrder
 from jaspal._inner.subproblem import FAILED, RUNNING, Carries, Iterate, Point, Subproblem
-from jaspal._linear import deflation, matrix_free
+from jaspal._linear import deflation, eigenbasis, matrix_free
 from jaspal._linear.system import Direction, System
 from jaspal._method.state import Centre, Method, State, Steps
 from jaspal._problem import hessians
 from jaspal._problem.curvature import Curvature
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.problem import Problem
 
 DOUBT = 10  # without progress one trial in this many is exact, as a rough prox may be the cause
 CREEP = 1e-6  # see `Subproblem.creep`
@@ -91,12 +92,20 @@ def _matrix_free(
     free = h.free(scaling.to_user(x)) if h.polyhedral else xp.full_like(x, True, bool)
     H = _system(data[0], centre, steps, at, free).H
     H = H._replace(hessian=hessians.linearised(H.hessian))
-    sizes, probes = matrix_free.diagonal(H, free, x)
+    problem, rough = H.model.problem, None
+    if not eigenbasis.pays(problem):
+        sizes, probes = matrix_free.diagonal(H, free, x)
+    elif _has_proximal_newton(problem):
+        return _proximal_newton(H, steps.lam, at, L)
+    else:
+        rough = eigenbasis.preconditioner(H, x)
+        sizes, probes = xp.full_like(x, 1), xp.count(eigenbasis.PRODUCTS)
     if h.polyhedral:
         weights = xp.where(free, 1 / sizes, 0)
         equations = matrix_free.on_face(H, h.confine, weights)
-        if deflation.pays(H.model.problem):
-            inverse = deflation.preconditioner(H, weights)
+        if rough is None and deflation.pays(problem):
+            rough = deflation.preconditioner(H, weights)
+        if (inverse := rough) is not None:
             equations = equations._replace(precondition=lambda r: h.confine(weights, inverse(r)))
     else:
         forward = scaling.to_user(x + (at.u - at.gradient) / L)
@@ -104,9 +113,26 @@ def _matrix_free(
         equations = matrix_free.through_prox(
             H, lambda v: v - scaling.from_user(normal(scaling.to_user(v))), L, sizes
         )
+        equations = equations if rough is None else equations._replace(precondition=rough)
     along = matrix_free.direction(equations, -at.u, sizes, xp.where(free, x, 0), budget)
     cost = probes + along.products * (1 if h.polyhedral else 2)
     return along._replace(products=cost), x[:0] if h.polyhedral else H(along.d)
+
+
+def _has_proximal_newton(problem: Problem) -> bool:
+    h = problem.h
+    return eigenbasis.pays(problem) and h.separable and not (h.is_everything or problem.A.shape[0])
+
+
+def _proximal_newton(H: Curvature, lam: Array, at: Point, L: Array) -> tuple[Direction, Array]:
+    """A sweep costs about a third of a product."""
+    (h, scaling), fitted = (H.model.problem.h, H.model.scaling), eigenbasis.fit(H, at.x)
+    gradient, s = scaling.from_user(at.gradient), scaling.from_user(at.u - at.gradient)
+    d, sweeps = proximal_newton.direction(
+        fitted, lambda v, step: h.prox(v, lam * step)[0], scaling.to_user(at.x), gradient, s
+    )
+    cost = eigenbasis.PRODUCTS + sweeps // 3
+    return Direction(scaling.from_user(d), 0 * L, L, cost), scaling.to_user(fitted(d))
 
 
 class _Descent(NamedTuple):
@@ -172,8 +198,9 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
 
     def attempt(pair: tuple[Iterate, Pace]) -> tuple[Iterate, Pace]:
         assert plan is not None
+        on_faces = model.problem.h.polyhedral and not _has_proximal_newton(model.problem)
         known = SecondOrder(
-            _faces(model, steps.lam) if model.problem.h.polyhedral else None,
+            _faces(model, steps.lam) if on_faces else None,
             functools.partial(_system, model, centre, steps),
             lambda *rest: _matrix_free((model.on_device(), method), centre, steps, *rest),
         )

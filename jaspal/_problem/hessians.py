@@ -74,7 +74,7 @@ class Lagrangian(NamedTuple):
 
 
 def of(f: Smooth, x: Array) -> Hessian:
-    return Formed(f, x) if len(x) <= WHOLE else Products(f, x)
+    return Formed(f, x, _columns(f, xp.positions(x), x)) if len(x) <= WHOLE else Products(f, x)
 
 
 @compiled
@@ -140,8 +140,8 @@ class Formed(Dense):
 
     _data = ("values", "products")  # type: ignore[assignment]
 
-    def __init__(self, f: Smooth, x: Array) -> None:
-        self.values, self.products = _columns(f, xp.positions(x), x), Products(f, x)
+    def __init__(self, f: Smooth, x: Array, values: Array) -> None:
+        self.values, self.products = values, Products(f, x)
 
     def __call__(self, v: Array) -> Array:
         if not xp.in_jax(v):  # on the host the matrix is far cheaper, and mostly enough

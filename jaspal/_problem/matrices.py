@@ -106,7 +106,7 @@ class Dense(Matrix):
     def block(self, chosen: Array | None, needed: Array | None = None) -> Array:
         if chosen is None or xp.in_jax(chosen):
             return self.values if chosen is None else self.values[chosen][:, chosen]
-        return self.values.take(chosen, 0).take(chosen, 1)
+        return self.values[chosen[:, None], chosen]
 
     def cost(self) -> float:
         return self.values.size

@@ -19,6 +19,7 @@ from jax import Array
 
 from jaspal._base import flow, xp
 from jaspal._inner.newton import Plan
+from jaspal._linear import eigenbasis
 from jaspal._method.state import State
 from jaspal._problem.lagrangian import Model
 from jaspal._problem.objectives import Form
@@ -123,6 +124,7 @@ def _budget(near: Neighbourhood, brief: Brief, bending: Array) -> Array:
     """STEP may cost half of what the solve did, and BEND a twentieth."""
     n, h = len(near.z), near.model.problem.h
     share = 1 if h.polyhedral else 12 if h.decomposes else 2  # steps for a product
+    share = max(share, 4) if eigenbasis.pays(near.model.problem) else share
     least = 2 * n + 10 if n <= FEW else 24 // share
     for_bend = xp.maximum(brief.effort // (20 * share), least)
     for_step = xp.maximum(brief.effort // (2 * share), 4 * least)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._linear import conjugate, deflation, matrix_free
+from jaspal._linear import conjugate, deflation, eigenbasis, matrix_free
 from jaspal._linear.conjugate import Conjugate
 from jaspal._linear.matrix_free import Equations
 from jaspal._linear.system import Inverse, Solver, System
@@ -50,6 +50,8 @@ def _on_face(
     h, diagonal = near.model.problem.h, _diagonal(near)
     soft, light = (xp.where(face.free, 1 / v, 0) for v in (near.stiffness, diagonal))
     rough = deflation.preconditioner(H, light) if deflate else lambda r: light * r
+    if inverse is None and eigenbasis.pays(H.model.problem):
+        rough = eigenbasis.preconditioner(H, near.z)
 
     def precondition(r: Array) -> Array:
         plain = h.confine(light, rough(r))
@@ -69,6 +71,8 @@ def _through_prox(near: Neighbourhood, face: Face, H: Curvature, bending: Array)
     plain = matrix_free.through_prox(
         H, lambda v: v - scaling.from_user(normal(scaling.to_user(v))), diagonal, _diagonal(near)
     )
+    if eigenbasis.pays(H.model.problem):
+        plain = plain._replace(precondition=eigenbasis.preconditioner(H, near.z))
     # A random direction may point out of a cone, but then its opposite does not.
     return plain._replace(
         restrict=lambda r: plain.restrict(r) + xp.where(bending, plain.restrict(-r) / 2, 0)

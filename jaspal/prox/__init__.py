@@ -7,6 +7,7 @@ step·h(y) + ½‖y − x‖². Its numbers can be traced, batched and different
 from jaspal.prox._balls import L1Ball, L2Ball, SecondOrderCone
 from jaspal.prox._boxes import Box, NonNegative
 from jaspal.prox._custom import Custom, Projection
+from jaspal.prox._log_det import NegativeLogDet
 from jaspal.prox._nuclear import NuclearNorm
 from jaspal.prox._penalties import L1, GroupL1
 from jaspal.prox._simplex import Simplex
@@ -20,6 +21,7 @@ __all__ = [
     "GroupL1",
     "L1Ball",
     "L2Ball",
+    "NegativeLogDet",
     "NonNegative",
     "NuclearNorm",
     "PSDCone",

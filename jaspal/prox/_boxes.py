@@ -69,6 +69,22 @@ class NonNegative(Box):
         return y > 0
 
 
+class Entrywise(Box):
+    """Part of a polyhedral term, for barrier steps: each entry has bounds, or else an l1 weight."""
+
+    _data = ("lower", "upper", "weight")  # type: ignore[assignment]
+
+    def __init__(self, lower: Array, upper: Array, weight: Array | None) -> None:
+        self.lower, self.upper, self.weight = lower, upper, weight
+
+    @property
+    def _is_set(self) -> bool:  # type: ignore[override]
+        return self.weight is None
+
+    def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
+        return self.lower, self.upper, 0 if self.weight is None else self.weight
+
+
 class Everything(Set):
     """The whole space: h = 0."""
 

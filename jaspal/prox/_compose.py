@@ -49,6 +49,12 @@ class Stack(tree.Node):
         """Whether a term is spectral and so large that its decompositions dwarf all else."""
         return any(map(_decomposes, self.terms, self.layouts))
 
+    @property
+    def count_of_sums(self) -> int:
+        return sum(
+            t._count_of_sums(v.abstract()) for t, v in zip(self.terms, self.layouts, strict=True)
+        )
+
     def _parts(self, *vectors: Array) -> Iterator[tuple[Tree, ...]]:
         """Each term, with its part of each vector in its own shape."""
 

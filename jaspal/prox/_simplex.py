@@ -108,6 +108,9 @@ class _BoundSimplex(Simplex):
             total = total.reshape(_with_axis(total.shape, self._axes[0]))
         return 0, xp.where(total > 0, xp.like(np.inf, total), 0), 0
 
+    def _count_of_sums(self, x: Array) -> int:
+        return math.prod(reduced_shape(x, self.axis, "Simplex"))
+
     def _sums(self, x: Array) -> tuple[Array, Array]:
         shape = reduced_shape(x, self.axis, "Simplex")
         groups = np.expand_dims(np.arange(math.prod(shape)).reshape(shape), self._axes)

@@ -126,6 +126,9 @@ class Term(tree.Node):
         """A polyhedral h is an l1 norm on a box, with `_sums` fixed: its bounds and its weight."""
         raise NotImplementedError
 
+    def _count_of_sums(self, x: Array) -> int:
+        return 0
+
     def _sums(self, x: Array) -> tuple[Array, Array] | None:
         """As a matrix for the flat x, and a right side."""
         return None
