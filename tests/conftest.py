@@ -34,7 +34,7 @@ def _cache_folder(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _no_repeats():
     """Whether a plain call has turned to its compiled program must not depend on earlier tests."""
-    repeats._passes.clear()
+    repeats._accounts.clear()
 
 
 @pytest.fixture

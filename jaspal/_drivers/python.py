@@ -1,7 +1,7 @@
 """The driver of an ordinary call. Progress, callbacks, the clock and Ctrl-C live here."""
 
 import contextlib
-import math
+import time
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
@@ -82,9 +82,9 @@ def run(request: Request, deadline: float, observer: Observer | None, say: Say) 
             with contextlib.suppress(WrongPattern), np.errstate(all="ignore"):
                 return _stage(onward, deadline, observer is not None, patient, say)
 
-    halt, unwatched = RUNNING, observer is None and deadline == math.inf
+    halt, seconds = RUNNING, deadline - time.perf_counter()
     try:
-        if unwatched and (solution := repeats.compiled(request, say)):
+        if observer is None and (solution := repeats.compiled(request, seconds, say)):
             return solution
     except KeyboardInterrupt:
         halt = xp.count(Cause.INTERRUPTED)
@@ -110,8 +110,8 @@ def run(request: Request, deadline: float, observer: Observer | None, say: Say) 
             halt = xp.count(Cause.INTERRUPTED)
     if halt == Cause.INTERRUPTED:
         raise Interrupted(stage.result())
-    if stage is first and isinstance(stage, interior.Solve) and stage.is_light:
-        repeats.record(request, int(stage.outer_iterations()) + 1)
+    if stage is first and type(stage) is interior.Solve:
+        repeats.record(request, stage.task.solver, int(stage.outer_iterations()) + 1)
     solution = stage.result()
     at_start = stage.outer_iterations() == 0 and request.problem.has_edges
     if at_start and host.fetch(solution._cause) in starts.UNDEFINED:

@@ -17,6 +17,7 @@ from jaspal._problem import padded
 from jaspal._problem.padded import Padded
 
 MANY = 10_000  # entries, from which the speed of a sparse product matters more than its set-up
+OFTEN = 8  # products, after which its entries are worth sorting into rows
 
 
 class Matrix(tree.Node):
@@ -148,6 +149,10 @@ class Sparse(Matrix):
         return scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
 
     @functools.cached_property
+    def _by_rows(self) -> Host:
+        return self.on_host.tocsr()
+
+    @functools.cached_property
     def _transposed(self) -> Self:
         return self.transposed()
 
@@ -156,7 +161,7 @@ class Sparse(Matrix):
             # SciPy's product is the faster, but only repeated ones repay its set-up.
             self._products = getattr(self, "_products", 0) + 1
             if self._products * len(self.values) >= MANY:
-                return (self.on_host @ x).reshape(-1)
+                return ((self._by_rows if self._products > OFTEN else self.on_host) @ x).reshape(-1)
             products = self.values * x.take(self.columns)
             return np.bincount(self.rows, products, self.shape[0]).astype(x.dtype, copy=False)
         out = jnp.zeros(self.shape[0], x.dtype)
@@ -198,7 +203,7 @@ class Sparse(Matrix):
         if isinstance(self.values, Array):
             whole = jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns]
             return Dense(whole.add(self.values)).block(chosen)
-        matrix = self.on_host.tocsr()
+        matrix = self._by_rows
         return (matrix if chosen is None else matrix[chosen][:, chosen]).toarray()
 
     def cost(self) -> float:

@@ -14,8 +14,6 @@ from jaspal._drivers.solution import Solution
 from jaspal._linear.kkt import Solver
 from jaspal._verdict.status import RUNNING
 
-LIGHT = 400  # variables and rows, with which a pass is mostly the interpreter's time
-
 
 class Solve:
     """In NumPy."""
@@ -23,7 +21,6 @@ class Solve:
     def __init__(self, request: Request, solver: Solver, reports: bool) -> None:
         self.request, self.ended, self.outer = request, False, request.counts.outer
         self.task, self.state = self.begin(request, solver, reports)
-        self.is_light = not solver.is_sparse and sum(request.problem.A.shape) <= LIGHT
 
     def begin(self, request: Request, solver: Solver, reports: bool) -> tuple[Task, State]:
         return _begin(request, solver, reports)
