@@ -1,6 +1,7 @@
 """Compiled functions and loops for both drivers: traced in place, or called from NumPy."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -14,6 +15,10 @@ from jaspal._base.packing import Packing
 P = ParamSpec("P")
 D = TypeVar("D")
 T = TypeVar("T")
+
+LARGE = (
+    200_000  # entries of a vector, from which the fresh memory of a call costs as much as a step
+)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
@@ -43,7 +48,11 @@ def compiled_loop(going: Callable[[T], Array], body: Callable[[D, T], T]) -> Cal
         packing = Packing.of(state)
         packed = packing.pack(state)
         result = program(packing, data, packed)
-        return packing.unpack(result if xp.in_jax(packed[-1]) else jax.tree.map(np.asarray, result))
+        if xp.in_jax(packed[-1]):
+            return packing.unpack(result)
+        while packed[0].size >= LARGE and not result[-1].is_ready():  # where Ctrl-C can strike
+            time.sleep(1e-3)
+        return packing.unpack(jax.tree.map(np.asarray, result))
 
     return call
 

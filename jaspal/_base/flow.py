@@ -1,10 +1,11 @@
 """Control flow for rules written against `xp`: Python's on the host, XLA's under a trace."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
@@ -108,6 +109,31 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
         return lax.cond(condition, update, same, state)
 
     return lax.cond(_anyone(condition), if_it_holds, same, state)
+
+
+def switch(index: Array, branches: Sequence[Callable[..., T]], *operands: tree.Tree) -> T:
+    """`lax.switch`, but under `vmap` a branch that no member takes is skipped.
+
+    The branches may close over no traced value.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def alone(index: Array, *operands: tree.Tree) -> T:
+        return lax.switch(index, branches, *operands)
+
+    def in_turn(index: Array, *operands: tree.Tree) -> T:
+        result = jax.tree.map(jnp.zeros_like, jax.eval_shape(branches[0], *operands))
+        for k, branch in enumerate(branches):
+            result = when(index == k, lambda _, branch=branch: branch(*operands), result)  # type: ignore[misc]
+        return result
+
+    @alone.def_vmap
+    def batched(_: int, is_batched: tree.Tree, *inputs: tree.Tree) -> tuple[T, tree.Tree]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+        result = jax.vmap(in_turn, axes)(*inputs)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return alone(index, *operands)
 
 
 def loop(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:

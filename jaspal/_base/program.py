@@ -22,6 +22,7 @@ from jaspal._base import degree, edges, folding, kinks, work, xp
 
 Values = Sequence[Array]
 
+HANDS = 8  # see `_dealt`
 RULES = 2  # the orders of custom derivatives that a solve uses
 
 
@@ -71,6 +72,23 @@ def _scan(body: _Block, i: int, j: int, keywords: Any, data: Values, inputs: Val
 
     carry, stacked = lax.scan(step, list(inputs[i:j]), list(inputs[j:]), **keywords)
     return [*carry, *stacked]
+
+
+def _dealt(run: Callable[[Values, Values], Values], data: Values, inputs: Values) -> Values:
+    """A sparse product with its entries dealt out, since each sum in a row waits for the last."""
+
+    def deal(v: Array) -> Array:
+        even = len(v) - len(v) % HANDS
+        dealt = v[:even].reshape(HANDS, -1, *v.shape[1:]).swapaxes(0, 1).reshape(v[:even].shape)
+        return jnp.concatenate([dealt, v[even:]])
+
+    return run(data, [*map(deal, inputs[:2]), inputs[2]])
+
+
+def _has_long_rows(eqn: Any) -> bool:
+    values, indices, dense = (v.aval.shape for v in eqn.invars)
+    is_plain = indices == (*values, 2) and len(values) == len(dense) == 1
+    return is_plain and values[0] >= HANDS * max(eqn.params["lhs_spinfo"].shape[0], 500)
 
 
 def opened(jaxpr: Any) -> tuple[Any, Values]:
@@ -144,6 +162,11 @@ class _Reader:
         except _Untraceable:
             self.knows_rules = False
             self.key.append(_fingerprint(eqn, 0))
+        if kind == "bcoo_dot_general" and _has_long_rows(eqn):
+            params = params | {"lhs_spinfo": params["lhs_spinfo"]._replace(indices_sorted=False)}
+            return functools.partial(
+                _dealt, functools.partial(_bind, eqn.primitive, params, eqn.ctx)
+            )
         return functools.partial(_bind, eqn.primitive, params, eqn.ctx)
 
 

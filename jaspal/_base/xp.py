@@ -180,6 +180,9 @@ def matmul(a: Any, b: Any) -> Array:
     """A product at full precision, which is not the default of float32 on a GPU."""
     if type(a) is np.ndarray and type(b) is np.ndarray:
         return a.dot(b) if a.size + b.size <= blas.THREADED_VECTOR else blas.matmul(a, b)
+    if a.ndim == b.ndim == 1 and a.size > SMALL and a is not b:
+        # On a CPU, XLA's own kernel for two long vectors takes three times as long as these two.
+        return lax.optimization_barrier(jnp.multiply(a, b)).sum()
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -194,6 +197,12 @@ def dots(*pairs: tuple[Array, Array]) -> Array:
     return (
         products.sum(1) if first.size <= 32 else matmul(products, np.ones(len(first), first.dtype))
     )
+
+
+def together(*vectors: Array) -> tuple[Array, ...]:
+    """Long ones are all computed before any is used, so that their inputs may be overwritten."""
+    is_long = in_jax(vectors[0]) and vectors[0].size > SMALL
+    return lax.optimization_barrier(vectors) if is_long else vectors
 
 
 def norms(*vectors: Array) -> Array:

@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 ENTRIES = 500_000  # in x and Ax; on longer vectors fused kernels repay their compilation
 PROMPT = 0.1  # seconds, within which Ctrl-C and the time limit act if a step is shorter
-SLICE_SECONDS, LONG_SLICE_SECONDS = PROMPT / 2, 5.0
+SLICE_SECONDS, ABANDONED_SECONDS, LONG_SLICE_SECONDS = PROMPT / 2, 1.25, 5.0
 LARGE = 100_000  # entries in x and Ax, from which a pause costs a step or two in copies
 WORTH_A_PAUSE = 20  # steps, from then on, if one is too long for a prompt end anyway
 
@@ -60,8 +60,11 @@ def fetch(news: Array) -> Array:
 class Slices:
     """The size of the next slice of compiled work, in steps, from the speed of the last."""
 
-    def __init__(self, seconds: float, deadline: float, entries: int) -> None:
-        """A step takes at most these `seconds`."""
+    def __init__(
+        self, seconds: float, deadline: float, entries: int, abandons: bool = False
+    ) -> None:
+        """A step takes at most these `seconds`. A slice that Ctrl-C `abandons` may be long."""
+        self.usual = ABANDONED_SECONDS if abandons else SLICE_SECONDS
         self.step, self.deadline = max(seconds, 1e-4), deadline
         self.measured = False  # two slices agree, so no compilation was in them
         self.wanted = WORTH_A_PAUSE if entries >= LARGE else 1
@@ -77,7 +80,8 @@ class Slices:
         started = time.perf_counter()
         longest = min(LONG_SLICE_SECONDS, self.deadline - started)
         wanted = self.wanted if self.measured and self.step > 2 * PROMPT else 1
-        size = max(1, self.within(SLICE_SECONDS), min(wanted, self.within(longest)))
+        usual = max(SLICE_SECONDS, min(self.usual, longest / 4))
+        size = max(1, self.within(usual), min(wanted, self.within(longest)))
         size = int(min(size, int(UNLIMITED) // 2))
         done = int(call(xp.count(size)))
         step = (time.perf_counter() - started) / max(done, 1)

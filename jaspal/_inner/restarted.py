@@ -33,8 +33,10 @@ RUNAWAY = 100  # a move of this many times 1 + ‖z‖ is far
 
 
 class Memory(NamedTuple):
-    x: Array  # the previous iterate
-    gradient: Array
+    """It keeps differences, since a compiled loop would copy an old iterate twice."""
+
+    move: Array  # of the last trial
+    change: Array  # of the gradient in that
     run: Array  # steps since the last restart
     reach: Array  # the square of a far move
     least: Array  # the least ‖u‖² so far
@@ -43,7 +45,7 @@ class Memory(NamedTuple):
 
 def remember(point: Point) -> Memory:
     zero, reach = xp.like(0, point.x), RUNAWAY**2 * (1 + xp.matmul(point.x, point.x))
-    return Memory(point.x, point.gradient, zero, reach, zero + np.inf, zero)
+    return Memory(0 * point.x, 0 * point.x, zero, reach, zero + np.inf, zero)
 
 
 def after_jump(sub: Subproblem, state: Iterate, concave: Array) -> Iterate:
@@ -60,14 +62,15 @@ def momentum(memory: Memory) -> Array:
 def step(sub: Subproblem, state: Iterate) -> Iterate:
     old, memory, L = state.point, Memory(*state.memory), state.L
     beta = momentum(memory)
-    xt = old.x + beta * (old.x - memory.x)
-    gradient_t = old.gradient + beta * (old.gradient - memory.gradient)
+    xt = old.x + xp.where(beta > 0, beta * memory.move, 0)
+    gradient_t = old.gradient + xp.where(beta > 0, beta * memory.change, 0)
     forward = xt - gradient_t / L
     new, value_n, carry = sub.prox(forward, 1 / L, state.carry)
     value_s, gradient, parts = sub.smooth(new)
     value = value_s + value_n
 
     d, moved, u = new - xt, new - sub.centre, gradient + L * (forward - new)
+    move, change, d = xp.together(new - old.x, gradient - old.gradient, d)
     dd, bend, uu, mm, yy = xp.dots(
         (d, d), (gradient - gradient_t, d), (u, u), (moved, moved), (new, new)
     )
@@ -95,8 +98,8 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
         otherwise=RUNNING,
     )
     memory = memory._replace(
-        x=old.x,
-        gradient=old.gradient,
+        move=move,
+        change=change,
         run=xp.where(accepted & known, memory.run + 1, 0),
         least=xp.where(improved, xp.minimum(uu, memory.least), memory.least),
         idle=idle,

@@ -11,6 +11,7 @@ from jaspal._linear.conjugate import Conjugate
 from jaspal._linear.system import Direction
 from jaspal._problem import hessians, units
 from jaspal._problem.hessians import Product
+from jaspal.prox._compose import Stack
 
 Map: TypeAlias = Callable[[Array], Array]
 
@@ -27,14 +28,20 @@ class Equations(NamedTuple):
     precondition: Map
 
 
-def on_face(H: Product, confine: Callable[[Array, Array], Array], weights: Array) -> Equations:
-    """`weights` is the inverse of a diagonal like that of H, and 0 for entries that are held."""
+def on_face(H: Product, h: Stack, weights: Array, rough: Map | None = None) -> Equations:
+    """`weights` is the inverse of a diagonal like that of H, and 0 for entries that are held.
 
-    def precondition(r: Array) -> Array:
-        return confine(weights, weights * r)
+    `rough` is a better inverse, if there is one.
+    """
+    free, sizes = xp.like(weights > 0, weights), 1 / xp.positive_or_one(weights)
 
     def restrict(r: Array) -> Array:
-        return precondition(r) / xp.positive_or_one(weights)
+        return free * r if h.separable else sizes * h.confine(weights, weights * r)
+
+    def precondition(r: Array) -> Array:
+        if rough is None:
+            return weights * r if h.separable else h.confine(weights, weights * r)
+        return h.confine(weights, rough(r))
 
     return Equations(lambda v: restrict(H(v)), restrict, lambda v: v, precondition)
 

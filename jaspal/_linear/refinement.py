@@ -7,10 +7,12 @@ weight, and one more pass removes it.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaspal._base import flow, xp
+from jaspal._base.blas import Host
 
 PASSES = 8
 
@@ -43,10 +45,11 @@ def solve(
         return now._replace(error=image, size=size, enough=xp.maximum(part * size, least))
 
     def later(now: _Refinement, image: Array) -> _Refinement:
-        overlaps = xp.matmul(now.images, image)
+        known = slice(None if xp.in_jax(image) else now.passes - 1)
+        overlaps = xp.matmul(now.images[known], image)
         image, move = (
-            image - xp.matmul(overlaps, now.images),
-            now.error - xp.matmul(overlaps, now.moves),
+            image - xp.matmul(overlaps, now.images[known]),
+            now.error - xp.matmul(overlaps, now.moves[known]),
         )
         square, along = xp.dots((image, image), (image, now.error))
         length = xp.where(square > 0, 1 / xp.sqrt(square), 0)
@@ -70,7 +73,8 @@ def solve(
         return new._replace(passes=now.passes + 1)
 
     zeros, inf = xp.full_like(b, 0), xp.like(np.inf, b)
-    moves, images = (xp.zeros((PASSES, len(b)), b) for _ in range(2))
+    blank: Host = jnp.zeros if xp.in_jax(b) else np.empty  # the host reads only what it wrote
+    moves, images = (blank((PASSES, len(b)), b.dtype) for _ in range(2))
     start = _Refinement(zeros, zeros, inf, xp.like(0, b), moves, images, xp.ZERO)
     end = flow.loop(lambda now: (now.size > now.enough) & (now.passes <= PASSES), step, start)
     return (end.d + end.error) * units, end.size

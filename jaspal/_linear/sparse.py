@@ -7,6 +7,8 @@ The matrix is [[H + diag, Aᵀ], [A, −diag]]. If its first block is positive d
 quasi-definite, and factorises in any order without pivoting (Vanderbei, 1995).
 """
 
+import functools
+
 import numpy as np
 import qdldl
 import scipy.sparse
@@ -19,6 +21,7 @@ from jaspal._problem.linearisation import Matrices
 from jaspal._problem.matrices import Sparse
 
 PER_FLOP, PER_ENTRY = 1, 150  # in the time of one entry of a dense product
+REMEMBERED = 500_000  # entries of a pattern whose analysis is kept for the next solve
 MOST_ENTRIES, MOST_FLOPS = 5e7, 2e10  # of a factor: about a gigabyte, or ten seconds
 
 
@@ -67,6 +70,19 @@ class _Supernodal:
         return self.scales * self.factors.solve(self.scales * b)
 
 
+def _analyse(keys: bytes, size: int, patient: bool) -> tuple[Host, Host, fill.Fill]:
+    """For entries that end with the diagonal: their slots in the matrix, that, and its fill."""
+    places, slots = np.unique(np.frombuffer(keys, np.int64), return_inverse=True)
+    ends = slots[-size:] + 1  # a diagonal ends its column
+    matrix = scipy.sparse.csc_array(
+        (np.ones(len(places)), places % size, np.append(0, ends)), (size, size)
+    )
+    return slots, matrix, fill.estimate(matrix, patient)
+
+
+_remembered = functools.lru_cache(maxsize=4)(_analyse)
+
+
 class Ldl:
     """A `kkt.Solver` for the patterns of a symmetric H and of J, and its own `Factors`.
 
@@ -80,13 +96,12 @@ class Ldl:
         (m, n), diagonal = J.shape, np.arange(sum(J.shape))
         rows = np.concatenate([H.rows[self.upper], J.columns, diagonal])
         columns = np.concatenate([H.columns[self.upper], n + J.rows, diagonal])
-        places, slots = np.unique(columns * (n + m) + rows, return_inverse=True)
-        self.slots, self.last = slots[: -(n + m)], slots[-(n + m) :]  # a diagonal ends its column
-        arrays = np.ones(len(places)), places % (n + m), np.append(0, self.last + 1)
-        self.matrix = scipy.sparse.csc_array(arrays, (n + m, n + m))
+        analyse = _remembered if len(rows) <= REMEMBERED else _analyse
+        keys = columns.astype(np.int64) * (n + m) + rows
+        slots, pattern, (flops, entries, ordering) = analyse(keys.tobytes(), n + m, patient)
+        self.slots, self.last = slots[: -(n + m)], slots[-(n + m) :]
+        self.matrix = pattern.copy()
         self.loaded: Matrices | None = None
-
-        flops, entries, ordering = fill.estimate(self.matrix, patient)
         self.method = _Simplicial() if ordering is None else _Supernodal(ordering)
         self.affordable = flops <= MOST_FLOPS and entries <= MOST_ENTRIES
         self.work = PER_FLOP * flops + PER_ENTRY * self.matrix.nnz

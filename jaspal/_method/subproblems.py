@@ -102,11 +102,9 @@ def _matrix_free(
         sizes, probes = xp.full_like(x, 1), xp.count(eigenbasis.PRODUCTS)
     if h.polyhedral:
         weights = xp.where(free, 1 / sizes, 0)
-        equations = matrix_free.on_face(H, h.confine, weights)
         if rough is None and deflation.pays(problem):
             rough = deflation.preconditioner(H, weights)
-        if (inverse := rough) is not None:
-            equations = equations._replace(precondition=lambda r: h.confine(weights, inverse(r)))
+        equations = matrix_free.on_face(H, h, weights, rough)
     else:
         forward = scaling.to_user(x + (at.u - at.gradient) / L)
         normal = h.normal_part(forward, scaling.to_user(scaling.to_user(steps.lam / L)))

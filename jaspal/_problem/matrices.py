@@ -17,7 +17,7 @@ from jaspal._problem import padded
 from jaspal._problem.padded import Padded
 
 MANY = 10_000  # entries, from which the speed of a sparse product matters more than its set-up
-OFTEN = 8  # products, after which its entries are worth sorting into rows
+OFTEN, LONG = 8, 3  # products, and entries in a row, from which it pays to sort them into rows
 
 
 class Matrix(tree.Node):
@@ -161,7 +161,8 @@ class Sparse(Matrix):
             # SciPy's product is the faster, but only repeated ones repay its set-up.
             self._products = getattr(self, "_products", 0) + 1
             if self._products * len(self.values) >= MANY:
-                return ((self._by_rows if self._products > OFTEN else self.on_host) @ x).reshape(-1)
+                by_rows = self._products > OFTEN and len(self.values) >= LONG * self.shape[0]
+                return ((self._by_rows if by_rows else self.on_host) @ x).reshape(-1)
             products = self.values * x.take(self.columns)
             return np.bincount(self.rows, products, self.shape[0]).astype(x.dtype, copy=False)
         out = jnp.zeros(self.shape[0], x.dtype)

@@ -49,18 +49,19 @@ def _on_face(
 ) -> Equations:
     h, diagonal = near.model.problem.h, _diagonal(near)
     soft, light = (xp.where(face.free, 1 / v, 0) for v in (near.stiffness, diagonal))
-    rough = deflation.preconditioner(H, light) if deflate else lambda r: light * r
+    rough = deflation.preconditioner(H, light) if deflate else None
     if inverse is None and eigenbasis.pays(H.model.problem):
         rough = eigenbasis.preconditioner(H, near.z)
+    approximate = matrix_free.on_face(H, h, light, rough).precondition
 
     def precondition(r: Array) -> Array:
-        plain = h.confine(light, rough(r))
+        plain = approximate(r)
         if inverse is None:
             return plain
         exact = inverse.apply(r)
         return xp.where(xp.isnan(exact), plain, exact)
 
-    return matrix_free.on_face(H, h.confine, soft)._replace(precondition=precondition)
+    return matrix_free.on_face(H, h, soft)._replace(precondition=precondition)
 
 
 def _through_prox(near: Neighbourhood, face: Face, H: Curvature, bending: Array) -> Equations:

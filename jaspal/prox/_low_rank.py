@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaspal._base import flow, xp
 from jaspal._base.tree import Tree
@@ -84,6 +84,7 @@ class LowRank(Term):
         raise NotImplementedError
 
     def _within(self, x: Array, step: Array, vectors: Array) -> Spectral:
+        """Its rank is at most the number of these vectors, so it may take a few calls to rise."""
         raise NotImplementedError
 
     def _linearise(self, x: Array, step: Array) -> Linearised:
@@ -95,9 +96,9 @@ class LowRank(Term):
 
     def _derivative(self, found: Linearised, v: Array) -> Array:
         """Of the exact prox, along v."""
-        sizes = widths(min(v.shape))[-1], min(v.shape)
-        narrow, whole = (functools.partial(self._derivative_within, found, v, n) for n in sizes)
-        return flow.cond(found.rank <= sizes[0], narrow, whole)
+        *ladder, _ = sizes = *widths(min(v.shape)), min(v.shape)
+        branches = [functools.partial(self._derivative_within, found, v, n) for n in sizes]
+        return lax.switch(sum(xp.count(found.rank > width) for width in ladder), branches)
 
     def _first_carry(self, x: Tree) -> Carry:
         if not (found := widths(rows := min(x.shape))):
@@ -113,18 +114,17 @@ class LowRank(Term):
     def _prox_from(self, x: Tree, step: Array, carry: Carry) -> tuple[Tree, Array, Carry]:
         old, ladder = Subspace(*carry), widths(min(x.shape))
 
-        def keeping(width: int, found: Spectral) -> Spectral:
-            vectors = jnp.concatenate([found.vectors[:, :width], old.vectors[:, width:]], 1)
-            return found._replace(vectors=vectors)
+        def branch(
+            width: int | None, term: LowRank, v: Array, step: Array, vectors: Array
+        ) -> Spectral:
+            """Matrices cross flat, or XLA would give them all the layout that LAPACK wants."""
+            X = v.reshape(x.shape)
+            found = term._within(X, step, vectors[:, :width]) if width else term._whole(X, step)
+            width = width or ladder[-1]
+            vectors = jnp.concatenate([found.vectors[:, :width], vectors[:, width:]], 1)
+            return found._replace(y=found.y.ravel(), vectors=vectors)
 
-        def refine(width: int, _: Spectral) -> Spectral:
-            found = keeping(width, self._within(x, step, old.vectors[:, :width]))
-            return found._replace(rank=xp.where(found.rank < width, found.rank, -1))
-
-        found = Spectral(x, xp.like(0, x), old.vectors, xp.count(-1))
-        for narrower, width in zip([0, *ladder], ladder, strict=False):
-            chosen = old.rough & _holds(width, old.rank) & ~_holds(narrower, old.rank)
-            found = flow.when(chosen, functools.partial(refine, width), found)
-        exact = found.rank < 0
-        found = flow.when(exact, lambda _: keeping(ladder[-1], self._whole(x, step)), found)
-        return found.y, found.value, Subspace(found.vectors, found.rank, exact, xp.NO)
+        index = xp.count(sum(xp.count(~(old.rough & _holds(w, old.rank))) for w in ladder))
+        branches = [functools.partial(branch, width) for width in (*ladder, None)]
+        y, value, vectors, rank = flow.switch(index, branches, self, x.ravel(), step, old.vectors)
+        return y.reshape(x.shape), value, Subspace(vectors, rank, index == len(ladder), xp.NO)

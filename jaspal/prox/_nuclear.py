@@ -37,13 +37,18 @@ def _by_gram(X: Array, cut: Array) -> Spectral:
     """
     sigma, factors, U = _spectrum(X, cut)
     rank, few = xp.count(jnp.sum(factors > 0)), len(X) // 5
-    Y = flow.when(
-        rank <= few, lambda _: matmul(U[:, :few] * factors[:few], matmul(U[:, :few].T, X)), X
-    )
-    Y = flow.when(rank > few, lambda _: matmul(assemble(factors, U), X), Y)
     accurate = jnp.maximum(cut, sigma[-1]) >= xp.eps(X) ** 0.25 * sigma[0]
-    shrunk = Spectral(Y, jnp.sum(factors * sigma), U, rank)
-    return flow.when(~accurate, lambda _: _by_svd(X, cut), shrunk)
+
+    def thin(X: Array, _: Array, factors: Array, found: Spectral) -> Spectral:
+        U = found.vectors[:, :few]
+        return found._replace(y=matmul(U * factors[:few], matmul(U.T, X)))
+
+    def full(X: Array, _: Array, factors: Array, found: Spectral) -> Spectral:
+        return found._replace(y=matmul(assemble(factors, found.vectors), X))
+
+    index = jnp.where(accurate, xp.count(rank > few), 2)
+    given = X, cut, factors, Spectral(X, jnp.sum(factors * sigma), U, rank)
+    return flow.switch(index, [thin, full, lambda X, cut, *_: _by_svd(X, cut)], *given)
 
 
 def _whole(X: Array, cut: Array) -> Spectral:
@@ -53,9 +58,9 @@ def _whole(X: Array, cut: Array) -> Spectral:
 def _within(X: Array, cut: Array, vectors: Array) -> Spectral:
     basis, width = krylov_basis(vectors, matmul(X, matmul(vectors.T, X).T)), vectors.shape[1]
     B = matmul(basis.T, X)
-    sigma, factors, inner = _spectrum(B, cut)
-    U, rank = matmul(basis, inner[:, :width]), xp.count(jnp.sum(factors > 0))
-    Y = matmul(U * factors[None, :width], matmul(inner[:, :width].T, B))
+    sigma, factors, inner = (part[..., :width] for part in _spectrum(B, cut))
+    U, rank = matmul(basis, inner), xp.count(jnp.sum(factors > 0))
+    Y = matmul(U * factors[None, :], matmul(inner.T, B))
     return Spectral(Y, jnp.sum(factors * sigma), U, rank)
 
 

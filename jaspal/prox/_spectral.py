@@ -105,20 +105,21 @@ class _Symmetric(Set, LowRank):
         """λ − θ and the top, from all the eigenvalues or the leading ones, in rising order."""
         raise NotImplementedError
 
-    def _assembled(self, values: Array, vectors: Array, most: int) -> Spectral:
+    def _assembled(self, values: Array, vectors: Array) -> Spectral:
         shifted, top = self._shifted(values)
         kept = jnp.clip(shifted, 0, top)
-        y = symmetric(assemble(kept[-most:], vectors[:, -most:]))
+        y = assemble(kept, vectors)
         return Spectral(y, like(0, y), vectors[:, ::-1], xp.count(jnp.sum(kept > 0)))
 
     def _whole(self, x: Array, step: Array) -> Spectral:
-        return self._assembled(*eigh(symmetric(x)), len(x))
+        found = self._assembled(*eigh(symmetric(x)))
+        return found._replace(y=symmetric(found.y))
 
     def _within(self, x: Array, step: Array, vectors: Array) -> Spectral:
-        X = symmetric(x)
+        X, width = symmetric(x), vectors.shape[1]
         basis = krylov_basis(vectors, matmul(X, vectors))
         values, inner = eigh(symmetric(matmul(basis.T, matmul(X, basis))))
-        return self._assembled(values, matmul(basis, inner), vectors.shape[1])
+        return self._assembled(values[-width:], matmul(basis, inner[:, -width:]))
 
     def _linearise(self, x: Array, step: Array) -> Linearised:
         values, vectors = eigh(symmetric(x))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaspal._base import xp
+from jaspal._base import compiled, xp
 from jaspal._drivers import host
 from jaspal._drivers.proximal import engines, restarts
 from jaspal._drivers.proximal.iteration import Run, is_suspicious
@@ -32,7 +32,11 @@ class Solve:
         self.request, first = self.engine.first(request, xp.count(min(wait, UNLIMITED)))
         self.begin(first)
         self.entries = sum(request.problem.A.shape)
-        self.slices = host.Slices(time.perf_counter() - started, deadline, self.entries)
+        self.abandons = on_host and request.problem.variables.size >= compiled.LARGE
+        self.slices = host.Slices(
+            time.perf_counter() - started, deadline, self.entries, self.abandons
+        )
+        self.working = False
 
     def begin(self, restart: Restart) -> None:
         task, run = self.engine.begin(self.request, restart)
@@ -43,8 +47,9 @@ class Solve:
         self.run, self.news = run, self.engine.news(self.task, run)
 
     def work(self, pause: Array) -> Array:
-        before = self.news.effort
+        before, self.working = self.news.effort, True
         self.move_to(self.engine.work(self.task, self.run, pause))
+        self.working = False
         return self.news.effort - before
 
     def diagnose(self) -> None:
@@ -91,7 +96,12 @@ class Solve:
     def iterate(self, halt: Array) -> None:
         """The next move: go on with the inner solve, end the iteration, or act on a finding."""
         going, finding = halt == RUNNING, self.news.finding
-        if going and finding == RUNNING and self.news.unfinished:
+        if (
+            not going and self.working and self.abandons
+        ):  # anything compiled would wait for that slice to end
+            self.restart = restarts.so_far(self.restart, self.run)._replace(finding=halt)
+            self.ended = True
+        elif going and finding == RUNNING and self.news.unfinished:
             self.slices.run(self.work)
         elif going and is_suspicious(finding):
             self.diagnose()
