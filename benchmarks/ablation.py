@@ -14,7 +14,7 @@ import jaspal
 from benchmarks import report, variants
 from benchmarks.judge import flat, judge
 from benchmarks.outside import GAP
-from benchmarks.problems import outside, published, quadratic
+from benchmarks.problems import jobs, outside, published, quadratic
 from benchmarks.problems.instance import Instance
 from benchmarks.problems.outside import QP
 from benchmarks.problems.sparse_pca import sparse_pca
@@ -111,6 +111,23 @@ def _measure(cases: list[Case], name: str) -> dict[str, Any]:
     }
 
 
+def _measure_job(job: jobs.Job, name: str) -> dict[str, Any]:
+    """Each side compiles afresh, since a compiled program would not see the patch."""
+    runs = []
+    for change in (contextlib.nullcontext(), applied(name)):
+        jax.clear_caches()
+        with change:
+            job.solve(tol=1e-6)
+            runs.append(report.timed(lambda: job.solve(tol=1e-6)))
+    (default, seconds), (variant, varied) = runs
+    best, value = (job.objective(flat(s.x)) for s in (default, variant))
+    return {
+        "solved": f"{int(bool(variant.success) and abs(value - best) <= GAP * abs(best))}/1",
+        "iterations": int(variant.iterations) / int(default.iterations),
+        "time": varied / seconds,
+    }
+
+
 def _outside_sets(data: Path) -> dict[str, Iterator[QP]]:
     return {
         "nonconvex": outside.nonconvex(data / "nonconvex-qp"),
@@ -158,4 +175,9 @@ def run(options: argparse.Namespace) -> None:
         cases = _cases()
         for name in options.variant or VARIANTS:
             for problem in VARIANTS[name].classes:
-                report.show({"variant": name, "problem": problem, **_measure(cases[problem], name)})
+                if problem in cases:
+                    found = _measure(cases[problem], name)
+                else:
+                    job = (jobs.JOBS | jobs.FURTHER)[problem](np.random.default_rng(FIRST_SEED))
+                    found = _measure_job(job, name)
+                report.show({"variant": name, "problem": problem, **found})

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaspal
-from benchmarks import report
+from benchmarks import report, variants
 from benchmarks.problems import cutest
 from benchmarks.problems.cutest import Program
 
@@ -27,9 +27,11 @@ def call(
     return functools.partial(jax.jit(lambda x0: jaspal.solve(f, x0, **arguments)), x0)
 
 
-def _run(program: Program, jit: bool, sheet: report.Sheet) -> None:
-    solve = call(program.f, program.start, program.arguments(), jit)
+def _run(program: Program, options: argparse.Namespace, sheet: report.Sheet) -> None:
+    solve = call(program.f, program.start, program.arguments(), options.jit)
     solution, first = report.timed(solve)
+    if options.repeated and solution.success:
+        first += variants.earn(solve)
     seconds = report.timed(solve)[1] if solution.success else first
     x, peer, peer_seconds = np.asarray(solution.x), None, None
     if importlib.util.find_spec("casadi"):
@@ -68,4 +70,4 @@ def run(
     if not path.is_file():
         raise SystemExit(f"{path} is missing: pass its folder as --data")
     for program in cutest.programs(path, is_wanted):
-        _run(program, options.jit, sheet)
+        _run(program, options, sheet)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaspal
-from benchmarks import cutest, cutest_large, report
+from benchmarks import cutest, cutest_large, report, variants
 from benchmarks.problems import outside, textbook
 from benchmarks.problems.outside import QP
 from benchmarks.solvers import usual
@@ -40,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--jit", action="store_true", help="solve under jax.jit, with no time limit"
     )
+    parser.add_argument("--repeated", action="store_true", help=f"CUTEst: {variants.REPEATED}")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="append to it, and resume")
 
 

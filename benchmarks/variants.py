@@ -9,12 +9,13 @@ from unittest import mock
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks import report
 from jaspal._base import xp
 from jaspal._base.compiled import compiled_loop
 from jaspal._drivers import repeats
 from jaspal._drivers.interior import direction
 from jaspal._inner import barrier, bent_path, concavity, newton, restarted
-from jaspal._linear import dense, refinement
+from jaspal._linear import dense, eigenbasis, refinement
 from jaspal._method import adaptive, plans, subproblems
 from jaspal._problem import metric, scaling, units
 from jaspal._verdict import examination
@@ -31,12 +32,12 @@ class Variant(NamedTuple):
 
 
 def _two_gradients(sub: Any, state: Any) -> Any:
-    """Set the previous gradient so that the step extrapolates to the true one."""
+    """Set the last change of the gradient so that the step extrapolates to the true one."""
     now, memory = state.point, state.memory
     momentum = restarted.momentum(memory)
-    true = sub.smooth(now.x + momentum * (now.x - memory.x))[1]
-    implied = now.gradient - (true - now.gradient) / jnp.maximum(momentum, 0.1)
-    return restarted.step(sub, state._replace(memory=memory._replace(gradient=implied)))
+    true = sub.smooth(now.x + momentum * memory.move)[1]
+    implied = (true - now.gradient) / jnp.maximum(momentum, 0.1)
+    return restarted.step(sub, state._replace(memory=memory._replace(change=implied)))
 
 
 def _inner(**changes: Any) -> Any:
@@ -51,6 +52,7 @@ BOX, FIRST_ORDER, UNITS = "box QP", "box QP without Newton steps", "box QP in mi
 FIRST_ORDER_UNITS = "box QP in mixed units, without Newton steps"
 SIMPLEX, QSDP, PCA = "simplex QP", "QSDP", "sparse PCA"
 FULL_QSDP, FULL_PCA = "QSDP, 100×100", "sparse PCA, 100×100"
+SEPARABLE, OF_MATRICES = ("svm", "lasso", "sparse-portfolio"), ("graphical-lasso", "matrix-entropy")
 GENERAL, NEWTON = (FIRST_ORDER, QSDP, PCA), (SIMPLEX,)
 BARRIER = {
     "no barrier steps": Variant(
@@ -88,6 +90,8 @@ VARIANTS = {
         (FULL_QSDP, FULL_PCA),
         compiled=True,
     ),
+    "no working sets": Variant(patch(plans, "HEAVY", np.inf), SEPARABLE),
+    "no eigenbasis": Variant(patch(eigenbasis, "pays", lambda _: False), OF_MATRICES),
     "L never falls": Variant(patch(restarted, "FALL", 1.0), GENERAL, compiled=True),
     "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
     "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),
@@ -112,3 +116,12 @@ def applied(name: str) -> Iterator[None]:
 def in_numpy() -> Any:
     """A compiled program would not see the patches."""
     return patch(repeats, "EARNED", np.inf)
+
+
+REPEATED = "time a plain call as it runs once it has been repeated enough to be compiled"
+
+
+def earn(solve: Callable[[], object]) -> float:
+    """Turn a call that has been made to its compiled program, if it may. The seconds this takes."""
+    with patch(repeats, "EARNED", 1):
+        return report.timed(solve)[1]

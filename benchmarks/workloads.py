@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaspal
-from benchmarks import report
+from benchmarks import report, variants
 from benchmarks.judge import flat
 from benchmarks.problems.jobs import FURTHER, JOBS, Job
 
@@ -23,12 +23,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--job", choices=JOBS | FURTHER, action="append")
     parser.add_argument("--time-limit", type=float, default=SECONDS, metavar="S")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--repeated", action="store_true", help=variants.REPEATED)
     parser.add_argument("--csv", type=Path, metavar="FILE")
 
 
-def _run(name: str, job: Job, limit: float, sheet: report.Sheet) -> None:
+def _run(name: str, job: Job, limit: float, repeated: bool, sheet: report.Sheet) -> None:
     solve = functools.partial(job.solve, tol=1e-6, time_limit=limit)
     first = report.timed(solve)[1]
+    first += variants.earn(solve) if repeated else 0
     solution, seconds = report.warm(solve)
     answer, peer_seconds = report.warm(job.by_peer)
     x, wanted = flat(solution.x), job.objective(answer)
@@ -50,7 +52,7 @@ def run(options: argparse.Namespace) -> None:
     sheet = report.Sheet(options.csv)
     for name in options.job or JOBS:
         job = (JOBS | FURTHER)[name](np.random.default_rng(options.seed))
-        _run(name, job, options.time_limit, sheet)
+        _run(name, job, options.time_limit, options.repeated, sheet)
         jax.clear_caches()
     ratios = [record["ratio"] for record in sheet.records]
     right = sum(record["right"] for record in sheet.records)

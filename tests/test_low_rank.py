@@ -55,6 +55,9 @@ def test_a_rough_prox_follows_its_input_and_gives_way_when_the_rank_grows(name):
     close(y, exact(moved), atol=1e-6)
 
     grown = with_spectrum(np.full(20, 2.0) + np.linspace(0, 0.01, 20))
+    y, value, carry = call(grown, carry)  # which fills the block, but stays in the domain
+    assert not term._was_exact(carry)
+    close(value, term(y), atol=1e-9)
     y, _, carry = call(grown, carry)
     assert term._was_exact(carry)
     close(y, exact(grown), atol=1e-8)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose as close
 
 import jaspal
@@ -131,6 +132,24 @@ def test_a_repeated_call_turns_to_its_compiled_program(monkeypatch, compilations
 
     monkeypatch.setattr(repeats, "LONGEST", 2)
     assert qp.solve().success and qp.solve(max_iterations=2).status is Status.MAX_ITERATIONS
+
+
+def test_a_sparse_call_is_compiled_too_unless_its_time_limit_is_short(monkeypatch):
+    runs, run = [], repeats.traced.run
+    monkeypatch.setattr(repeats, "EARNED", 15)
+    monkeypatch.setattr(repeats.traced, "run", lambda *given: runs.append(1) or run(*given))
+    y = np.linspace(-1, 1, 120)
+
+    def is_compiled(time_limit=None):
+        A = scipy.sparse.eye_array(100, 120)
+        f, count = jaspal.Quadratic(scipy.sparse.eye_array(120), -y), len(runs)
+        x = jaspal.solve(f, 0 * y, A=A, within=prox.NonNegative(), time_limit=time_limit).x
+        close(x, np.where(A.sum(0) > 0, np.maximum(y, 0), y), atol=1e-6)
+        return len(runs) > count
+
+    history = [is_compiled() for _ in range(6)]
+    assert not history[0] and history == sorted(history) and history[-1]
+    assert is_compiled(60) and not is_compiled(5)
 
 
 @pytest.mark.slow

@@ -169,3 +169,20 @@ def test_sparse_rows_through_a_bcoo_product():
     solution = jaspal.solve(lambda x: x @ x, np.zeros(n), constraints=rows)
     assert solution.success
     np.testing.assert_allclose(solution.x, 1, rtol=1e-6)
+
+
+def test_a_sparse_matrix_with_long_rows_in_a_function():
+    rng = np.random.default_rng(0)
+    M = scipy.sparse.random_array((211, 50), density=0.5, rng=rng, format="csr")
+    y, matrix = rng.normal(size=211), BCOO.from_scipy_sparse(M)
+    assert M.nnz % 8
+
+    def solve(values):
+        scaled = BCOO((values, matrix.indices), shape=M.shape, indices_sorted=True)
+        return jaspal.solve(lambda x: ((scaled @ x - y) ** 2).sum(), np.zeros(50))
+
+    x = np.linalg.lstsq(M.toarray(), y)[0]
+    np.testing.assert_allclose(solve(matrix.data).x, x, atol=1e-7)
+    slopes = jax.grad(lambda values: solve(values).value)(matrix.data)
+    rows, columns = np.asarray(matrix.indices).T
+    np.testing.assert_allclose(slopes, 2 * (M @ x - y)[rows] * x[columns], atol=1e-6)

@@ -12,6 +12,9 @@ import pytest
 import jaspal
 from benchmarks import statuses
 from jaspal import Status, prox
+from jaspal._base import compiled
+from jaspal._method import subproblems
+from jaspal._verdict import candidate
 from tests.qp import planted, tiny
 
 INF, SUM = np.inf, [[1, 1]]
@@ -165,6 +168,26 @@ def test_ctrl_c_carries_the_solution():
     solution = caught.value.solution
     assert (solution.status, solution.outer_iterations) == (Status.STOPPED, 0)
     assert solution.value < 0
+
+
+def test_ctrl_c_abandons_a_long_slice_and_runs_nothing_behind_it(monkeypatch):
+    monkeypatch.setattr(compiled, "LARGE", 10)
+    descend, calls = subproblems._descend, []
+
+    def interrupted(*given):
+        calls.append(descend(*given))
+        if len(calls) == 4:
+            monkeypatch.setattr(candidate, "score", None)
+            raise KeyboardInterrupt
+        return calls[-1]
+
+    monkeypatch.setattr(subproblems, "_descend", interrupted)
+    d = np.logspace(-4, 0, 50)
+    with pytest.raises(jaspal.Interrupted) as caught:
+        jaspal.solve(jaspal.Quadratic(np.diag(d), -d), 0 * d, options=jaspal.Options.paper())
+    solution = caught.value.solution
+    assert solution.status is Status.STOPPED and solution.value < 0
+    np.testing.assert_allclose(solution.residual, d * (solution.x - 1), atol=1e-12)
 
 
 def test_check_scores_any_point():
