@@ -5,12 +5,14 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaspal
 from benchmarks import report
 from benchmarks.problems import published, quadratic
 from benchmarks.problems.sparse_qp import sparse_qp
+from jaspal import prox
 
 LARGE = 10**6  # nonzeros, from which a whole solve is too long for a warm-up
 
@@ -54,12 +56,26 @@ def _sparse(n: int) -> None:
     _measure(f"sparse QP, n = {n}", Q.nnz + A.nnz, solve, bare)
 
 
+def _completion() -> None:
+    """Of a noisy matrix of rank 8, from a tenth of its entries."""
+    rng = np.random.default_rng(0)
+    M = rng.normal(size=(500, 8)) @ rng.normal(size=(8, 2000))
+    seen, M = jnp.asarray(rng.random(M.shape) < 0.1, float), M + 0.1 * rng.normal(size=M.shape)
+    given: dict[str, Any] = {"h": prox.NuclearNorm(5.0), "args": jnp.asarray(M), "tol": 1e-6}
+
+    def solve(**more: Any) -> jaspal.Solution:
+        return jaspal.solve(lambda X, M: (seen * (X - M) ** 2).sum() / 2, 0 * M, **given, **more)
+
+    _measure("completion, 500×2,000", M.size // 10, solve, _bare(lambda: np.linalg.eigh(M @ M.T)))
+
+
 def run(options: argparse.Namespace) -> None:
     """Memory is the peak of the process, so the problems run from small to large."""
     qsdp = published.rows("qsdp")[6].instance(seed=80_000)
     start = np.random.default_rng(0).normal(size=qsdp.x0.shape)
     bare = _bare(lambda: np.linalg.eigh(start))
     _measure("QSDP, n = 100", 80_000, qsdp.solver(), bare)
+    _completion()
     for n in options.sparse:
         _sparse(n)
     for n in options.dense:

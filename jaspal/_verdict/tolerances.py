@@ -13,12 +13,12 @@ from jax.typing import ArrayLike, DTypeLike
 from jaspal._base import flow, xp
 from jaspal._method.options import number
 from jaspal._problem.lagrangian import Model
+from jaspal._problem.objectives import Form
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import Scaling
 
 DEFAULT_TOL = {4: 1e-4, 8: 1e-7}  # by the bytes of a number
 CLOSE = 30  # times the tolerance, the part of a variable by which a Newton step may move it
-PROBES = 2  # gradients that the relative test evaluates
 
 
 class Tolerances(NamedTuple):
@@ -90,8 +90,16 @@ def sizes(model: Model, *gradients: Array) -> Array:
     return xp.norms(*gradients, *scaled).reshape(2, -1).T
 
 
+def probes(problem: Problem) -> int:
+    """The gradients that the relative test evaluates."""
+    f = problem.f
+    return 1 if isinstance(f, Form) else int(np.clip(f.function.program.degree - 1, 0, 2))
+
+
 def _bend(model: Model, x: Array, gradient: Array, at_least: Array) -> Array:
     """How fast ∇f changes as each entry of x changes in proportion."""
+    if not (count := probes(model.problem)):
+        return xp.zeros((2,), x)
     direction = xp.scatter(x) * x
 
     def secant(delta: Array) -> Array:
@@ -100,7 +108,7 @@ def _bend(model: Model, x: Array, gradient: Array, at_least: Array) -> Array:
 
     # A kink would inflate a short secant, and a steep wall nearby a long one.
     deltas = xp.maximum(at_least, np.array([xp.eps(x) ** 0.5, 0.02], x.dtype))
-    return xp.minimum(*flow.each(secant, deltas))
+    return secant(deltas[1]) if count == 1 else xp.minimum(*flow.each(secant, deltas))
 
 
 def stationarity_limits(

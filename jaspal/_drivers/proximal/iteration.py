@@ -67,7 +67,7 @@ def conclude(task: Task, run: Run, halt: Array) -> Run:
     goal = Goal(unstationary, now.feasibility_error > asked.factor, now.limit * asked.factor)
     after = outer.advance(model, method, state, new, goal)
 
-    gradients = after.counts.gradients + tolerances.PROBES * xp.count(asked.relative)
+    gradients = after.counts.gradients + tolerances.probes(model.problem) * xp.count(asked.relative)
     after = after._replace(counts=after.counts._replace(gradients=gradients))
     history = run.history
     if len(history):
