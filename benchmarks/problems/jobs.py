@@ -25,6 +25,7 @@ class Job(NamedTuple):
     by_peer: Callable[[], Vector]
     objective: Callable[[Vector], float]  # of the leading entries of a flat x, in NumPy
     violation: Callable[[Vector], float]
+    peer_compiles: bool = False  # in its first call
 
 
 def _of_qp(qp: QP) -> Job:
@@ -149,6 +150,7 @@ def lasso(n: int, rng: np.random.Generator) -> Job:
         functools.partial(usual.lasso, X, y, weight),
         lambda w: f(w) + weight * abs(w).sum(),
         lambda w: 0,
+        peer_compiles=True,
     )
 
 
