@@ -32,9 +32,9 @@ def _run(name: str, job: Job, limit: float, repeated: bool, sheet: report.Sheet)
     first = report.timed(solve)[1]
     first += variants.earn(solve) if repeated else 0
     solution, seconds = report.warm(solve)
-    if job.peer_compiles:
-        job.by_peer()
-    answer, peer_seconds = report.warm(job.by_peer)
+    answer, peer_seconds = report.timed(job.by_peer)
+    if peer_seconds < SECONDS / 3:  # much of that may have been imports or compilation
+        answer, peer_seconds = report.warm(job.by_peer)
     x, wanted = flat(solution.x), job.objective(answer)
     gap = float((job.objective(x) - wanted) / abs(wanted))
     sheet.add(

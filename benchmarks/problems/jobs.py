@@ -25,7 +25,6 @@ class Job(NamedTuple):
     by_peer: Callable[[], Vector]
     objective: Callable[[Vector], float]  # of the leading entries of a flat x, in NumPy
     violation: Callable[[Vector], float]
-    peer_compiles: bool = False  # in its first call
 
 
 def _of_qp(qp: QP) -> Job:
@@ -150,7 +149,6 @@ def lasso(n: int, rng: np.random.Generator) -> Job:
         functools.partial(usual.lasso, X, y, weight),
         lambda w: f(w) + weight * abs(w).sum(),
         lambda w: 0,
-        peer_compiles=True,
     )
 
 
