@@ -26,6 +26,7 @@ from jaspal._verdict.status import RUNNING
 
 FAILURES = 8  # of active-set steps in a phase
 STEPS = 50  # of them in a row, for as long as they shrink
+GRACE = xp.count(8)  # idle barrier steps
 PROBES = 10
 RETRIES = 5  # in a phase
 NEAR = 30  # times the limit on a step
@@ -87,7 +88,11 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
     )
     goes_on &= (found.settled & judged) | ~here.is_cold
     failures = course.failures + xp.count(~goes_on & ~course.fresh)
-    spent = on_barrier.is_spent(course.idle, course.error) | (failures >= FAILURES)
+    # Near rounding a barrier still sharpens its guess of the face, though its error hardly falls.
+    grace = xp.where(
+        acceptable | state.best.acceptable | (course.idle > on_barrier.IDLE), xp.ZERO, GRACE
+    )
+    spent = on_barrier.is_spent(course.idle - grace, course.error) | (failures >= FAILURES)
     distance = xp.where(verdict.telling, verdict.distance, xp.maximum(verdict.distance, NEAR))
     enough = xp.where(xp.minimum(state.best.distance, distance) < NEAR, 2, xp.count(4))
     enough = xp.where(found.settled & (course.steps >= patience), 1, enough)  # rounding is left
