@@ -17,7 +17,7 @@ from jax import Array
 import jaspal
 from benchmarks import launches, report
 from benchmarks.problems.layer import Layer, generate
-from benchmarks.solvers.layers import LIBRARIES
+from benchmarks.solvers.layers import LIBRARIES, by_jaspal, by_qpax
 from jaspal import prox
 
 ROWS = (10, 2, 10, 1024), (50, 10, 50, 128), (200, 20, 200, 16)
@@ -106,12 +106,25 @@ def _control(_: argparse.Namespace) -> None:
         report.show(record | {"microseconds_each": 1e6 * seconds / 500})
 
 
+def _smoothing(options: argparse.Namespace) -> None:
+    """Here the errors are against qpax."""
+    layer = generate(*ROWS[1], options.seed)
+    for kappa in (1e-1, 1e-3):
+        own, _, gradient = _measure(by_jaspal(layer, options.device, kappa), layer)
+        peer, _, wanted = _measure(by_qpax(layer, options.device, kappa), layer)
+        apart = (abs(gradient - wanted).max(1) / abs(wanted).max(1)).max()
+        report.show(
+            {"kappa": kappa} | own | {"apart": apart, "qpax": peer["seconds"] / own["seconds"]}
+        )
+
+
 PARTS = {
     "peers": _peers,
     "beyond": _beyond,
     "growth": _growth,
     "launches": _launches,
     "control": _control,
+    "smoothing": _smoothing,
 }
 
 

@@ -75,10 +75,10 @@ def run(options: argparse.Namespace) -> None:
     start = np.random.default_rng(0).normal(size=qsdp.x0.shape)
     bare = _bare(lambda: np.linalg.eigh(start))
     _measure("QSDP, n = 100", 80_000, qsdp.solver(), bare)
-    _completion()
     for n in options.sparse:
         _sparse(n)
     for n in options.dense:
         instance = quadratic.simplex_qp(80_000, 10, 1000, 1e-6, n=n)
         bare = _bare(functools.partial(np.dot, instance.extras["Q"], instance.x0))
         _measure(f"simplex QP, n = {n}", n * n, instance.solver(), bare)
+    _completion()

@@ -14,7 +14,7 @@ from jaspal._derivatives import conditions
 from jaspal._drivers.request import UNLIMITED
 from jaspal._method import plans
 from jaspal._method.options import Options
-from jaspal._problem import arguments
+from jaspal._problem import arguments, unfolding
 from jaspal._problem.kept import Kept
 from jaspal._problem.problem import Problem
 from jaspal._solve import solve
@@ -71,7 +71,8 @@ def check(
         found = solve(f, x, **stated._asdict(), max_iterations=EFFORT)._all_multipliers
         given = tuple(q if p is None else p for p, q in zip(given, found, strict=True))
     limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.rows.dtype)
-    return _score(problem, limits, point, arguments.multipliers(given, problem))
+    *p, added = arguments.multipliers(given, problem)
+    return _score(problem, limits, point, (*p, unfolding.shifted(problem, point, added, -1)))
 
 
 @jax.jit

@@ -12,7 +12,7 @@ from jaspal._base.closure import Closure
 from jaspal._base.tree import Layout, Tree
 from jaspal._drivers.solution import Solution
 from jaspal._method.options import Options
-from jaspal._problem import epigraph
+from jaspal._problem import epigraph, unfolding
 from jaspal._problem.epigraph import Epigraph
 from jaspal._problem.objectives import Objective
 from jaspal._problem.problem import Problem
@@ -47,6 +47,8 @@ class Translation(NamedTuple):
 
     def point(self, x: Tree, p: Tree, earlier: Solution | None) -> tuple[Tree, Tree]:
         """The multipliers of the links are those of the earlier solution, if it has them."""
+        if earlier:
+            p = *p[:2], unfolding.shifted(self.given, x, p[2], -1)
         if not (self.form and self.form.heights):
             return x, p
         links, dtype = earlier._links if earlier else None, self.given.variables.dtype
@@ -61,6 +63,11 @@ class Translation(NamedTuple):
         return dataclasses.replace(solution, x=x, residual=x, penalty_multipliers=p[2])
 
     def back(self, solution: Solution) -> Solution:
+        solution = self._without_heights(solution)
+        added = unfolding.shifted(self.given, solution.x, solution.penalty_multipliers, 1)
+        return dataclasses.replace(solution, penalty_multipliers=added)
+
+    def _without_heights(self, solution: Solution) -> Solution:
         if self.form is None:
             return solution
         if self.form.problem is None:  # a `scan` may carry this into a solve that has links

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaspal import _auxiliary
 from jaspal._base import tree
 from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
-from jaspal._derivatives import implicit
 from jaspal._drivers.solution import Solution
 from jaspal._kinked import Translation
 from jaspal._method import plans
 from jaspal._method.options import Options
 from jaspal._problem import arguments
 from jaspal._problem.kept import Kept
-from jaspal._solve import solve
+from jaspal._solve import attach, smoothing_of, solve
 
 
 @jax.tree_util.register_dataclass
@@ -84,9 +84,12 @@ def multistart(
             **{k: keywords[k] for k in arguments.Stated._fields & keywords.keys()}
         )
         options = keywords.get("options") or Options()
-        form = Translation.of(arguments.build(f, best.x, stated, kept), options)
+        value = _auxiliary.value_only(f) if keywords.get("has_aux") else f
+        form = Translation.of(arguments.build(value, best.x, stated, kept), options)
         plan = plans.choose(form.problem, options, None)
-        found = implicit.attach(plan.problem, form.forth(best), plan.solver)
-        best = dataclasses.replace(form.back(found), residual=best.residual)
+        kappa = smoothing_of(keywords.get("smoothing", 0), form.problem)
+        found = form.back(attach(plan, form.forth(best), kappa))
+        aux = _auxiliary.aux(f, best.x, stated.args, kept)(found.x) if value is not f else None
+        best = dataclasses.replace(found, residual=best.residual, aux=aux)
     best, solutions = (dataclasses.replace(s, x=kept.restore(s.x)) for s in (best, solutions))
     return MultistartSolution(**vars(best), index=index, solutions=solutions)

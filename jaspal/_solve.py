@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaspal import _progress, _sharding
+from jaspal import _auxiliary, _progress, _sharding
 from jaspal._base import flow, tree, xp
 from jaspal._base.kinds import Objective
 from jaspal._base.tree import Tree
@@ -24,7 +24,7 @@ from jaspal._method import plans
 from jaspal._method.options import Options, number
 from jaspal._method.plans import Plan, Say
 from jaspal._method.state import Steps
-from jaspal._problem import arguments
+from jaspal._problem import arguments, intervals, scaling
 from jaspal._problem.kept import Kept
 from jaspal._problem.problem import Problem
 from jaspal._verdict import tolerances
@@ -54,6 +54,8 @@ def solve(
     callback: Callable[[Solution], object] | None = None,
     history: bool | int = False,
     verbose: bool = False,
+    has_aux: bool = False,
+    smoothing: ArrayLike = 0.0,
 ) -> Solution:
     """Find a local minimum of f(x) + h(x) + the penalties, subject to `A` and the constraints.
 
@@ -84,6 +86,9 @@ def solve(
             as the number given.
         verbose: print which steps and which linear solver are chosen, and why. Under `jit`
             that happens while tracing.
+        has_aux: f returns `(value, aux)`, and `Solution.aux` is that pytree at the returned point.
+        smoothing: with kappa > 0, `x` is still exact, but its derivative is that of the nearby
+            point where the slack of each inequality times its multiplier is kappa.
 
     Returns:
         A `Solution`. A numerical failure is its `status`, and never an exception.
@@ -99,7 +104,9 @@ def solve(
     length, kept = _history_length(history), Kept.of(x0)
 
     def whole(solution: Solution) -> Solution:
-        return dataclasses.replace(solution, x=kept.restore(solution.x))
+        return dataclasses.replace(
+            solution, x=kept.restore(solution.x), aux=aux and aux(solution.x)
+        )
 
     def say(reason: str) -> None:
         if verbose:
@@ -114,6 +121,7 @@ def solve(
         )
         origin = *form.point(x, p, warm_start), steps, cause
         request = Request(form.problem, method, limits, _budget(max_iterations), records, *origin)
+        kappa = smoothing_of(smoothing, form.problem)
         if not flow.is_tracing():
             report = callback and (lambda solution: callback(whole(form.back(solution))))
             try:
@@ -127,7 +135,7 @@ def solve(
         request = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, request)
         plan = plans.choose(request.problem, method, None)
         solution = _transformed(request, plan, say)
-        return form.back(implicit.attach(plan.problem, solution, plan.solver))
+        return form.back(attach(plan, solution, kappa))
 
     def build_and_run(
         x: Tree, f: Objective, parts: arguments.Stated, warm_start: Solution | None
@@ -136,10 +144,37 @@ def solve(
         return _sharding.automatically(run, x, arguments.build(f, x, parts, kept), warm_start)
 
     x = arguments.variables(kept.remove(x0))
+    whole_f, f = f, _auxiliary.value_only(f) if has_aux else f
     parts = arguments.Stated(h, A, b, within, args, constraints, penalties)
+    aux = _auxiliary.aux(whole_f, x, args, kept) if has_aux else None
     if isinstance(warm_start, Solution):
-        warm_start = dataclasses.replace(warm_start, x=kept.remove(warm_start.x))
+        warm_start = dataclasses.replace(warm_start, x=kept.remove(warm_start.x), aux=None)
     return whole(_sharding.automatically(build_and_run, x, f, parts, warm_start))
+
+
+def smoothing_of(smoothing: ArrayLike, problem: Problem) -> Array | None:
+    """None for the exact derivative."""
+    kappa = number(smoothing, "smoothing", inclusive=True)
+    if not tree.is_traced(kappa) and kappa in (0, math.inf):
+        if kappa:
+            raise ValueError("`smoothing` must be finite")
+        return None
+    if not intervals.can_state(problem):
+        raise ValueError(
+            "`smoothing` needs inequalities with slacks: boxes, simplices and l1 terms in `h`, "
+            "and boxes and l1 terms on rows. This problem has another kind of term"
+        )
+    return xp.cast(kappa, problem.variables.dtype)
+
+
+def attach(plan: Plan, solution: Solution, kappa: Array | None) -> Solution:
+    is_sparse = plan.solver is not None and plan.solver.is_sparse
+    if not (kappa is None or is_sparse or scaling.fits_densely(plan.problem.A)):
+        raise ValueError(
+            f"`smoothing` needs factors, and those of {plan.problem.variables.size} variables are "
+            "here neither small nor sparse enough"
+        )
+    return implicit.attach(plan.problem, solution, plan.solver, kappa)
 
 
 def _transformed(request: Request, plan: Plan, say: Say) -> Solution:

@@ -1,5 +1,7 @@
 """Every term, as a function of one number, with a slow twin in NumPy."""
 
+import decimal
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -63,6 +65,53 @@ def l2_ball(x, _, radius):
     return 0.2 + (x - 0.2) * radius / max(radius, np.linalg.norm(x - 0.2))
 
 
+def _bisect(rises, low, high):
+    for _ in range(110):
+        middle = (low + high) / 2
+        low, high = (low, middle) if rises(middle) else (middle, high)
+    return (low + high) / 2
+
+
+def exponential_cone(v):
+    """In 80 digits: the nearest point on the face, the surface or within."""
+    with decimal.localcontext(prec=80):
+        x, y, z = v = np.array([Decimal(float(e)) for e in v])
+        if y > 0 and z > 0 and x / y <= (z / y).ln():
+            return v.astype(float)
+
+        def rises(r):  # the distance to the ray (r, 1, exp r)
+            e = r.exp()
+            return ((r - 1) * x + y) * e - (x - r * y) / e > (r * r - r + 1) * z
+
+        points = [np.array([min(x, 0), 0, max(z, 0)])]
+        if y > 0 and x / y < -200:
+            points.append(np.array([x, y, 0]))
+        low, high = max(1 - y / x, -300) if x > 0 else -300, min(x / y, 300) if y > 0 else 300
+        if low <= high:
+            r = _bisect(rises, Decimal(low), Decimal(high))
+            ray = np.array([r, 1, r.exp()])
+            points.append(max(ray @ v, 0) / (ray @ ray) * ray)
+        return min(points, key=lambda p: (p - v) @ (p - v)).astype(float)
+
+
+def power_cone(v, alpha):
+    """In 80 digits, by bisection on the part of |z| that is kept."""
+    with decimal.localcontext(prec=80):
+        x, y, z, alpha = (Decimal(float(e)) for e in (*v, alpha))
+
+        def point(r):
+            cuts = ((x, alpha * r * (abs(z) - r)), (y, (1 - alpha) * r * (abs(z) - r)))
+            roots = [(e, cut, (e * e + 4 * cut).sqrt() + abs(e)) for e, cut in cuts]
+            return [s / 2 if e >= 0 else 2 * cut / s for e, cut, s in roots]
+
+        def rises(r):
+            a, b = point(r)
+            return not (a > 0 and b > 0 and alpha * a.ln() + (1 - alpha) * b.ln() >= r.ln())
+
+        r = _bisect(rises, Decimal(0), abs(z)) if z else z
+        return np.array([*point(r), r.copy_sign(z)], float)
+
+
 TERMS = {
     "Box": Case(lambda a: prox.Box(-a / 4, a / 2), (6,), lambda x, _, a: np.clip(x, -a / 4, a / 2)),
     "NonNegative": Case(lambda _: prox.NonNegative(), (6,), lambda x, *_: np.maximum(x, 0)),
@@ -75,6 +124,10 @@ TERMS = {
     "L1Ball": Case(prox.L1Ball, (6,), l1_ball),
     "L2Ball": Case(lambda a: prox.L2Ball(a, center=0.2), (6,), l2_ball),
     "SecondOrderCone": Case(lambda _: prox.SecondOrderCone(), (6,), cone),
+    "ExponentialCone": Case(
+        lambda _: prox.ExponentialCone(), (3,), lambda x, *_: exponential_cone(x)
+    ),
+    "PowerCone": Case(lambda a: prox.PowerCone(a / 3), (3,), lambda x, _, a: power_cone(x, a / 3)),
     "PSDCone": Case(
         lambda _: prox.PSDCone(),
         (4, 4),

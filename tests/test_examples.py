@@ -10,6 +10,7 @@ from examples import (
     demo,
     max_clique,
     portfolios,
+    shortest_paths,
     trajectories,
     tuned_controller,
 )
@@ -74,3 +75,9 @@ def test_the_gradient_of_a_closed_loop_is_that_of_its_cost():
     ((_, solutions), slope), ((above, _), _), ((below, _), _) = map(cost, (0.1, 0.1001, 0.0999))
     assert solutions.success.all() and np.median(solutions.iterations) <= 3
     np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-4)
+
+
+def test_costs_are_learnt_from_routes():
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+        before, after = shortest_paths.main(side=3, days=60, steps=40)
+    assert before < 0.4 and after > 0.7

@@ -134,20 +134,32 @@ def _correlated(m: int, n: int, rng: np.random.Generator) -> Vector:
     return scipy.signal.lfilter([0.8], [1, -0.6], rng.normal(size=(m, n)))
 
 
-def lasso(n: int, rng: np.random.Generator) -> Job:
+def lasso(n: int, rng: np.random.Generator, term: str = "L1") -> Job:
+    """Or with a folded concave term, whose larger weight keeps the fit from interpolating."""
     m = n // 20
     X, truth = np.asfortranarray(_correlated(m, n, rng)), rng.normal(size=n)
     y = X @ (truth * (rng.random(n) < 0.01)) + 3 * rng.normal(size=m)
-    weight = abs(y @ X).max() / m / 20
+    weight = abs(y @ X).max() / m / (20 if term == "L1" else 10)
 
     def f(w: Any) -> Any:
         return ((X @ w - y) ** 2).mean() / 2
 
+    def penalty(t: Vector) -> Vector:
+        knee, top = {
+            "L1": (np.inf, np.inf),
+            "MCP": (0, 3 * weight),
+            "SCAD": (weight, 3.7 * weight),
+        }[term]
+        t = np.minimum(abs(t), top)
+        return weight * (
+            t - np.maximum(t - knee, 0) ** 2 / (2 * (top - knee if top < np.inf else 1))
+        )
+
     return Job(
-        functools.partial(jaspal.solve, f, np.zeros(n), h=prox.L1(weight)),
+        functools.partial(jaspal.solve, f, np.zeros(n), h=getattr(prox, term)(weight)),
         "skglm",
-        functools.partial(usual.lasso, X, y, weight),
-        lambda w: f(w) + weight * abs(w).sum(),
+        functools.partial(usual.lasso, X, y, weight, term),
+        lambda w: f(w) + penalty(w).sum(),
         lambda w: 0,
     )
 
@@ -278,5 +290,7 @@ FURTHER: dict[str, Callable[[np.random.Generator], Job]] = {
     "total-variation-penalty": functools.partial(total_variation, 128, as_penalty=True),
     "max-cut-1000": functools.partial(max_cut, 1000),
     "graphical-lasso-term": functools.partial(graphical_lasso, 100, as_term=True),
+    "mcp": functools.partial(lasso, 20_000, term="MCP"),
+    "scad": functools.partial(lasso, 20_000, term="SCAD"),
     "matrix-entropy": functools.partial(matrix_entropy, 100),
 }

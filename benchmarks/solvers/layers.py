@@ -12,10 +12,12 @@ from benchmarks.problems.layer import Layer
 from jaspal import prox
 
 
-def by_jaspal(layer: Layer, device: str) -> Callable[[Array], Array]:
+def by_jaspal(layer: Layer, device: str, kappa: float = 0) -> Callable[[Array], Array]:
     rows = prox.Box(np.r_[layer.b, np.full(len(layer.h), -np.inf)], np.r_[layer.b, layer.h])
     A, start = np.r_[layer.A, layer.G], np.zeros(len(layer.Q))
-    return lambda q: jaspal.solve(jaspal.Quadratic(layer.Q, q), start, A=A, within=rows).x
+    return lambda q: (
+        jaspal.solve(jaspal.Quadratic(layer.Q, q), start, A=A, within=rows, smoothing=kappa).x
+    )
 
 
 def by_moreau(layer: Layer, device: str) -> Callable[[Array], Array]:
@@ -31,12 +33,16 @@ def by_moreau(layer: Layer, device: str) -> Callable[[Array], Array]:
     return lambda q: solver.solve(q, jnp.asarray(np.r_[layer.b, layer.h])).x
 
 
-def by_qpax(layer: Layer, device: str) -> Callable[[Array], Array]:
+def by_qpax(layer: Layer, device: str, kappa: float = 1e-8) -> Callable[[Array], Array]:
     """Its default `target_kappa` smooths the gradient, by far more than the others err."""
     import qpax
 
     Q, *rest = map(jnp.asarray, layer[:5])
-    return lambda q: qpax.solve_qp_primal(Q, q, *rest, solver_tol=1e-8, target_kappa=1e-8)
+    return lambda q: qpax.solve_qp_primal(Q, q, *rest, solver_tol=1e-8, target_kappa=kappa)
 
 
-LIBRARIES = {"jaspal": by_jaspal, "moreau": by_moreau, "qpax": by_qpax}
+LIBRARIES: dict[str, Callable[[Layer, str], Callable[[Array], Array]]] = {
+    "jaspal": by_jaspal,
+    "moreau": by_moreau,
+    "qpax": by_qpax,
+}

@@ -36,10 +36,13 @@ def dense_piqp(qp: QP) -> Vector:
     return np.array(solver.result.x)
 
 
-def lasso(X: Vector, y: Vector, weight: float) -> Vector:
-    from skglm import Lasso
+def lasso(X: Vector, y: Vector, weight: float, term: str) -> Vector:
+    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
 
-    return Lasso(weight, tol=1e-6, fit_intercept=False).fit(X, y).coef_
+    gamma = {"L1": (), "MCP": (3.0,), "SCAD": (3.7,)}[term]
+    penalty = getattr(penalties, term.replace("MCP", "MCPenalty"))(weight, *gamma)
+    solver = solvers.AndersonCD(tol=1e-6, fit_intercept=False)
+    return GeneralizedLinearEstimator(datafits.Quadratic(), penalty, solver).fit(X, y).coef_
 
 
 def graphical_lasso(S: Vector, weight: float) -> Vector:

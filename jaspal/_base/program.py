@@ -8,8 +8,10 @@ import dataclasses
 import functools
 import hashlib
 import logging
+import os
 import weakref
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +24,7 @@ from jaspal._base import degree, edges, folding, kinks, work, xp
 
 Values = Sequence[Array]
 
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 HANDS = 8  # see `_dealt`
 RULES = 2  # the orders of custom derivatives that a solve uses
 
@@ -189,7 +192,9 @@ def _fingerprint(eqn: core.JaxprEqn, rules: int) -> Hashable:
 
     if eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
         return of(tuple(eqn.params.items()))
-    return _whole(eqn.params["call_jaxpr"], 0), _rule(eqn, rules - 1) if rules else None
+    body = eqn.params["call_jaxpr"]
+    is_own = (opened(body)[0].debug_info.func_filename or "").startswith(_PACKAGE)  # and so pure
+    return _whole(body, 0), _rule(eqn, rules - 1) if rules and not is_own else None
 
 
 def _rule(eqn: core.JaxprEqn, rules: int) -> Hashable:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaspal._base import tree, xp
-from jaspal._derivatives import conditions, polyhedral
+from jaspal._derivatives import conditions, polyhedral, smoothed
 from jaspal._derivatives.conditions import Pair
 from jaspal._drivers.solution import Solution
 from jaspal._linear import dense, kkt, krylov
@@ -81,7 +81,7 @@ def _on_face(
     (on, y), (m, n) = polyhedral.face(problem, *pair), problem.A.shape
     z, inverse = (
         jnp.concatenate([*pair, y[n + m :]]),
-        polyhedral.inverse(solver, problem, on, pair[0], y, solved),
+        polyhedral.inverse_on_face(solver, problem, on, pair[0], y, solved),
     )
     jacobian = jax.linearize(partial(polyhedral.residual, problem, on), z)[1]
     rhs = in_theta(lambda theta: polyhedral.residual(theta, on, z))
@@ -114,6 +114,21 @@ def _through_prox(problem: Problem, pair: Pair, solved: Array, in_theta: InTheta
 
 
 @jax.custom_jvp
+def _smoothed(problem: Problem, pair: Pair, solved: Array, solver: Solver, kappa: Array) -> Pair:
+    return pair
+
+
+@partial(_smoothed.defjvp, symbolic_zeros=True)
+def _smoothed_jvp(
+    primals: tuple[Problem, Pair, Array, Solver, Array], tangents: tuple[Problem, ...]
+) -> tuple[Pair, Pair]:
+    problem, (x, p), solved, solver, kappa = primals
+    nearby = smoothed.of(solver, problem.prepared(), x, p, kappa, solved)
+    move = _if_solved(solved, tangents[0], _in_theta(problem, tangents[0], nearby))
+    return _smoothed(*primals), (move[: len(x)], move[len(x) :])
+
+
+@jax.custom_jvp
 def _value(
     problem: Problem, pair: Pair, solved: Array, solver: Solver | None, value: Array
 ) -> Array:
@@ -139,15 +154,20 @@ def _value_jvp(
 
 
 @jax.jit
-def attach(problem: Problem, solution: Solution, solver: Solver | None = None) -> Solution:
+def attach(
+    problem: Problem, solution: Solution, solver: Solver | None = None, kappa: Array | None = None
+) -> Solution:
     """The same solution, with `x`, `multipliers` and `value` differentiable in the problem.
 
-    The solver is that of its plan.
+    The solver is that of its plan. `kappa` smooths the derivatives of the first two.
     """
     if not (solver and solver.is_sparse):
         solver = kkt.Dense() if polyhedral.applies(problem) else None
     pair = problem.variables.flatten(solution.x), problem.rows.flatten(solution._all_multipliers)
-    x, p = _point(problem, pair, solution.success, solver)
+    if kappa is None:
+        x, p = _point(problem, pair, solution.success, solver)
+    else:
+        x, p = _smoothed(problem, pair, solution.success, solver or kkt.Dense(), kappa)
     value = _value(problem, pair, solution.success, solver, solution.value)
     x, (p, held, added) = problem.variables.unflatten(x), problem.rows.unflatten(p)
     further = {"constraint_multipliers": held, "penalty_multipliers": added}

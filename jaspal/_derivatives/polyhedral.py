@@ -7,6 +7,7 @@ Jacobian, which is the Newton system of an active-set step.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jaspal._inner.newton_system import Equations, System
 from jaspal._linear import kkt
 from jaspal._problem import intervals, linearisation, metric
 from jaspal._problem.intervals import Intervals
+from jaspal._problem.linearisation import Matrices, Values
+from jaspal._problem.metric import Metric, Scales
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import DENSE_ENTRIES
 
@@ -89,26 +92,57 @@ def lagrangian(problem: Problem, on: Face, x: Array, y: Array) -> Array:
     return f + jnp.where(on.held, y * (v - anchors), slopes * v).sum()
 
 
-def inverse(
+def about(
+    solver: kkt.Solver,
+    problem: Problem,
+    terms: Intervals,
+    constant: tuple[Matrices, Scales] | None,
+    x: Array,
+    y: Array,
+) -> tuple[Values, Matrices, Metric]:
+    values = linearisation.values(problem, terms, x)
+    if constant is None:
+        local = linearisation.matrices(problem, terms, solver.is_sparse, x, y, xp.like(1, x))
+        scales = metric.scales(problem, values, local, xp.full_like(x, 1), xp.count(metric.PASSES))[
+            0
+        ]
+    else:
+        local, scales = constant
+    return values, local, metric.at(problem, terms, values, y, scales, metric.blank(y), xp.YES)
+
+
+def inverse_on_face(
     solver: kkt.Solver, problem: Problem, on: Face, x: Array, y: Array, solved: Array
 ) -> Callable[[Array], Array]:
-    """Of the Jacobian of the `residual`. It gives NaN for a system that has no solution."""
+    """Of the Jacobian of the `residual`."""
+    face, unknown = (
+        intervals.of(lax.stop_gradient(problem)).face(on.side),
+        on.held != (xp.positions(y) < len(x)),
+    )
+    return inverse(solver, problem, partial(active_set.compliance, face), unknown, x, y, solved)
+
+
+def inverse(
+    solver: kkt.Solver,
+    problem: Problem,
+    compliance: Callable[[Array], Array],
+    unknown: Array,
+    x: Array,
+    y: Array,
+    solved: Array,
+) -> Callable[[Array], Array]:
+    """Of a Newton system, whose C follows from the stiffness. NaN if it has no solution."""
     problem, x, y = lax.stop_gradient((problem, x, y))
     terms, n = intervals.of(problem), len(x)
     constant = metric.constant(problem, terms, solver.is_sparse, xp.count(metric.PASSES), x)
 
     def solve(b: Array) -> Array:
-        values, one, zeros = linearisation.values(problem, terms, x), xp.like(1, x), 0 * y
-        if constant is None:
-            local = linearisation.matrices(problem, terms, solver.is_sparse, x, y, one)
-            scales = metric.scales(
-                problem, values, local, xp.full_like(x, 1), xp.count(metric.PASSES)
-            )[0]
-        else:
-            local, scales = constant
-        sizes = metric.at(problem, terms, values, y, scales, metric.blank(y), xp.YES)
-        C = active_set.compliance(terms.face(on.side), sizes.stiffness)
-        controls, unknown = newton_system.first_controls(x, False), on.held != (xp.positions(y) < n)
+        (_, local, sizes), one, zeros = (
+            about(solver, problem, terms, constant, x, y),
+            xp.like(1, x),
+            0 * y,
+        )
+        C, controls = compliance(sizes.stiffness), newton_system.first_controls(x, False)
         equations = Equations(C, zeros[:n], zeros, zeros)
         system = System(solver, local, sizes, equations, controls, TRIES, one)
         b = jnp.where(unknown & solved, b, 0)
@@ -116,7 +150,7 @@ def inverse(
         (dv, dy), _ = system.refined(b.at[:n].set(0), b[:n], part, 0 * part)
         z = jnp.where(unknown, jnp.concatenate([dv[:n], dy[n:]]), 0)
 
-        image = jnp.where(unknown, kkt.product(local, zeros[:n], zeros[n:], z), 0)
+        image = jnp.where(unknown, kkt.product(local, 1 / C[:n], C[n:], z), 0)
         units = jnp.concatenate([sizes.sizes[:n] / sizes.unit, 1 / sizes.sizes[n:]])
         left, whole = xp.norm((image - b) * units), xp.norm(b * units)
         return jnp.where(solved & (left <= xp.eps(x) ** 0.4 * whole), z, jnp.nan)

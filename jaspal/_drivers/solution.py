@@ -62,11 +62,12 @@ class Solution:
     _history: Array | None
     constraint_multipliers: Tree = dataclasses.field(default=None, kw_only=True)
     penalty_multipliers: Tree = dataclasses.field(default=None, kw_only=True)
+    aux: Tree = dataclasses.field(default=None, kw_only=True)
     _links: Array | None = dataclasses.field(default=None, kw_only=True)  # see `epigraph`
 
     def __setstate__(self, state: dict[str, Tree]) -> None:
         """Older pickles lack the last fields."""
-        last = "constraint_multipliers", "penalty_multipliers", "_links"
+        last = "constraint_multipliers", "penalty_multipliers", "aux", "_links"
         vars(self).update(dict.fromkeys(last), **state)
 
     @property

@@ -68,12 +68,12 @@ class Cholesky(NamedTuple):
         return otherwise
 
 
-def _factor(H: Array, first_shift: Array) -> tuple[Array, Array]:
-    """Of H if it is positive definite, or else shifted by 1, 10, … times `first_shift`."""
+def shifted_factor(H: Array, first_shift: Array, growth: int = 10) -> tuple[Array, Array]:
+    """Of H if it is positive definite, or else shifted by 1, `growth`, … times `first_shift`."""
 
     def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, shift, count = carry
-        shift = xp.where(count == 1, first_shift, 10 * shift)
+        shift = xp.where(count == 1, first_shift, growth * shift)
         return xp.cholesky(xp.add_to_diagonal(H.copy(), shift)), shift, count + 1
 
     start = xp.broadcast_to(H[-1, -1] * np.nan, H.shape), xp.like(0, H), xp.ZERO
@@ -102,14 +102,14 @@ def _on_face(system: System, first_shift: Array, count: Array, size: int) -> Inv
     sizes = abs(shrink(system.x))
     curvature = xp.norm(matmul(abs(H), sizes)) / xp.norm(sizes)
     if system.tangent is None:
-        factor, shift = _factor(H, first_shift)
+        factor, shift = shifted_factor(H, first_shift)
         return Inverse(lambda v: expand(xp.solve_cholesky(factor, shrink(v))), shift, curvature)
 
     # The rows of Z span the face, and the second term makes the system regular across it.
     eye = xp.eye(size, H)
     Z = shrink(system.tangent(expand(eye)))
     H = matmul(matmul(Z, H), Z.T) + curvature * matmul(eye - Z, (eye - Z).T)
-    factor, shift = _factor(H, first_shift)
+    factor, shift = shifted_factor(H, first_shift)
 
     def apply(v: Array) -> Array:
         return expand(matmul(xp.solve_cholesky(factor, matmul(Z, shrink(v))), Z))

@@ -10,6 +10,7 @@ from jaspal._linear import conjugate
 from jaspal._linear.conjugate import Conjugate
 from jaspal._linear.system import Direction
 from jaspal._problem import hessians, units
+from jaspal._problem.curvature import Curvature
 from jaspal._problem.hessians import Product
 from jaspal.prox._compose import Stack
 
@@ -46,8 +47,14 @@ def on_face(H: Product, h: Stack, weights: Array, rough: Map | None = None) -> E
     return Equations(lambda v: restrict(H(v)), restrict, lambda v: v, precondition)
 
 
-def through_prox(H: Product, J: Map, inverse_step: Array, diagonal: Array) -> Equations:
-    """With J the derivative of the prox of step t, the Hessian of h is (J⁻¹ − I)/t. So d = Jv."""
+def through_prox(H: Curvature, normal: Map, inverse_step: Array, diagonal: Array) -> Equations:
+    """With J the derivative of the prox of step t, the Hessian of h is (J⁻¹ − I)/t. So d = Jv.
+
+    `normal` is I − J, in the user's variables.
+    """
+
+    def J(v: Array) -> Array:
+        return v - H.model.scaling.from_user(normal(H.model.scaling.to_user(v)))
 
     def product(v: Array) -> Array:
         d = J(v)

@@ -14,7 +14,7 @@ from jax import Array
 from jaspal._base import batches, tree, xp
 from jaspal._base.patterns import TooDense
 from jaspal._inner import newton
-from jaspal._linear import deflation, dense, eigenbasis, kkt
+from jaspal._linear import conic, deflation, dense, eigenbasis, kkt
 from jaspal._method import structure
 from jaspal._method.options import Options
 from jaspal._method.structure import Structure
@@ -26,6 +26,7 @@ from jaspal._problem.matrices import Dense, Sparse
 from jaspal._problem.objectives import Form, Local, Plain
 from jaspal._problem.operators import Mapped
 from jaspal._problem.problem import Problem
+from jaspal._problem.unfolding import Unfolded
 
 # Costs are in the time of one entry of a dense product, and waits in first-order steps.
 STEP_OVERHEAD = 5_000
@@ -156,6 +157,7 @@ def working_size(problem: Problem, options: Options, on_host: bool) -> int:
     suits = intervals.can_state(problem) and S.is_set and A.is_affine and not h.is_everything
     if not (options.newton and suits and f.costs()[0] >= HEAVY) or problem.kinks:
         return 0
+    f = f.base if isinstance(f, Unfolded) else f
     # The Hessian of a function on k variables costs about k²/12n gradients, and a round takes
     # a few unless it is constant.
     affordable = (
@@ -183,6 +185,8 @@ def proximal(
     varying = keep_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
     direct = varying or model.scaling.columns is not None
     solver = _cholesky(problem, not xp.in_jax(at.x)) if direct else None
-    deflated = not direct and (deflation.pays(problem) or eigenbasis.pays(problem))
+    deflated = not direct and (
+        deflation.pays(problem) or eigenbasis.pays(problem) or conic.pays(problem)
+    )
     rough, n = problem.h.decomposes and not deflated, problem.variables.size
     return model, newton.Plan(solver, _step_cost(problem), n, deflated, rough)

@@ -15,7 +15,7 @@ from jaspal._inner import newton, proximal_newton, restarted
 from jaspal._inner.bent_path import Faces
 from jaspal._inner.newton import Pace, SecondOrder
 from jaspal._inner.subproblem import FAILED, RUNNING, Carries, Iterate, Point, Subproblem
-from jaspal._linear import deflation, eigenbasis, matrix_free
+from jaspal._linear import conic, deflation, eigenbasis, matrix_free
 from jaspal._linear.system import Direction, System
 from jaspal._method.state import Centre, Method, State, Steps
 from jaspal._problem import hessians
@@ -92,25 +92,26 @@ def _matrix_free(
     free = h.free(scaling.to_user(x)) if h.polyhedral else xp.full_like(x, True, bool)
     H = _system(data[0], centre, steps, at, free).H
     H = H._replace(hessian=hessians.linearised(H.hessian))
-    problem, rough = H.model.problem, None
-    if not eigenbasis.pays(problem):
-        sizes, probes = matrix_free.diagonal(H, free, x)
-    elif _has_proximal_newton(problem):
+    problem, normal, rough = H.model.problem, None, None
+    if _has_proximal_newton(problem):
         return _proximal_newton(H, steps.lam, at, L)
+    if not h.polyhedral:
+        forward = scaling.to_user(x + (at.u - at.gradient) / L)
+        normal = h.normal_part(forward, scaling.to_user(scaling.to_user(steps.lam / L)))
+    sizes, probes = xp.full_like(x, 1), xp.ZERO
+    if conic.pays(problem):
+        rough = conic.preconditioner(H, free, normal, L)
+    elif eigenbasis.pays(problem):
+        rough, probes = eigenbasis.preconditioner(H, x), xp.count(eigenbasis.PRODUCTS)
     else:
-        rough = eigenbasis.preconditioner(H, x)
-        sizes, probes = xp.full_like(x, 1), xp.count(eigenbasis.PRODUCTS)
-    if h.polyhedral:
+        sizes, probes = matrix_free.diagonal(H, free, x)
+    if normal is None:
         weights = xp.where(free, 1 / sizes, 0)
         if rough is None and deflation.pays(problem):
             rough = deflation.preconditioner(H, weights)
         equations = matrix_free.on_face(H, h, weights, rough)
     else:
-        forward = scaling.to_user(x + (at.u - at.gradient) / L)
-        normal = h.normal_part(forward, scaling.to_user(scaling.to_user(steps.lam / L)))
-        equations = matrix_free.through_prox(
-            H, lambda v: v - scaling.from_user(normal(scaling.to_user(v))), L, sizes
-        )
+        equations = matrix_free.through_prox(H, normal, L, sizes)
         equations = equations if rough is None else equations._replace(precondition=rough)
     along = matrix_free.direction(equations, -at.u, sizes, xp.where(free, x, 0), budget)
     cost = probes + along.products * (1 if h.polyhedral else 2)

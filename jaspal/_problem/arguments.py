@@ -15,7 +15,7 @@ from jaspal._base import tree, xp
 from jaspal._base.closure import Closure
 from jaspal._base.tree import Layout, Tree
 from jaspal._problem import args as further
-from jaspal._problem import blocks, modes
+from jaspal._problem import blocks, modes, unfolding
 from jaspal._problem.constraints import Constraint, Penalty
 from jaspal._problem.kept import Kept
 from jaspal._problem.matrices import as_matrix, is_sparse, real_array
@@ -238,7 +238,7 @@ def build(f: Callable[..., Array], x: Tree, stated: Stated, kept: Kept | None = 
     rows = Layout.of((Ax, held[2], added[2]), layout.dtype)
     h, f = bind(h, layout.abstract(), "h", "`x0`"), kept.restoring(f)
     A = blocks.stack(linear, held[0] + added[0])
-    return Problem(_objective(f, layout, args), h, A, S, layout, rows)
+    return unfolding.of(Problem(_objective(f, layout, args), h, A, S, layout, rows))
 
 
 def multipliers(given: tuple[Tree, Tree, Tree], problem: Problem, owner: str = "") -> Tree:

@@ -20,6 +20,7 @@ from jaspal._problem.hessians import Formed, Hessian
 from jaspal._problem.matrices import Dense
 from jaspal._problem.modes import Mode
 from jaspal._problem.objectives import Form, Objective, Plain
+from jaspal._problem.unfolding import Folds, Unfolded
 
 BATCH = 256  # columns of a Hessian, which bounds the memory that φ needs
 REST = 0.05  # the part of its data that a function may keep outside those matrices
@@ -116,7 +117,48 @@ class OfFunction(tree.Node):
         return jax.device_put(Restricted(self.outer, x, chosen, matrices, offsets))
 
 
-Columns: TypeAlias = OfForm | OfFunction
+class _Folded(NamedTuple):
+    """A restricted f with the concave parts of its penalties. Barrier steps ask no more of an f."""
+
+    base: Objective
+    folds: Folds
+    constant: Array | None  # the Hessian of the base, if that is quadratic
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
+    def prepared(self) -> "_Folded":
+        return self
+
+    def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        (value, gradient), (concave, slopes, _) = self.base.value_and_gradient(z), self.folds.at(z)
+        return value + concave, gradient + slopes
+
+    def hessian(self, z: Array) -> Hessian:
+        H = _matrix(self.base, z) if self.constant is None else self.constant
+        return Dense(xp.add_to_diagonal(H.copy(), self.folds.at(z)[2]))
+
+
+def _matrix(f: Objective, z: Array) -> Array:
+    return f.hessian(z).block(None, xp.count(len(z)))
+
+
+class OfUnfolded(NamedTuple):
+    base: OfForm | OfFunction
+    folds: Folds
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        (value, gradient), (concave, slopes, _) = self.base.value_and_gradient(x), self.folds.at(x)
+        return value + concave, gradient + slopes
+
+    def restricted(self, x: Array, gradient: Array, chosen: Array) -> Objective:
+        base = self.base.restricted(x, gradient - self.folds.at(x)[1], chosen)
+        constant = _matrix(base, x[chosen]) if base.is_quadratic else None
+        return _Folded(base, Folds(*(v[chosen] for v in self.folds)), constant)  # type: ignore[return-value]
+
+
+Columns: TypeAlias = OfForm | OfFunction | OfUnfolded
 
 
 def _needed(jaxpr: core.Jaxpr, given: Sequence[object]) -> list[core.JaxprEqn]:
@@ -185,6 +227,13 @@ def _of_function(function: Closure, x: jax.ShapeDtypeStruct, on_host: bool) -> O
 
 
 def of(f: Objective, x: tree.Layout, on_host: bool) -> Columns | None:
+    if not isinstance(f, Unfolded):
+        return _of_base(f, x, on_host)
+    base = _of_base(f.base, x, on_host)
+    return None if base is None else OfUnfolded(base, f.folds)
+
+
+def _of_base(f: Objective, x: tree.Layout, on_host: bool) -> OfForm | OfFunction | None:
     if isinstance(f, Form):
         return OfForm(f.Q.values, f.c) if isinstance(f.Q, Dense) else None
     if f.mode is not Mode.BOTH:

@@ -136,7 +136,7 @@ class Epigraph(NamedTuple):
 
 
 def of(problem: Problem) -> Epigraph | None:
-    (f, h, A, S, x, rows, _), parts = problem, blocks.parts(problem.A)
+    (f, h, A, S, x, rows, *_), parts = problem, blocks.parts(problem.A)
     ends = np.cumsum([0, *(part.shape[0] for part in parts)])
     found = (
         [_analysed(f, x, lambda: list(np.array([[True], [False]])))]

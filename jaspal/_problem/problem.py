@@ -30,6 +30,7 @@ class Problem(NamedTuple):
     variables: Layout  # the user's pytree for x
     rows: Layout  # and the three for the results of `A`, `constraints` and `penalties`
     sparsity: Sparsity | None = None
+    folded: Stack | None = None  # the user's S, if concave parts of it have joined f
 
     def prepared(self) -> "Problem":
         return self._replace(f=self.f.prepared())

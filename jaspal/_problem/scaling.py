@@ -95,7 +95,9 @@ def choose(
 
     unit = 1 / xp.positive_or_one(scaled_norms) if rescale else xp.full_like(norms, 1)
     if rescale and not problem.S.separable:  # a curved set allows only one weight for its rows
-        unit = 1 / xp.positive_or_one(problem.S.even_out(scaled_norms, xp.largest))
+        unit = 1 / xp.positive_or_one(problem.S.evened_norms(scaled_norms))
+    if not problem.S.separable:  # a projection spreads its rounding to a row that is constant
+        norms = xp.where(norms == 0, problem.S.evened_norms(norms), norms)
     scaling = Scaling(norms, d, unit * unit, None, None)
     rows = None
     if isinstance(A, Dense):

@@ -90,7 +90,9 @@ def about(
     size, c = xp.norm(xp.sqrt(stiffness) * z), unit * (eps ** (-1 / 3) if factorised else 10)
     c = xp.maximum(c, xp.minimum(10 * penalty, unit * eps**-0.75))
 
-    gradient, step = at.gradient + pull, 1 / (unit * scaling.weights)
+    # A long step tells which bounds hold. On a cone it would turn the error of p into a violation.
+    is_conic = S.is_conic and not S.separable
+    gradient, step = at.gradient + pull, 1 / ((c if is_conic else unit) * scaling.weights)
     held = S.prox(Ax + p * step, step)[0]
     s = h.subgradient(x, -gradient, xp.finite_part(point.residual - gradient))
     free = h.free(x) | (gradient + s != 0) if h.polyhedral else xp.full_like(x, True, bool)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._base import flow, xp
-from jaspal._linear import conjugate, deflation, eigenbasis, matrix_free
+from jaspal._linear import conic, conjugate, deflation, eigenbasis, matrix_free
 from jaspal._linear.conjugate import Conjugate
 from jaspal._linear.matrix_free import Equations
 from jaspal._linear.system import Inverse, Solver, System
@@ -50,7 +50,9 @@ def _on_face(
     h, diagonal = near.model.problem.h, _diagonal(near)
     soft, light = (xp.where(face.free, 1 / v, 0) for v in (near.stiffness, diagonal))
     rough = deflation.preconditioner(H, light) if deflate else None
-    if inverse is None and eigenbasis.pays(H.model.problem):
+    if conic.pays(H.model.problem):
+        rough = conic.preconditioner(H, face.free, None, diagonal)
+    elif inverse is None and eigenbasis.pays(H.model.problem):
         rough = eigenbasis.preconditioner(H, near.z)
     approximate = matrix_free.on_face(H, h, light, rough).precondition
 
@@ -69,10 +71,10 @@ def _through_prox(near: Neighbourhood, face: Face, H: Curvature, bending: Array)
     diagonal = xp.exp2(h.even_out(xp.log2(_diagonal(near))))
     step = scaling.to_user(scaling.to_user(1 / diagonal))
     normal = h.normal_part(near.at.x + step * face.s, step)
-    plain = matrix_free.through_prox(
-        H, lambda v: v - scaling.from_user(normal(scaling.to_user(v))), diagonal, _diagonal(near)
-    )
-    if eigenbasis.pays(H.model.problem):
+    plain = matrix_free.through_prox(H, normal, diagonal, _diagonal(near))
+    if conic.pays(H.model.problem):
+        plain = plain._replace(precondition=conic.preconditioner(H, face.free, normal, diagonal))
+    elif eigenbasis.pays(H.model.problem):
         plain = plain._replace(precondition=eigenbasis.preconditioner(H, near.z))
     # A random direction may point out of a cone, but then its opposite does not.
     return plain._replace(

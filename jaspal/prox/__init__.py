@@ -1,4 +1,4 @@
-"""Convex terms with a prox: sets, penalties and the user's own.
+"""Terms with a prox: sets, penalties and the user's own.
 
 A term is a pytree with `h(x)` and `h.prox(x, step)`, the minimiser over y of
 step·h(y) + ½‖y − x‖². Its numbers can be traced, batched and differentiated.
@@ -6,7 +6,9 @@ step·h(y) + ½‖y − x‖². Its numbers can be traced, batched and different
 
 from jaspal.prox._balls import L1Ball, L2Ball, SecondOrderCone
 from jaspal.prox._boxes import Box, NonNegative
+from jaspal.prox._cones import ExponentialCone, PowerCone
 from jaspal.prox._custom import Custom, Projection
+from jaspal.prox._folded import MCP, SCAD
 from jaspal.prox._log_det import NegativeLogDet
 from jaspal.prox._nuclear import NuclearNorm
 from jaspal.prox._penalties import L1, GroupL1
@@ -15,8 +17,11 @@ from jaspal.prox._spectral import Fantope, PSDCone, Spectraplex
 
 __all__ = [
     "L1",
+    "MCP",
+    "SCAD",
     "Box",
     "Custom",
+    "ExponentialCone",
     "Fantope",
     "GroupL1",
     "L1Ball",
@@ -25,6 +30,7 @@ __all__ = [
     "NonNegative",
     "NuclearNorm",
     "PSDCone",
+    "PowerCone",
     "Projection",
     "SecondOrderCone",
     "Simplex",

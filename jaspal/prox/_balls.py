@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaspal._base import xp
 from jaspal._base.kinds import Numbers
 from jaspal._base.tree import Tree
 from jaspal._base.xp import like
 from jaspal.prox._simplex import project_simplex
-from jaspal.prox._term import Rule, Set
+from jaspal.prox._term import Carry, Cone, Rule, Set
 
 
 def safe_norm(x: Array, axis: int | None = None) -> Array:
@@ -61,7 +62,7 @@ class L2Ball(_Ball):
         return jnp.where(inside, x, center + factor * (x - center))
 
 
-class SecondOrderCone(Set):
+class SecondOrderCone(Cone):
     """{(t, v) : ‖v‖ ≤ t}, with t the first entry. Leading axes hold a product of cones."""
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
@@ -75,3 +76,18 @@ class SecondOrderCone(Set):
         height = (t + length) / 2
         edge = jnp.concatenate([height, v * (height / jnp.where(length > 0, length, 1))], -1)
         return jnp.where(length <= -t, 0, jnp.where(length <= t, x, edge))
+
+    def _slopes(self, x: Array) -> Carry:
+        """The slope across the two rays nearest to x, and those rays with their own slopes."""
+        t, v = x[..., :1], x[..., 1:]
+        length = safe_norm(v, -1)
+        unit, one = v / xp.positive_or_one(length), jnp.ones_like(t)
+        across = jnp.where(
+            length <= t, 1, jnp.maximum(t + length, 0) / xp.positive_or_one(2 * length)
+        )
+        rays = jnp.stack([jnp.concatenate([one, sign * unit], -1) for sign in (1, -1)])
+        return across, rays, (like(jnp.stack([t + length, t - length]) >= 0, x) - across[None]) / 2
+
+    def _along(self, slopes: Carry, v: Array) -> Array:
+        across, rays, more = slopes
+        return across * v + (more * (rays * v[None]).sum(-1, keepdims=True) * rays).sum(0)

@@ -14,7 +14,7 @@ from jaspal._base.tree import Layout, Tree
 from jaspal.prox._boxes import Everything, Point
 from jaspal.prox._custom import Custom, Projection
 from jaspal.prox._low_rank import Linearised, LowRank, widths
-from jaspal.prox._term import Carry, Rule, Term
+from jaspal.prox._term import Carry, Cone, Rule, Term
 
 
 class Stack(tree.Node):
@@ -48,6 +48,11 @@ class Stack(tree.Node):
     def decomposes(self) -> bool:
         """Whether a term is spectral and so large that its decompositions dwarf all else."""
         return any(map(_decomposes, self.terms, self.layouts))
+
+    @property
+    def is_conic(self) -> bool:
+        """Whether each term is a product of cones or is separable."""
+        return all(isinstance(term, Cone) or term._separable for term in self.terms)
 
     @property
     def count_of_sums(self) -> int:
@@ -169,12 +174,25 @@ class Stack(tree.Node):
         pieces = zip(self.terms, self._pieces(v), strict=True)
         return xp.concatenate([p if t._separable else 0 * p + by(p) for t, p in pieces])
 
+    def evened_norms(self, v: Array) -> Array:
+        """Rows that one term couples get the largest of theirs. Cones do not couple each other."""
+
+        def even(term: Term, part: Array, layout: Layout) -> Array:
+            if isinstance(term, Cone):
+                return term._largest(layout.unflatten(part)).ravel()
+            return part if term._separable else 0 * part + xp.largest(part)
+
+        return xp.concatenate(list(map(even, self.terms, self._pieces(v), self.layouts)))
+
     def normal_part(self, at: Array, step: Array) -> Callable[[Array], Array]:
         """v ↦ (I − J)v, with J the derivative of the prox at a point.
 
         A difference needs only the prox, which every term has, and at a kink it follows v. But it
         would decompose a large matrix for each v, so there J comes from one decomposition.
+        Among cones it is exact too, and so linear, which a factorisation needs.
         """
+        if self.is_conic:
+            return jax.tree_util.Partial(_conic_normal, self, _slopes(self, step, at))
         if self.decomposes:
             pairs = zip(self.terms, self.layouts, strict=True)
             rest = Stack(
@@ -213,6 +231,24 @@ def _spectral_normal(h: Stack, found: list[Linearised | None], v: Array) -> Arra
     pairs = zip(h._parts(v), found, strict=True)
     zeros = functools.partial(jax.tree.map, jax.numpy.zeros_like)
     return h._join([zeros(v) if at is None else v - t._derivative(at, v) for (t, v), at in pairs])
+
+
+@compiled
+def _slopes(h: Stack, step: Array, x: Array) -> list[Carry]:
+    def of(term: Term, x: Array, step: Array) -> Carry:
+        if isinstance(term, Cone):
+            return term._slopes(x)
+        return (term._free(xp.broadcast_to(term._prox_value(x, step)[0], x.shape)),)
+
+    return [of(t, x, a) for (t, x), a in zip(h._parts(x), h._steps(step), strict=True)]
+
+
+@compiled
+def _conic_normal(h: Stack, slopes: list[Carry], v: Array) -> Array:
+    def of(term: Term, v: Array, slopes: Carry) -> Array:
+        return v - term._along(slopes, v) if isinstance(term, Cone) else xp.where(slopes[0], 0, v)
+
+    return h._join([of(t, v, found) for (t, v), found in zip(h._parts(v), slopes, strict=True)])
 
 
 @compiled

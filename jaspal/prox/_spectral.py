@@ -3,8 +3,10 @@
 Each projection symmetrises its input, and then maps its eigenvalues λ to clip(λ − θ, 0, top).
 """
 
+import math
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,7 +23,7 @@ from jaspal.prox._matrix_functions import (
     positive_projector,
     symmetric,
 )
-from jaspal.prox._term import Rule, Set
+from jaspal.prox._term import Carry, Cone, Rule, Set
 
 
 def _threshold(values: Array, total: Array, top: Array) -> tuple[Array, Array]:
@@ -216,3 +218,34 @@ class Fantope(_FixedTrace):
 
     def _shifted(self, values: Array) -> tuple[Array, float]:
         return _to_trace(values, self.k, jnp.ones_like(self.k)), 1
+
+
+def _factors(n: int, x: Array) -> Array:
+    return like(np.where(np.eye(n), 1, 2**0.5)[None], x)
+
+
+def _unpacked(x: Array) -> Array:
+    n = math.isqrt(2 * x.shape[-1])
+    (rows, columns), places = np.tril_indices(n), np.zeros((n, n), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return x[:, places] / _factors(n, x)
+
+
+def _packed(X: Array) -> Array:
+    return (X * _factors(X.shape[-1], X))[:, *np.tril_indices(X.shape[-1])]
+
+
+class Triangles(Cone):
+    """Semidefinite matrices as their lower triangles, row by row, with √2 off the diagonal."""
+
+    def _project(self, x: Array) -> Array:
+        return _packed(jax.vmap(_project_psd)(_unpacked(x)))
+
+    def _slopes(self, x: Array) -> Carry:
+        values, U = eigh(_unpacked(x))
+        kept, margins = jnp.maximum(values, 0), xp.eps(x) * abs(values).max(1)
+        return U, jax.vmap(divided)(values, kept, like(values >= 0, x), margins)
+
+    def _along(self, slopes: Carry, v: Array) -> Array:
+        U, ratios = slopes
+        return _packed(matmul(matmul(U, ratios * matmul(matmul(U.mT, _unpacked(v)), U)), U.mT))

@@ -183,3 +183,20 @@ class Penalty(Term):
 
     def _envelope(self, y: Tree, s: Tree, v: Tree, step: ArrayLike) -> Array:
         return self(y)
+
+
+class Cone(Set):
+    """A product of cones, each along the last axis. Its projection has a cheap exact derivative."""
+
+    def _slopes(self, x: Array) -> Carry:
+        """What that derivative at x is made from. By default it is a matrix for each cone."""
+        units = jnp.eye(x.shape[-1], dtype=x.dtype)
+        derivative = jax.linearize(self._project, x)[1]
+        return (jax.vmap(lambda e: derivative(jnp.broadcast_to(e, x.shape)))(units),)
+
+    def _along(self, slopes: Carry, v: Array) -> Array:
+        return (slopes[0] * v[None]).sum(-1).transpose(*range(1, v.ndim), 0)
+
+    def _largest(self, v: Array) -> Array:
+        """The largest entry of its cone, for each entry."""
+        return 0 * v + v.max(-1, keepdims=True)

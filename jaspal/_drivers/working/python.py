@@ -28,7 +28,7 @@ class Solve:
     def _next_round(self) -> tuple[Array, interior.Solve]:
         size = rounds.size(self.state)
         if not isinstance(self.task.f, OfForm):  # a function is compiled for each size
-            size = size + -size % rounds.FIRST
+            size = size + -size % (rounds.FIRST // 2)
         order = np.argsort(-rounds.priority(self.state), kind="stable")
         chosen = xp.count(np.sort(order[: min(size, self.most)]))
         return chosen, interior.Solve(
