@@ -15,6 +15,7 @@ COMMANDS = {
     "batches": "batches of nonlinear programs with gradients, beside a loop of IPOPT",
     "horizons": "a sparse solve under jit: growth, gradient and warm starts",
     "layers": "batches with gradients, beside Moreau and qpax",
+    "modelling": "CVXPY problems, beside cvxpylayers and Clarabel",
     "control": "large discretised optimal control, beside IPOPT",
     "first-call": "the first call in a new process, beside a jitted optax.lbfgs",
     "seeds": "fresh seeds: failures, the quality of minima and warm starts",
