@@ -29,6 +29,7 @@ STANDARD = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:.*Defaulting to the SCIPY backend")
 @pytest.mark.parametrize("check", STANDARD)
 def test_the_standard_tests_of_cvxpy(check):
     with jax.enable_x64(False):
