@@ -29,7 +29,9 @@ def value_only(f: Callable[..., Tree]) -> Callable[..., Array]:
 
     def value(x: Tree, *args: Tree) -> Array:
         closed, shape = jax.make_jaxpr(lambda: _pair(f, x, args)[0], return_shape=True)()
-        whole = partial_eval.convert_constvars_jaxpr(closed.jaxpr)
+        whole = jax.make_jaxpr(lambda data: jax.core.eval_jaxpr(closed.jaxpr, data))(
+            closed.consts
+        ).jaxpr
         needed, used = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars))
         inputs = [c for c, is_used in zip(closed.consts, used, strict=True) if is_used]
         return jax.tree.unflatten(

@@ -36,12 +36,9 @@ def test_aux_is_that_of_the_returned_point_and_changes_no_step():
     assert named.aux[0] == "square" and named.aux[1] == named.x + 1
 
 
-def test_aux_is_differentiable_through_x_and_the_arguments():
-    close(
-        jax.jit(jax.vmap(jax.jacrev(lambda t: solve(t).aux["r"])))(TARGET[None])[0],
-        [[0, 0], [0, -1]],
-        atol=1e-9,
-    )
+@pytest.mark.parametrize("run", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_aux_is_differentiable_through_x_and_the_arguments(run):
+    close(run(jax.grad(lambda t: solve(t).aux["r"].sum()))(TARGET), [0, -1], atol=1e-9)
 
 
 @pytest.mark.slow

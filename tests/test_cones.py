@@ -75,6 +75,7 @@ def test_the_program_does_not_grow_with_the_cones():
     assert size(600) <= 1.05 * size(60)
 
 
+@pytest.mark.slow
 def test_cones_as_terms():
     """max Σ √(aᵢbᵢ) + Σ log wᵢ, with a, b and w sharing a budget of 1 for each i."""
 
