@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax import Array
 from jax.interpreters import partial_eval
 
@@ -12,6 +13,8 @@ from jaspal._base.tree import Layout, Tree
 from jaspal._problem import args as further
 from jaspal._problem.kept import Kept
 from jaspal._problem.quadratic import Quadratic
+
+_NUMBERS = Array, np.ndarray, np.generic, int, float, complex
 
 
 def _pair(f: Callable[..., Tree], x: Tree, args: tuple[Tree, ...]) -> tuple[Array, Tree]:
@@ -53,7 +56,7 @@ def aux(f: Callable[..., Tree], x: Tree, args: Tree, kept: Kept) -> Callable[[Tr
 
     def numbers(v: Array, *args: Tree) -> Tree:
         leaves, structure = tree.flatten(_pair(f, kept.restore(layout.unflatten(v)), args)[1])
-        own = [None if isinstance(leaf, jax.typing.ArrayLike) else leaf for leaf in leaves]
+        own = [None if isinstance(leaf, _NUMBERS) else leaf for leaf in leaves]
         others[:] = [Kept(structure, own)]
         return others[0].remove(structure.unflatten(leaves))
 
