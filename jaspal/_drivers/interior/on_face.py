@@ -89,9 +89,8 @@ def _judge(here: Evaluation, state: State, direction: Direction) -> tuple[State,
     goes_on &= (found.settled & judged) | ~here.is_cold
     failures = course.failures + xp.count(~goes_on & ~course.fresh)
     # Near rounding a barrier still sharpens its guess of the face, though its error hardly falls.
-    grace = xp.where(
-        acceptable | state.best.acceptable | (course.idle > on_barrier.IDLE), xp.ZERO, GRACE
-    )
+    hopeful = state.findings.feasible & ~(acceptable | state.best.acceptable)
+    grace = xp.where(hopeful & (course.idle <= on_barrier.IDLE), GRACE, xp.ZERO)
     spent = on_barrier.is_spent(course.idle - grace, course.error) | (failures >= FAILURES)
     distance = xp.where(verdict.telling, verdict.distance, xp.maximum(verdict.distance, NEAR))
     enough = xp.where(xp.minimum(state.best.distance, distance) < NEAR, 2, xp.count(4))
