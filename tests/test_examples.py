@@ -77,6 +77,7 @@ def test_the_gradient_of_a_closed_loop_is_that_of_its_cost():
     np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_costs_are_learnt_from_routes():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         before, after = shortest_paths.main(side=3, days=60, steps=40)

@@ -159,6 +159,7 @@ def test_budgets_and_callbacks():
     assert jaspal.solve(**given | {"x0": y * np.nan}).status is Status.NOT_FINITE
 
 
+@pytest.mark.slow
 def test_a_batch_with_gradients(capsys):
     X, y = regression()
 
