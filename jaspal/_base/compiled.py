@@ -16,9 +16,7 @@ P = ParamSpec("P")
 D = TypeVar("D")
 T = TypeVar("T")
 
-LARGE = (
-    200_000  # entries of a vector, from which the fresh memory of a call costs as much as a step
-)
+LARGE = 200_000  # entries of a vector, from which a call's fresh memory costs as much as a step
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:

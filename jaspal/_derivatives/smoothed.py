@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaspal._base import batches, flow, xp
 from jaspal._derivatives import polyhedral
+from jaspal._drivers.interior.state import INSIDE
 from jaspal._inner import barrier, newton_system
 from jaspal._inner.barrier import Iterate
 from jaspal._inner.newton_system import Equations, System
@@ -23,7 +24,6 @@ from jaspal._problem.intervals import Intervals
 from jaspal._problem.problem import Problem
 
 STEPS = 80
-INSIDE = 0.05  # see `barrier.start`
 
 
 class Centre(NamedTuple):

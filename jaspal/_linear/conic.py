@@ -25,8 +25,8 @@ VARIABLES, ENTRIES = 2000, 2e7  # at most, and of the rows densely
 
 
 def pays(problem: Problem) -> bool:
-    (m, n), both = problem.A.shape, problem.h + problem.S
-    return both.is_conic and not both.separable and n <= VARIABLES and m * n <= ENTRIES
+    m, n = problem.A.shape
+    return (problem.h + problem.S).has_cones and n <= VARIABLES and m * n <= ENTRIES
 
 
 def _for_many(matrix: T) -> T | Dense:

@@ -136,11 +136,11 @@ class _Folded(NamedTuple):
         return value + concave, gradient + slopes
 
     def hessian(self, z: Array) -> Hessian:
-        H = _matrix(self.base, z) if self.constant is None else self.constant
+        H = hessian_matrix(self.base, z) if self.constant is None else self.constant
         return Dense(xp.add_to_diagonal(H.copy(), self.folds.at(z)[2]))
 
 
-def _matrix(f: Objective, z: Array) -> Array:
+def hessian_matrix(f: Objective, z: Array) -> Array:
     return f.hessian(z).block(None, xp.count(len(z)))
 
 
@@ -154,7 +154,7 @@ class OfUnfolded(NamedTuple):
 
     def restricted(self, x: Array, gradient: Array, chosen: Array) -> Objective:
         base = self.base.restricted(x, gradient - self.folds.at(x)[1], chosen)
-        constant = _matrix(base, x[chosen]) if base.is_quadratic else None
+        constant = hessian_matrix(base, x[chosen]) if base.is_quadratic else None
         return _Folded(base, Folds(*(v[chosen] for v in self.folds)), constant)  # type: ignore[return-value]
 
 

@@ -71,6 +71,10 @@ class Intervals(NamedTuple):
         change = xp.matmul(xp.where(now > 0, totals[-count:] / now - 1, 0), self.sums)
         return v + v * xp.pad(change, len(v))
 
+    def with_sum_rows(self, rows: Array) -> Array:
+        """These dense rows, and then those of the sums."""
+        return rows if self.sums is None else xp.concatenate([rows.T, self.sums.T]).T
+
     def sum_multipliers(self, x: Array, gradient: Array) -> Array:
         """Those that cancel most of the gradient on the free entries of each simplex."""
         assert self.sums is not None

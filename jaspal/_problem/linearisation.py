@@ -56,7 +56,5 @@ def matrices(
     if sparse:
         assert isinstance(hessian, Sparse) and isinstance(J, Sparse)
         return Matrices(hessian, factor, J, hessian, hessian.magnitudes(), J.magnitudes())
-    H, rows = Dense(hessian.block(None, xp.count(n))), J.dense(x)
-    if terms.sums is not None:
-        rows = xp.concatenate([rows.T, terms.sums.T]).T
+    H, rows = Dense(hessian.block(None, xp.count(n))), terms.with_sum_rows(J.dense(x))
     return Matrices(H, factor, Dense(rows), hessian, H.magnitudes(), Dense(abs(rows)))

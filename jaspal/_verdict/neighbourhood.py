@@ -91,8 +91,7 @@ def about(
     c = xp.maximum(c, xp.minimum(10 * penalty, unit * eps**-0.75))
 
     # A long step tells which bounds hold. On a cone it would turn the error of p into a violation.
-    is_conic = S.is_conic and not S.separable
-    gradient, step = at.gradient + pull, 1 / ((c if is_conic else unit) * scaling.weights)
+    gradient, step = at.gradient + pull, 1 / ((c if S.has_cones else unit) * scaling.weights)
     held = S.prox(Ax + p * step, step)[0]
     s = h.subgradient(x, -gradient, xp.finite_part(point.residual - gradient))
     free = h.free(x) | (gradient + s != 0) if h.polyhedral else xp.full_like(x, True, bool)

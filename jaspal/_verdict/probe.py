@@ -49,11 +49,13 @@ def _on_face(
 ) -> Equations:
     h, diagonal = near.model.problem.h, _diagonal(near)
     soft, light = (xp.where(face.free, 1 / v, 0) for v in (near.stiffness, diagonal))
-    rough = deflation.preconditioner(H, light) if deflate else None
+    rough = None
     if conic.pays(H.model.problem):
         rough = conic.preconditioner(H, face.free, None, diagonal)
     elif inverse is None and eigenbasis.pays(H.model.problem):
         rough = eigenbasis.preconditioner(H, near.z)
+    elif deflate:
+        rough = deflation.preconditioner(H, light)
     approximate = matrix_free.on_face(H, h, light, rough).precondition
 
     def precondition(r: Array) -> Array:

@@ -55,6 +55,11 @@ class Stack(tree.Node):
         return all(isinstance(term, Cone) or term._separable for term in self.terms)
 
     @property
+    def has_cones(self) -> bool:
+        """Whether it `is_conic`, with at least one cone."""
+        return self.is_conic and not self.separable
+
+    @property
     def count_of_sums(self) -> int:
         return sum(
             t._count_of_sums(v.abstract()) for t, v in zip(self.terms, self.layouts, strict=True)

@@ -18,7 +18,7 @@ from jaspal._drivers.solution import Solution
 from jaspal._method.plans import Working
 from jaspal._method.state import Counts, Steps
 from jaspal._problem import intervals, scaling
-from jaspal._problem.columns import Columns, OfForm
+from jaspal._problem.columns import Columns, OfForm, hessian_matrix
 from jaspal._problem.intervals import Intervals
 from jaspal._problem.matrices import Dense
 from jaspal._problem.problem import Problem
@@ -106,7 +106,7 @@ def _on_edges(terms: Intervals, x: Array) -> Array:
 def _is_convex(task: Task, x: Array, gradient: Array) -> Array:
     """On a sample of the variables."""
     chosen = xp.count(np.linspace(0, len(x) - 1, min(FIRST, len(x))))
-    H = task.f.restricted(x, gradient, chosen).hessian(x[chosen]).block(None, xp.count(len(chosen)))
+    H = hessian_matrix(task.f.restricted(x, gradient, chosen), x[chosen])
     shift = xp.eps(x) ** 0.5 * xp.positive_or_one(xp.largest(H))
     return xp.isfinite(xp.cholesky(xp.add_to_diagonal(H.copy(), shift + 0 * H[0]))[-1, -1])
 
@@ -115,8 +115,7 @@ def begin(request: Request, plan: Working) -> tuple[Task, State]:
     """A start with too many free variables is given up, unless it may choose the minimum."""
     problem, (x0, p, _) = request.problem, request.origin()
     terms, x = intervals.of(problem), problem.h.project(x0)
-    rows = problem.jacobian(x).dense(x)
-    rows = rows if terms.sums is None else xp.concatenate([rows.T, terms.sums.T]).T
+    rows = terms.with_sum_rows(problem.jacobian(x).dense(x))
     task, y = Task(request, plan.f, terms, rows), xp.pad(p, len(rows))
     value, gradient = task.f.value_and_gradient(x)
     best = _point(task, x, y, value, gradient)
