@@ -3,8 +3,10 @@ VENV ?= .venv
 PINS ?=
 RESOLUTION ?= highest
 BIN = $(VENV)/bin
+# Each worker starts on its own half of the files, so tests that share a compilation stay together.
+PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test pytest test-slow lint bench
+.PHONY: demo test pytest test-slow lint bench regress
 
 demo: $(VENV)/installed-base
 	$(BIN)/python examples/demo.py
@@ -12,10 +14,11 @@ demo: $(VENV)/installed-base
 test: lint pytest
 
 pytest: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2
+	$(PYTEST)
+	$(PYTEST) --jax-defaults tests/backend/test_jax_defaults.py
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(PYTEST) -m slow
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -24,6 +27,9 @@ lint: $(VENV)/installed-test
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks peers $(if $(DATA),--data $(DATA))
+
+regress: $(VENV)/installed-bench
+	$(BIN)/python -m benchmarks regress --csv results/regress.csv $(if $(DATA),--data '$(DATA)') $(if $(ONLY),--only $(ONLY))
 
 # uv installs several times faster than pip.
 $(BIN)/uv:

@@ -25,6 +25,7 @@ COMMANDS = {
     "outside": "Maros–Mészáros, nonconvex QPs, textbook problems and CUTEst",
     "edges": "kinks, edges of a domain and fits at any scale, with planted answers",
     "statuses": "random problems whose status, or whose answer, is known",
+    "regress": "rerun the manual's results, and fail if any has fallen",
     "models": "matrix completion on held-out MovieLens ratings",
 }
 

@@ -14,13 +14,14 @@ import jaspal
 from benchmarks import report, variants
 from benchmarks.problems import cutest
 from benchmarks.problems.cutest import Program
+from benchmarks.problems.instance import Vector
 
 SECONDS = 60
 GAP = 1e-4
 
 
 def call(
-    f: Any, x0: Any, arguments: dict[str, Any], jit: bool, seconds: float = SECONDS
+    f: Any, x0: Any, arguments: dict[str, Any], jit: bool, seconds: float | None = SECONDS
 ) -> Callable[[], jaspal.Solution]:
     if not jit:
         return functools.partial(jaspal.solve, f, x0, **arguments, time_limit=seconds)
@@ -39,7 +40,7 @@ def _run(program: Program, options: argparse.Namespace, sheet: report.Sheet) -> 
 
         peer, peer_seconds = report.timed(ipopt_jax.prepare(program, SECONDS))
 
-    def is_right(x: np.ndarray) -> bool:
+    def is_right(x: Vector) -> bool:
         return program.is_feasible(x) and program.gap(x) <= GAP
 
     sheet.add(

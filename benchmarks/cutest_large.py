@@ -69,7 +69,7 @@ def is_infeasible(problem: Program, x: Vector) -> bool:
     return bool(found.status == 2)
 
 
-def _is_true(problem: Program, solution: jaspal.Solution, found: dict[str, float]) -> bool:
+def is_true(problem: Program, solution: jaspal.Solution, found: dict[str, float]) -> bool:
     """sif2jax states a few problems so that they have no solution."""
     x, status = np.asarray(solution.x), solution.status
     if status == jaspal.Status.UNBOUNDED:
@@ -91,14 +91,22 @@ def _lines() -> list[dict[str, str]]:
         ]
 
 
+def names() -> list[str]:
+    return [line["name"] for line in _lines()]
+
+
+def load(name: str) -> Program:
+    return program(next(line for line in _lines() if line["name"] == name))
+
+
 def _solve(name: str, jit: bool) -> dict[str, Any]:
-    problem = program(next(line for line in _lines() if line["name"] == name))
+    problem = load(name)
     call = cutest.call(problem.f, problem.start, problem.arguments(), jit, SECONDS)
     solution, seconds = report.timed(call)
     found = residuals(problem, *map(np.asarray, (solution.x, solution.constraint_multipliers)))
     return {
         "status": jaspal.Status(int(solution.status)).name,
-        "stationary": _is_true(problem, solution, found),
+        "stationary": is_true(problem, solution, found),
         "objective": float(solution.value),
         "residual": float(np.max(list(found.values()))),
         "iterations": int(solution.iterations),
@@ -107,7 +115,7 @@ def _solve(name: str, jit: bool) -> dict[str, Any]:
 
 
 def run(options: argparse.Namespace, done: set[str], sheet: report.Sheet) -> None:
-    for name in (line["name"] for line in _lines()):
+    for name in names():
         if name in done or options.name not in (None, name):
             continue
         found: dict[str, Any] = {"status": "KILLED", "stationary": False}

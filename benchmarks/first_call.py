@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ import optax
 import jaspal
 from benchmarks import report
 from jaspal import prox
+
+ROOT = Path(__file__).parents[1]
 
 
 class Job(NamedTuple):
@@ -113,17 +116,18 @@ def _in_new_process(name: str, mode: str, cache: str) -> float:
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
     command = [sys.executable, "-m", __name__, name, mode]
-    return float(subprocess.check_output(command, env={**os.environ, **settings}))
+    return float(subprocess.check_output(command, cwd=ROOT, env={**os.environ, **settings}))
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--job", choices=JOBS, action="append")
     parser.add_argument("--call", choices=CALLS, action="append")
 
 
 def run(options: argparse.Namespace) -> None:
     for name, mode in ROWS:
-        if options.call and mode not in options.call:
+        if name not in (options.job or JOBS) or mode not in (options.call or CALLS):
             continue
         with tempfile.TemporaryDirectory() as cache:
             if mode == "cached":

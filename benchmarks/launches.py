@@ -20,7 +20,7 @@ import jax
 def as_on_a_gpu() -> Iterator[None]:
     """Compile the program that a GPU gets, with all members in step and batched factorisations."""
     jax.clear_caches()
-    with mock.patch("jaspal._base.batches.on_one_cpu", lambda: False):
+    with mock.patch("jaspal._backend.xla.batches.on_one_cpu", lambda: False):
         yield
     jax.clear_caches()
 

@@ -27,6 +27,9 @@ CHECKED = 128
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
     parser.add_argument("--part", choices=PARTS, action="append")
+    parser.add_argument(
+        "--row", type=int, choices=(1, 2, 3), action="append", help="of the sizes in `peers`"
+    )
     parser.add_argument("--seed", type=int, default=0)
 
 
@@ -49,7 +52,7 @@ def _measure(solve: Callable[[Array], Array], layer: Layer) -> tuple[dict[str, A
 
 
 def _peers(options: argparse.Namespace) -> None:
-    for row in ROWS:
+    for row in [ROWS[number - 1] for number in options.row or ()] or ROWS:
         layer, own = generate(*row, options.seed), 0.0
         for name in filter(importlib.util.find_spec, LIBRARIES):
             record, *found = _measure(LIBRARIES[name](layer, options.device), layer)

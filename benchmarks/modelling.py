@@ -23,6 +23,7 @@ BACK_ENDS = "MOREAU", "DIFFCP"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--part", choices=PARTS, action="append")
+    parser.add_argument("--layer", choices=("QP", "second-order", "entropy"), action="append")
     parser.add_argument("--size", type=int, default=30, help="of the single solves")
     parser.add_argument("--seed", type=int, default=0)
 
@@ -52,6 +53,8 @@ def _layers(options: argparse.Namespace) -> None:
     rng, q, x = np.random.default_rng(options.seed), cp.Parameter(VARIABLES), cp.Variable(VARIABLES)
     values, w = jnp.asarray(rng.normal(size=(BATCH, VARIABLES))), rng.normal(size=VARIABLES)
     for name, problem in _layer_problems(q, x, options.seed).items():
+        if options.layer and name not in options.layer:
+            continue
         exact = []
         for q.value in np.asarray(values[:CHECKED]):
             problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)

@@ -76,7 +76,7 @@ def _piqp(qp: QP) -> tuple[Any, float]:
         return np.full(len(qp.c), np.nan), SECONDS
 
 
-def _starts(qp: QP) -> Any:
+def starts(qp: QP) -> Any:
     """Uniform within the bounds, or within 10 of the origin where there is none."""
     lower = np.where(np.isfinite(qp.bounds[0]), qp.bounds[0], qp.start() - 10)
     upper = np.where(np.isfinite(qp.bounds[1]), qp.bounds[1], qp.start() + 10)
@@ -86,7 +86,7 @@ def _starts(qp: QP) -> Any:
 def _run_qp(name: str, qp: QP, jit: bool, sheet: report.Sheet) -> None:
     convex = name.startswith("maros")
     if name == "multistart":
-        many = functools.partial(jaspal.multistart, qp.f(), _starts(qp), **qp.arguments())
+        many = functools.partial(jaspal.multistart, qp.f(), starts(qp), **qp.arguments())
         solution: jaspal.Solution
         solution, seconds = report.timed(many)
         first, peer, peer_seconds = seconds, np.full(len(qp.c), np.nan), np.nan

@@ -6,7 +6,7 @@ only that run is timed. Times are of warm solves.
 
 import argparse
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,7 @@ WORK = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--work", choices=(*WORK, "batch", "movielens"), action="append")
+    parser.add_argument("--peer", choices=PEERS, action="append")
     parser.add_argument("--data", type=Path, metavar="DIR", help="holds movielens/ratings.csv")
     parser.add_argument("--csv", type=Path, metavar="FILE", default=Path("results/peers.csv"))
     parser.add_argument("--plot", type=Path, metavar="FILE", default=Path("results/profiles.png"))
@@ -105,7 +106,7 @@ def _record(sheet: report.Sheet, key: tuple[str, int, str], instance: Instance, 
     )
 
 
-def _run_class(work: str, sheet: report.Sheet) -> None:
+def _run_class(work: str, wanted: Collection[str], sheet: report.Sheet) -> None:
     rows, peers = WORK[work]
     for row in published.rows(work)[rows]:
         seed = FIRST_SEED + row.number
@@ -119,7 +120,7 @@ def _run_class(work: str, sheet: report.Sheet) -> None:
             answer, seconds = report.warm(solve)
             compiling += max(first - seconds, 0)
             _record(sheet, (work, row.number, name), instance, answer, compiling, seconds)
-        for name in peers:
+        for name in (name for name in peers if name in wanted):
             _record(sheet, (work, row.number, name), instance, *_peer(name, instance))
 
 
@@ -216,7 +217,7 @@ def run(options: argparse.Namespace) -> None:
         elif work == "movielens":
             _run_movielens(options.data, sheet)
         else:
-            _run_class(work, sheet)
+            _run_class(work, options.peer or PEERS, sheet)
     report.say()
     _summarise(sheet.records, works)
     if classes := [work for work in works if work in WORK]:

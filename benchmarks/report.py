@@ -1,5 +1,6 @@
 """Timing, and the tables that the benchmarks print and save."""
 
+import contextlib
 import csv
 import importlib.util
 import os
@@ -7,7 +8,7 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +16,8 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
+
+_collections: list[list[dict[str, Any]]] = []
 
 
 def machine() -> str:
@@ -67,7 +70,19 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+@contextlib.contextmanager
+def collected() -> Iterator[list[dict[str, Any]]]:
+    """A list that receives every record shown in the meantime."""
+    _collections.append([])
+    try:
+        yield _collections[-1]
+    finally:
+        _collections.pop()
+
+
 def show(record: dict[str, Any]) -> None:
+    for records in _collections:
+        records.append(record)
     cells = ((k, f"{v:.7g}" if k.endswith("objective") else f"{v:.3g}") if isinstance(v, float)
              else (k, v) for k, v in record.items() if v != "")  # fmt: skip
     say("  ".join(f"{key}={value}" for key, value in cells))

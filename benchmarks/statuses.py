@@ -85,12 +85,17 @@ def solve(qp: QP, dtype: Any) -> jaspal.Solution:
     return jaspal.solve(qp.f(), qp.start().astype(dtype), **qp.arguments())
 
 
+def planted_fit(seed: int, dtype: str) -> planted.Fit:
+    """A tenth of the fits are larger."""
+    n = 40 if seed % 10 == 9 else 8
+    return planted.fit(seed, n) if dtype == "float64" else planted.fit(seed, n, 8, 4)
+
+
 def hunt(seeds: range, dtype: str) -> collections.Counter[str]:
-    """The outcomes of planted fits, a tenth of them larger. A far point called solved is WRONG."""
+    """The outcomes of planted fits. A far point called solved is WRONG."""
     tally: collections.Counter[str] = collections.Counter()
     for seed in seeds:
-        n = 40 if seed % 10 == 9 else 8
-        fit = planted.fit(seed, n) if dtype == "float64" else planted.fit(seed, n, 8, 4)
+        fit = planted_fit(seed, dtype)
         solution = fit.solve(dtype)
         outcome = Status(int(solution.status)).name
         if outcome in ("INFEASIBLE", "UNBOUNDED") or (

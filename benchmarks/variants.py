@@ -10,19 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import report
-from jaspal._base import xp
-from jaspal._base.compiled import compiled_loop
-from jaspal._drivers import repeats
-from jaspal._drivers.interior import direction
-from jaspal._inner import barrier, bent_path, concavity, newton, restarted
-from jaspal._linear import dense, eigenbasis, refinement
-from jaspal._method import adaptive, plans, subproblems
-from jaspal._problem import metric, scaling, units
-from jaspal._verdict import examination
+from jaspal._aspal import fista, inner_solve, schedule_adaptive
+from jaspal._aspal.certify import second_order
+from jaspal._aspal.newton import dense, eigenbasis, newton_step, projected_search
+from jaspal._backend import xp
+from jaspal._backend.compiled import compiled_loop
+from jaspal._interior import barrier, direction, metric, negative_curvature
+from jaspal._linalg import refinement
+from jaspal._plan import plans
+from jaspal._problem import scaling, units
+from jaspal._run import repeats
+from jaspal._working_set import choice
 from jaspal.prox._compose import Stack
 
 patch = mock.patch.object
-_next_pace = newton.next_pace
+_next_schedule = newton_step.next_schedule
 
 
 class Variant(NamedTuple):
@@ -34,18 +36,18 @@ class Variant(NamedTuple):
 def _two_gradients(sub: Any, state: Any) -> Any:
     """Set the last change of the gradient so that the step extrapolates to the true one."""
     now, memory = state.point, state.memory
-    momentum = restarted.momentum(memory)
+    momentum = fista.momentum(memory)
     true = sub.smooth(now.x + momentum * memory.move)[1]
     implied = (true - now.gradient) / jnp.maximum(momentum, 0.1)
-    return restarted.step(sub, state._replace(memory=memory._replace(change=implied)))
+    return fista.step(sub, state._replace(memory=memory._replace(change=implied)))
 
 
 def _inner(**changes: Any) -> Any:
-    return patch(adaptive.Adaptive, "inner", restarted.SOLVER._replace(**changes))
+    return patch(schedule_adaptive.Adaptive, "inner", fista.SOLVER._replace(**changes))
 
 
 def _never_leading(plan: Any, pace: Any, ended: Any) -> Any:
-    return _next_pace(plan, pace._replace(decisive=xp.NO), ended)
+    return _next_schedule(plan, pace._replace(newton_first=xp.NO), ended)
 
 
 BOX, FIRST_ORDER, UNITS = "box QP", "box QP without Newton steps", "box QP in mixed units"
@@ -58,41 +60,46 @@ BARRIER = {
     "no barrier steps": Variant(
         patch(plans, "choose", lambda problem, *_: plans.Plan(problem, None, np.inf)), (BOX,)
     ),
-    "no equilibration": Variant(patch(metric, "PASSES", 0), (UNITS,)),
+    "no equilibration": Variant(patch(metric, "RUIZ_SWEEPS", 0), (UNITS,)),
     "no refinement": Variant(patch(refinement, "PASSES", 0), (BOX,)),
-    "refinement of every step": Variant(patch(direction, "FAR", np.inf), (BOX,)),
-    "no step down a concave direction": Variant(patch(concavity, "KICK", 0), (BOX,)),
-    "μ never rises": Variant(patch(barrier, "HIGHEST", 0), (BOX,)),
+    "refinement of every step": Variant(patch(direction, "UNREFINED_ERROR", np.inf), (BOX,)),
+    "no step down a concave direction": Variant(
+        patch(negative_curvature, "SADDLE_STEP", 0), (BOX,)
+    ),
+    "μ never rises": Variant(patch(barrier, "MAX_RAISED_MU", 0), (BOX,)),
 }
 VARIANTS = {
     **BARRIER,
-    "no Newton steps": Variant(patch(newton, "Plan", lambda *_: None), NEWTON),
+    "no Newton steps": Variant(patch(newton_step, "Plan", lambda *_: None), NEWTON),
     "no shift on concave faces": Variant(patch(dense, "SHIFTS", 1), NEWTON),
-    "no bisection of a Newton step": Variant(patch(bent_path, "TRIALS", 1), NEWTON),
-    "no idle Newton steps": Variant(patch(newton, "IDLE", 1), NEWTON),
-    "Newton steps never lead": Variant(patch(newton, "next_pace", _never_leading), NEWTON),
+    "no bisection of a Newton step": Variant(patch(projected_search, "TRIALS", 1), NEWTON),
+    "no idle Newton steps": Variant(patch(newton_step, "IDLE", 1), NEWTON),
+    "Newton steps never lead": Variant(patch(newton_step, "next_schedule", _never_leading), NEWTON),
     "no scaling of variables": Variant(
-        patch(units, "choose", lambda problem, A, at, old: np.ones_like(at.x)), (FIRST_ORDER_UNITS,)
+        patch(units, "choose", lambda problem, A, at, *_: np.ones_like(at.x)), (FIRST_ORDER_UNITS,)
     ),
     "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (FIRST_ORDER, QSDP)),
-    "c never shrinks": Variant(patch(adaptive, "LOW_BALANCE", 0), GENERAL),
+    "c never shrinks": Variant(patch(schedule_adaptive, "LOW_BALANCE", 0), GENERAL),
     "no leap after a cheap solve": Variant(
-        mock.patch.multiple(adaptive, CHEAP=-1, BRISK=0), (*NEWTON, QSDP, PCA)
+        mock.patch.multiple(schedule_adaptive, CHEAP_TRIALS=-1, CHEAP_NEWTON_STEPS=0),
+        (*NEWTON, QSDP, PCA),
     ),
     "no early end of a solve": Variant(
-        patch(adaptive.Adaptive, "negligible", lambda _, model, lam, goal: 0 * lam), GENERAL
+        patch(schedule_adaptive.Adaptive, "negligible", lambda _, model, lam, goal: 0 * lam),
+        GENERAL,
     ),
     "no search for saddles": Variant(
-        patch(examination, "wants_bend", lambda *_: xp.NO), (*NEWTON, FULL_QSDP, FULL_PCA)
+        patch(second_order, "wants_curvature_check", lambda *_: xp.NO),
+        (*NEWTON, FULL_QSDP, FULL_PCA),
     ),
     "no reuse of subspaces": Variant(
-        patch(Stack, "allowing", lambda _, carry, rough: carry),
+        patch(Stack, "allow_inexact", lambda _, carry, rough: carry),
         (FULL_QSDP, FULL_PCA),
         compiled=True,
     ),
-    "no working sets": Variant(patch(plans, "HEAVY", np.inf), SEPARABLE),
-    "no eigenbasis": Variant(patch(eigenbasis, "pays", lambda _: False), OF_MATRICES),
-    "L never falls": Variant(patch(restarted, "FALL", 1.0), GENERAL, compiled=True),
+    "no working sets": Variant(patch(choice, "MIN_GRADIENT_COST", np.inf), SEPARABLE),
+    "no eigenbasis": Variant(patch(eigenbasis, "is_worthwhile", lambda _: False), OF_MATRICES),
+    "L never falls": Variant(patch(fista, "MIN_L_FACTOR", 1.0), GENERAL, compiled=True),
     "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
     "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),
 }
@@ -102,20 +109,20 @@ FOR_DEGENERATE = ["no idle Newton steps", "c never shrinks"]
 @functools.cache
 def _own_loop(name: str) -> Callable[..., Any]:
     """Compiled apart, so that a variant and the default can take turns."""
-    return compiled_loop(subproblems._is_descending, lambda *args: subproblems._step(*args))
+    return compiled_loop(inner_solve._is_descending, lambda *args: inner_solve._step(*args))
 
 
 @contextlib.contextmanager
 def applied(name: str) -> Iterator[None]:
     variant = VARIANTS[name]
-    loop = _own_loop(name) if variant.compiled else subproblems._descend
-    with variant.change, patch(subproblems, "_descend", loop):
+    loop = _own_loop(name) if variant.compiled else inner_solve._descend
+    with variant.change, patch(inner_solve, "_descend", loop):
         yield
 
 
 def in_numpy() -> Any:
     """A compiled program would not see the patches."""
-    return patch(repeats, "EARNED", np.inf)
+    return patch(repeats, "COMPILE_AFTER", np.inf)
 
 
 REPEATED = "time a plain call as it runs once it has been repeated enough to be compiled"
@@ -123,5 +130,5 @@ REPEATED = "time a plain call as it runs once it has been repeated enough to be 
 
 def earn(solve: Callable[[], object]) -> float:
     """Turn a call that has been made to its compiled program, if it may. The seconds this takes."""
-    with patch(repeats, "EARNED", 1):
+    with patch(repeats, "COMPILE_AFTER", 1):
         return report.timed(solve)[1]

@@ -33,7 +33,7 @@ def _run(name: str, job: Job, limit: float, repeated: bool, sheet: report.Sheet)
     first += variants.earn(solve) if repeated else 0
     solution, seconds = report.warm(solve)
     answer, peer_seconds = report.timed(job.by_peer)
-    if peer_seconds < SECONDS / 3:  # much of that may have been imports or compilation
+    if peer_seconds < SECONDS:  # much of that may have been imports or compilation
         answer, peer_seconds = report.warm(job.by_peer)
     x, wanted = flat(solution.x), job.objective(answer)
     gap = float((job.objective(x) - wanted) / abs(wanted))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from numpy.typing import NDArray
 
 import jaspal
 from jaspal import prox
@@ -15,13 +16,13 @@ from jaspal import prox
 FEATURES = 4
 
 
-def incidence(side: int) -> np.ndarray:
+def incidence(side: int) -> NDArray[np.float64]:
     """Of the roads that lead east or south, with a row for each crossing."""
     step, eye = np.eye(side, side - 1) - np.eye(side, side - 1, -1), np.eye(side)
     return np.hstack([np.kron(step, eye), np.kron(eye, step)])
 
 
-def route(costs: jax.Array, A: np.ndarray) -> jax.Array:
+def route(costs: jax.Array, A: NDArray[np.float64]) -> jax.Array:
     """From the first crossing to the last, whose row the others imply."""
     rows = {"A": A[:-1], "b": np.eye(len(A) - 1)[0]}
     start = jnp.zeros_like(costs)

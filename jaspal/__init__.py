@@ -1,19 +1,23 @@
-"""jaspal: min f(x) + h(x) under linear and nonlinear constraints, on JAX. Start with `solve`."""
+"""Constrained nonconvex optimisation in JAX.
+
+jaspal minimises a smooth f(x) plus a prox term h(x), subject to linear and nonlinear constraints.
+Start with `solve`; the terms and sets are in `jaspal.prox`.
+"""
 
 from jaspal import _moved, prox
 from jaspal._check import Check, check
-from jaspal._drivers.python import Interrupted
-from jaspal._drivers.solution import History, Solution
-from jaspal._method.options import Options
+from jaspal._core.options import Options
+from jaspal._core.solution import History, Solution
+from jaspal._core.status import Status
 from jaspal._multistart import MultistartSolution, multistart
 from jaspal._plot import plot
 from jaspal._problem.constraints import Constraint, Penalty
 from jaspal._problem.quadratic import Quadratic
+from jaspal._run.plain import Interrupted
 from jaspal._scipy.method import scipy_method
 from jaspal._solve import solve
-from jaspal._verdict.status import Status
 
-from jaspal import models  # isort: skip  (it is built on the names above)
+from jaspal import models  # isort: skip  (`models` is built on the names above)
 
 _moved.register()
 

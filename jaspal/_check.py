@@ -1,5 +1,6 @@
-"""Score any point, without solving."""
+"""`check`: apply the solver's termination test to any point, without solving."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,26 +8,43 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaspal._base import xp
-from jaspal._base.kinds import Objective
-from jaspal._base.tree import Tree
-from jaspal._derivatives import conditions
-from jaspal._drivers.request import UNLIMITED
-from jaspal._method import plans
-from jaspal._method.options import Options
-from jaspal._problem import arguments, unfolding
+from jaspal import _arguments, _sharding
+from jaspal._aspal import candidate, residual_test, setup
+from jaspal._aspal.certify import second_order
+from jaspal._aspal.certify.second_order import CheckSettings
+from jaspal._backend import xp
+from jaspal._backend.kinds import Objective
+from jaspal._backend.tree import Tree
+from jaspal._core import tolerances
+from jaspal._core.options import Options
+from jaspal._core.request import UNLIMITED
+from jaspal._core.tolerances import Tolerances
+from jaspal._derivatives import fixed_point
 from jaspal._problem.kept import Kept
 from jaspal._problem.problem import Problem
+from jaspal._reformulate import folded_penalties
 from jaspal._solve import solve
-from jaspal._verdict import candidate, examination, tolerances
-from jaspal._verdict.examination import Brief
-from jaspal._verdict.tolerances import Tolerances
+from jaspal._statement import Built, Statement
 
-EFFORT = 4000  # a point is examined as if so many first-order steps had led to it
+# The second-order check gets the budget that it would have after this many first-order steps. The
+# number also limits the solve that supplies missing multipliers. A larger number is more reliable
+# on ill-conditioned problems, and slower.
+EFFORT = 4000
 
 
 class Check(NamedTuple):
-    """The residuals of a point, in the user's units, and whether they pass."""
+    """The result of `check`. The residuals are in the user's units.
+
+    Attributes:
+        success: whether the point passes the tests of stationarity and feasibility, and the
+            second-order check.
+        value: f(x) + h(x) + the penalties.
+        stationarity: the norm of `residual`.
+        feasibility: the norm of the constraint violation. It includes the distance from x to the
+            domain of h, and the slack of each constraint that has a nonzero multiplier.
+        residual: the stationarity residual, a pytree like x. It is the gradient of the Lagrangian
+            plus the subgradient of h that one prox-gradient step yields.
+    """
 
     success: Array
     value: Array
@@ -53,66 +71,119 @@ def check(
     stationarity_tol: ArrayLike | None = None,
     feasibility_tol: ArrayLike | None = None,
 ) -> Check:
-    """Test a point and its multipliers, from any solver, as `solve` tests its own.
+    """Test a point and its multipliers, from any solver, as `solve` tests its own result.
 
-    The other arguments are those of `solve`. The multipliers have the sign of
-    f + h + ⟨p, Ax − b⟩, and are zero if not given. The residuals are those of one
-    prox-gradient step, so a point just inside a bound counts as on it. The feasibility
-    includes the distance to the domain of h, and the slack of rows that have a multiplier.
+    The residuals are those of one prox-gradient step, so a point just inside a bound counts as on
+    the bound. The multipliers have the sign of the Lagrangian f + h + ⟨p, Ax − b⟩.
 
-    If those of the constraints or penalties are not given, they come from a solve that starts at x.
+    If the problem has constraints or penalties whose multipliers are not given, a short solve that
+    starts at x supplies every multiplier that is not given. The point tested is still x.
+
+    Args:
+        f: the objective, as for `solve`.
+        x: the point to test, a pytree like the `x0` of `solve`.
+        multipliers: the multipliers of `A`, shaped like Ax. Zero by default, unless the short
+            solve supplies them.
+        h: the prox term, as for `solve`.
+        A: the linear map, as for `solve`.
+        b: the right-hand side of Ax = b.
+        within: in place of `b`, a set in which Ax must lie.
+        constraints: the further constraints, as for `solve`.
+        penalties: the penalties, as for `solve`.
+        constraint_multipliers: the multipliers of `constraints`, shaped like their results.
+        penalty_multipliers: the multipliers of `penalties`, shaped like their functions' results.
+        args: further arguments of f.
+        tol: the relative tolerance, with the same default as in `solve`.
+        stationarity_tol: an absolute bound on the stationarity, in place of its relative test.
+        feasibility_tol: an absolute bound on the feasibility, in place of its relative test.
+
+    Returns:
+        A `Check`, with the residuals and whether the point passes.
+
+    Raises:
+        ValueError: an argument has the wrong shape or value.
+        TypeError: an argument has the wrong type.
     """
-    kept, stated = Kept.of(x), arguments.Stated(h, A, b, within, args, constraints, penalties)
-    point = arguments.variables(kept.remove(x), "x")
-    problem = arguments.build(f, point, stated, kept)
+    kept, stated = (
+        Kept.of(x),
+        _arguments.ProblemArguments(h, A, b, within, args, constraints, penalties),
+    )
+    point = _arguments.variables(kept.remove(x), "x")
+    statement = Statement(f, stated, kept, False)
     given: Tree = multipliers, constraint_multipliers, penalty_multipliers
-    parts = list(zip(given, problem.rows.abstract(), strict=True))
-    if any(p is None and jax.tree.leaves(rows) for p, rows in parts[1:]):
-        found = solve(f, x, **stated._asdict(), max_iterations=EFFORT)._all_multipliers
-        given = tuple(q if p is None else p for p, q in zip(given, found, strict=True))
+    blocks = zip(given[1:], (constraints, penalties), strict=True)
+    if any(p is None and block is not None for p, block in blocks):
+        parts = list(zip(given, statement.built(point).problem.rows.abstract(), strict=True))
+        if any(p is None and jax.tree.leaves(rows) for p, rows in parts[1:]):
+            found = solve(f, x, **stated._asdict(), max_iterations=EFFORT)._all_multipliers
+            given = tuple(q if p is None else p for p, q in zip(given, found, strict=True))
+    settings = given, (tol, stationarity_tol, feasibility_tol)
+    scored = _sharding.solve(_run, point, statement, settings)
+    return scored.rest._replace(residual=scored.residual)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _Scored:
+    """A `Check`, with the fields by which `_sharding` lays out a result on a mesh."""
+
+    x: Tree
+    residual: Tree
+    aux: Tree
+    rest: Check
+
+
+def _run(x: Tree, built: Built, settings: Tree) -> _Scored:
+    """Check the tolerances and the multipliers in `settings`, and test the point x."""
+    problem, (given, (tol, stationarity_tol, feasibility_tol)) = built.problem, settings
     limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.rows.dtype)
-    *p, added = arguments.multipliers(given, problem)
-    return _score(problem, limits, point, (*p, unfolding.shifted(problem, point, added, -1)))
+    *p, of_penalties = _arguments.multipliers(given, problem)
+    found = _score(problem, limits, x, (*p, folded_penalties.shifted(problem, x, of_penalties, -1)))
+    return _Scored(x, found.residual, None, found._replace(residual=None))
 
 
 @jax.jit
 def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
+    """Test stationarity and feasibility at (x, p), and then run the second-order check."""
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
     x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
-    at, local = conditions.step(problem, conditions.frame(problem, x, p), x, p), problem.local(x, p)
-    model, plan = plans.proximal(problem, local, Options())
+    at, local = (
+        fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p),
+        problem.local(x, p),
+    )
+    model, plan = setup.model_and_newton_plan(problem, local, Options())
     model = model.at(x)
 
     # The gradient mapping, as the gradient plus the subgradient that the prox yields.
-    y = h.prox(at.forward, at.size)[0]
-    w = jnp.where(at.forward == y, at.gradient, (x - y) / at.size)
-    limits = tolerances.stationarity_limits(
+    y = h.prox(at.forward, at.step_size)[0]
+    w = jnp.where(at.forward == y, at.gradient, (x - y) / at.step_size)
+    limits = residual_test.stationarity_limits(
         tol, model, x, p, local.gradient, w - at.gradient
     ).passing
-    residuals, value = tolerances.sizes(model, w)[0], local.value + h.value(x)
+    residuals, value = residual_test.sizes(model, w)[0], local.value + h.value(x)
     value += problem.penalty(at.Ax)
 
-    # The domain of h counts as further rows, those of the identity.
-    r, outside = at.Ax - at.held, x - h.project(x)
+    # x ∈ dom h is tested as further constraint rows, whose matrix is the identity.
+    r, outside = at.Ax - at.prox_of_S, x - h.project(x)
     scale = model.scaling.to_user(jnp.ones_like(x))
     with_domain = model.scaling._replace(
         row_norms=jnp.concatenate([model.scaling.row_norms, jnp.ones_like(x)]),
         weights=jnp.concatenate([model.scaling.weights, scale**-2]),
     )
     rows, r = jnp.concatenate([at.Ax, x]), jnp.concatenate([r, outside])
-    error = tolerances.feasibility_error(tol, with_domain, x, rows, r)
+    error = residual_test.feasibility_error(tol, with_domain, x, rows, r)
     invalid, empty = problem.faults()
     passes = (residuals <= limits).all() & (error <= 1) & jnp.isfinite(value + limits[0])
 
-    # The step has put on its bound what was just inside, so it is y that is examined.
-    s = (at.forward - y) / at.size
-    there, gradient = problem.f.value_and_gradient(y)
+    # The second-order check is made at y, where an entry just inside a bound is on the bound.
+    s = (at.forward - y) / at.step_size
+    f_at_y, gradient = problem.f.value_and_gradient(y)
     point = candidate.blank(y, p)._replace(
-        residual=gradient + problem.A.pull(y, p) + s,
-        value=there + h.value(y) + problem.penalty(at.Ax),
+        residual=gradient + problem.A.pullback(y, p) + s,
+        value=f_at_y + h.value(y) + problem.penalty(at.Ax),
     )
-    brief = Brief(passes, xp.count(EFFORT), UNLIMITED, 0 * value)
-    report = examination.examine(model, tol, plan, point, brief)
-    close = report.close | examination.is_near(tol, report.error)
+    settings = CheckSettings(passes, xp.count(EFFORT), UNLIMITED, 0 * value)
+    report = second_order.check_point(model, tol, plan, point, settings)
+    close = report.close | second_order.is_within_sqrt_tol(tol, report.error)
     success = passes & close & ~invalid & ~empty
     return Check(success, value, residuals[0], xp.norm(r), problem.variables.unflatten(w))

@@ -1,4 +1,4 @@
-"""Many starts, and the best of their solutions."""
+"""Solve from many starting points, and return the best solution."""
 
 import dataclasses
 import operator
@@ -8,24 +8,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaspal import _auxiliary
-from jaspal._base import tree
-from jaspal._base.kinds import Objective
-from jaspal._base.tree import Tree
-from jaspal._drivers.solution import Solution
-from jaspal._kinked import Translation
-from jaspal._method import plans
-from jaspal._method.options import Options
-from jaspal._problem import arguments
+from jaspal import _arguments, _sharding
+from jaspal._backend import tree
+from jaspal._backend.kinds import Objective
+from jaspal._backend.tree import Tree
+from jaspal._core.options import Options
+from jaspal._core.solution import Solution
+from jaspal._plan import plans
 from jaspal._problem.kept import Kept
 from jaspal._solve import attach, smoothing_of, solve
+from jaspal._statement import Built, Statement
+from jaspal._translation import Translation
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class MultistartSolution(Solution):
-    """The best `Solution`; it is member `index` of the batch `solutions`."""
+    """The best `Solution` of `multistart`, together with the solutions from all the starts.
+
+    It has every field of a `Solution`, and two more.
+
+    Attributes:
+        index: the position of the best solution among the starts.
+        solutions: a batched `Solution`, whose fields have a leading axis over the starts.
+    """
 
     index: Array
     solutions: Solution
@@ -33,30 +41,54 @@ class MultistartSolution(Solution):
 
 @jax.jit
 def _best(solutions: Solution) -> tuple[Array, Solution]:
-    """The lowest solved member, or else the one with the least residuals."""
+    """The index and solution of the lowest solved value, or else of the least residuals."""
     residuals = jnp.nan_to_num(solutions.stationarity + solutions.feasibility, nan=jnp.inf)
     values = jnp.where(solutions.success, solutions.value, jnp.inf)
     index = jnp.argmin(jnp.where(jnp.any(solutions.success), values, residuals))
     return index, jax.tree.map(lambda leaf: leaf[index], solutions)
 
 
+def _differentiable(x: Tree, built: Built, given: tuple[Solution, Options, ArrayLike]) -> Solution:
+    """The best solution, whose point is x, with its derivative rules attached."""
+    (problem, aux), (best, options, smoothing) = built, given
+    translation = Translation.of(problem, options)
+    plan, kappa = (
+        plans.choose(translation.problem, options, None),
+        smoothing_of(smoothing, translation.problem),
+    )
+    found = translation.to_user(
+        attach(plan, translation.to_solver(dataclasses.replace(best, x=x)), kappa)
+    )
+    return dataclasses.replace(found, residual=best.residual, aux=aux(found) if aux else None)
+
+
 def multistart(
     f: Objective, starts: Tree, *, chunk_size: int | None = None, **keywords: Any
 ) -> MultistartSolution:
-    """Solve from each of a batch of starts, and return the best solved result.
+    """Solve from each of a batch of starting points, and return the best solution.
+
+    The solves run under `jax.vmap`. The call can be differentiated, and the derivative is that of
+    the best solution, so a start that fails does not affect it.
 
     Args:
         f: the objective, as for `solve`.
-        starts: like `x0`, with a leading axis over the starts in every leaf.
-        chunk_size: solve this many at a time, to bound the memory. By default, all at once.
-        **keywords: the other arguments of `solve`, as they are allowed under `vmap`.
+        starts: a pytree like `x0`, with a leading axis over the starts in every array.
+        chunk_size: the number of starts to solve at a time, to limit the memory used. By default
+            all are solved at once.
+        **keywords: the other arguments of `solve`, except `time_limit`, `progress` and
+            `callback`, which do not work under `vmap`.
 
     Returns:
-        The solved member of lowest value; if there is none, its status says why. The field
-        `solutions` holds every member.
+        A `MultistartSolution`. It is the solved result with the lowest `value`. If no start was
+        solved, it is the result with the least sum of `stationarity` and `feasibility`, and its
+        `status` says why it failed. Its field `solutions` holds the results of all the starts.
+
+    Raises:
+        ValueError: the arrays in `starts` do not share a leading axis, or `chunk_size` is not a
+            positive integer. The errors of `solve` are raised too.
     """
     kept = Kept.of(starts)
-    starts = arguments.variables(kept.remove(starts), "starts")
+    starts = _arguments.variables(kept.remove(starts), "starts")
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     if len(counts) != 1 or counts == {()}:
         raise ValueError("`starts` must have a leading axis of one length in every leaf")
@@ -64,32 +96,28 @@ def multistart(
     if chunk_size is not None and not (isinstance(chunk_size, int) and chunk_size > 0):
         raise ValueError(f"`chunk_size` must be a positive integer, not {chunk_size!r}")
 
-    def one(x0: Tree) -> Solution:
+    def solve_one(x0: Tree) -> Solution:
         solution = solve(f, kept.restore(x0), **keywords)
         return dataclasses.replace(solution, x=kept.remove(solution.x))
 
-    batch, size = jax.vmap(one), min(chunk_size or count, count)
+    batch, size = jax.vmap(solve_one), min(chunk_size or count, count)
     if size == count:
         solutions = batch(starts)
     else:
         # The last chunk wraps round, so that every chunk has one shape and one compilation.
-        places = (np.arange(first, first + size) % count for first in range(0, count, size))
-        chunks = [batch(jax.tree.map(operator.itemgetter(at), starts)) for at in places]
+        indices = (np.arange(first, first + size) % count for first in range(0, count, size))
+        chunks = [batch(jax.tree.map(operator.itemgetter(at), starts)) for at in indices]
         solutions = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *chunks)
 
-    # The derivative is attached anew to the best alone, so no failed member can spoil it.
+    # The derivative is attached to the best solution alone, so no failed start can make it NaN.
     index, best = _best(lax.stop_gradient(solutions))
     if tree.is_traced(solutions):
-        stated = arguments.Stated(
-            **{k: keywords[k] for k in arguments.Stated._fields & keywords.keys()}
+        stated = _arguments.ProblemArguments(
+            **{k: keywords[k] for k in _arguments.ProblemArguments._fields & keywords.keys()}
         )
-        options = keywords.get("options") or Options()
-        value = _auxiliary.value_only(f) if keywords.get("has_aux") else f
-        form = Translation.of(arguments.build(value, best.x, stated, kept), options)
-        plan = plans.choose(form.problem, options, None)
-        kappa = smoothing_of(keywords.get("smoothing", 0), form.problem)
-        found = form.back(attach(plan, form.forth(best), kappa))
-        aux = _auxiliary.aux(f, best.x, stated.args, kept)(found.x) if value is not f else None
-        best = dataclasses.replace(found, residual=best.residual, aux=aux)
+        statement = Statement(f, stated, kept, keywords.get("has_aux", False))
+        settings = keywords.get("options") or Options(), keywords.get("smoothing", 0)
+        point, best = best.x, dataclasses.replace(best, x=None, aux=None)
+        best = _sharding.solve(_differentiable, point, statement, (best, *settings))
     best, solutions = (dataclasses.replace(s, x=kept.restore(s.x)) for s in (best, solutions))
     return MultistartSolution(**vars(best), index=index, solutions=solutions)

@@ -1,20 +1,30 @@
-"""A picture of a solve. It needs the `plot` extra."""
+"""A plot of the history of a solve. It needs the `plot` extra."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaspal._drivers.solution import Solution
+from jaspal._core.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot(solution: Solution) -> "Figure":
-    """Draw the residuals, the objective, λ and c of a solve made with `history=True`.
+    """Plot the history of a solve that was made with `history=True`.
+
+    Three panels show, against the number of iterations, the stationarity and feasibility residuals,
+    the objective, and the prox stepsize λ with the penalty parameter c.
+
+    Args:
+        solution: the result of one solve, not of a batch.
 
     Returns:
         The matplotlib `Figure`.
+
+    Raises:
+        ValueError: the solution has no history, or is a batch.
+        ImportError: matplotlib is not installed. The `plot` extra installs it.
     """
     history = solution.history
     if history is None:

@@ -8,8 +8,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaspal
-from jaspal import Status, prox
-from jaspal._problem import arguments
+from jaspal import Status, _arguments, prox
 
 A = np.array([[1.0, 1.0]])
 
@@ -86,7 +85,7 @@ def test_bad_numbers_are_faults_when_traced():
     def faults(weight, k):
         x = (jnp.zeros(2), jnp.eye(2))
         h = (prox.L1(weight), prox.Fantope(k))
-        return arguments.build(lambda x: x[0][0], x, arguments.Stated(h)).faults()
+        return _arguments.build(lambda x: x[0][0], x, _arguments.ProblemArguments(h)).faults()
 
     assert [tuple(map(bool, faults(*v))) for v in [(1.0, 1.0), (-1.0, 1.0), (1.0, 3.0)]] == [
         (False, False),
@@ -110,7 +109,7 @@ def test_every_form_of_a_matrix_gives_one_answer():
         assert solution.success
         np.testing.assert_allclose(np.r_[solution.x, solution.multipliers], expected, atol=1e-5)
     for form in (sparse.BCOO.fromdense(real, nse=20), sparse.BCSR.fromdense(real)):
-        problem = arguments.build(square, c, arguments.Stated(None, form, b))
+        problem = _arguments.build(square, c, _arguments.ProblemArguments(None, form, b))
         np.testing.assert_allclose(problem.A(jnp.asarray(c)), M @ c)
 
 

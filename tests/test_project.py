@@ -10,16 +10,21 @@ from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = "guide.md", "devices.md"
+# From the bottom up. The folders of one layer may not import each other.
 LAYERS = [
-    "_base",
-    "prox",
-    "_problem",
-    "_linear",
-    "_inner",
-    "_method",
-    "_verdict",
-    "_drivers",
-    "_derivatives",
+    ("_backend",),
+    ("_tracing",),
+    ("prox",),
+    ("_problem",),
+    ("_linalg",),
+    ("_core",),
+    ("_reformulate",),
+    ("_aspal", "_interior"),
+    ("_working_set", "_small_qp"),
+    ("_plan",),
+    ("_run",),
+    ("_derivatives",),
 ]
 
 
@@ -27,7 +32,14 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
+        for page in PAGES
+        if snippets(page)
+    ],
+)
 def test_snippets_run(page):
     code = "\n".join(snippets(page))
     assert "assert " in code
@@ -42,18 +54,29 @@ def test_links_resolve(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def layer(module):
+def layer(folder):
     """Front ends are above every listed layer."""
-    name = module.removeprefix("jaspal.") + "."
-    return next((k for k, part in enumerate(LAYERS) if name.startswith(part + ".")), len(LAYERS))
+    return next((k for k, folders in enumerate(LAYERS) if folder in folders), len(LAYERS))
+
+
+def imports():
+    """Each pair of a top-level folder or module of the package and another that it imports."""
+    for path in (ROOT / "jaspal").rglob("*.py"):
+        importer = path.relative_to(ROOT).with_suffix("").parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for alias in node.names:
+                    package, *rest = f"{prefix}{alias.name}".split(".")
+                    if package == "jaspal" and rest[:1] != [importer]:
+                        yield importer, rest[0] if rest else "__init__"
 
 
 def test_imports_run_one_way():
-    backwards = []
-    for path in (ROOT / "jaspal").rglob("*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaspal"):
-                imported = [f"{node.module}.{alias.name}" for alias in node.names]
-                backwards += [(module, name) for name in imported if layer(name) > layer(module)]
-    assert backwards == []
+    assert {(a, b) for a, b in imports() if layer(b) > layer(a)} == set()
+
+
+def test_the_two_methods_never_import_each_other():
+    pairs = set(imports())
+    assert {("_aspal", "_core"), ("_interior", "_core")} <= pairs
+    assert {(a, b) for a, b in pairs if layer(a) == layer(b) < len(LAYERS)} == set()

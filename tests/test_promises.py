@@ -5,6 +5,7 @@ import pickle
 import re
 from pathlib import Path
 
+import cvxpy
 import jax
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from jaspal import Status, prox
 from tests.released import record
 
 RELEASES = sorted(path.parent for path in Path(record.HERE).glob("*/promises.json"))
+WITH_EVERY_FIELD = [folder for folder in RELEASES if folder.name not in ("8e8ce12", "e38afcd")]
 close = np.testing.assert_allclose
 
 
@@ -33,7 +35,7 @@ def stored(release):
 
 
 def test_the_releases_are_recorded():
-    assert {"8e8ce12", "e38afcd"} <= {folder.name for folder in RELEASES}
+    assert {"8e8ce12", "e38afcd", "dd4dab2"} <= {folder.name for folder in RELEASES}
 
 
 def test_names_and_signatures(promises):
@@ -107,3 +109,22 @@ def test_stored_terms(stored):
     for term, expected in list(zip(stored["terms"], stored["proxes"], strict=True))[2::10]:
         f = jaspal.Quadratic(np.eye(9) / 0.7, -record.MATRIX.ravel() / 0.7)
         close(jaspal.solve(f, np.zeros((3, 3)), h=term).x, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("release", WITH_EVERY_FIELD, ids=lambda folder: folder.name)
+def test_a_stored_solution_keeps_its_aux_and_all_its_multipliers(stored):
+    old = stored["full"]
+    for leaf, kept in zip(jax.tree.leaves(old), stored["fields"]["full"], strict=True):
+        np.testing.assert_array_equal(leaf, kept)
+    new = record.with_every_field(stored["constraint"], stored["penalty"], warm_start=old)
+    assert old.success and new.success
+    for name in ("x", "multipliers", "constraint_multipliers", "penalty_multipliers"):
+        close(getattr(new, name), getattr(old, name), atol=1e-5)
+    close([old.aux["sum"], new.aux["sum"]], 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("release", WITH_EVERY_FIELD, ids=lambda folder: folder.name)
+def test_a_stored_cvxpy_solver(stored):
+    x = cvxpy.Variable(3)
+    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - record.TARGET)), [x >= 0])
+    assert problem.solve(solver=stored["cvxpy solver"]) == pytest.approx(9)

@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaspal
-from jaspal._drivers import host
+from jaspal._core import host
 from tests.qp import planted
 
 

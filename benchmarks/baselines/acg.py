@@ -12,8 +12,8 @@ import optax
 from jax import Array
 
 from benchmarks.baselines.common import Task
-from jaspal._base import flow, xp
-from jaspal._base.tree import Tree
+from jaspal._backend import flow, xp
+from jaspal._backend.tree import Tree
 
 SLACK = 1e-6
 

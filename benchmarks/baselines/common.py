@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaspal._base import xp
-from jaspal._base.tree import Tree
+from jaspal._backend import xp
+from jaspal._backend.tree import Tree
 from jaspal._problem.problem import Problem
 
 RUNNING, SOLVED, FAILED, INNER_ENDED = range(4)

@@ -13,8 +13,8 @@ import optax
 from jax import lax
 
 from benchmarks.baselines.common import INNER_ENDED, RUNNING, SOLVED, Task
-from jaspal._base import flow, xp
-from jaspal._base.tree import Tree
+from jaspal._backend import flow, xp
+from jaspal._backend.tree import Tree
 
 
 class State(NamedTuple):

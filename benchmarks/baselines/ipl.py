@@ -9,8 +9,8 @@ from jax import lax
 
 from benchmarks.baselines import acg
 from benchmarks.baselines.common import FAILED, INNER_ENDED, RUNNING, SOLVED, Task
-from jaspal._base import xp
-from jaspal._base.tree import Tree
+from jaspal._backend import xp
+from jaspal._backend.tree import Tree
 
 SIGMA = 0.3
 MU = 0.5

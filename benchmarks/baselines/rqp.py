@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from benchmarks.baselines import acg
 from benchmarks.baselines.common import FAILED, INNER_ENDED, RUNNING, SOLVED, Task
-from jaspal._base import flow, xp
-from jaspal._base.tree import Tree
+from jaspal._backend import flow, xp
+from jaspal._backend.tree import Tree
 
 MU = 1.0
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import optax
 
 from benchmarks.baselines.common import RUNNING, SOLVED, Task
-from jaspal._base import xp
-from jaspal._base.tree import Tree
+from jaspal._backend import xp
+from jaspal._backend.tree import Tree
 
 
 class State(NamedTuple):

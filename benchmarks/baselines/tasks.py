@@ -9,16 +9,17 @@ import scipy.sparse.linalg
 
 from benchmarks.baselines.common import Task
 from benchmarks.problems.instance import Instance
-from jaspal._base import xp
-from jaspal._base.tree import Tree
-from jaspal._problem import arguments, scaling
+from jaspal import _arguments
+from jaspal._backend import xp
+from jaspal._backend.tree import Tree
+from jaspal._problem import scaling
 from jaspal._problem.problem import Problem
 
 
 def _build(f: Any, x0: Tree, given: dict[str, Any]) -> tuple[Problem, Tree]:
-    x0 = arguments.variables(x0)
+    x0 = _arguments.variables(x0)
     parts = {"h": None, "A": None, "b": None, "within": None, "args": ()} | given
-    problem = arguments.build(f, x0, arguments.Stated(**parts))
+    problem = _arguments.build(f, x0, _arguments.ProblemArguments(**parts))
     return problem, problem.variables.flatten(x0)
 
 

@@ -13,10 +13,11 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-SIZE_LIMIT = 256 * 2**20
+SIZE_LIMIT = 256 * 2**20  # the most bytes that the cache keeps after a run
 
 
 def folder() -> Path:
+    """The cache folder: under `XDG_CACHE_HOME` if that is absolute, else the platform's default."""
     if os.path.isabs(chosen := os.environ.get("XDG_CACHE_HOME", "")):
         return Path(chosen, "jaspal")
     usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
@@ -34,6 +35,8 @@ def _trim(path: Path, limit: int) -> None:
 
 @contextlib.contextmanager
 def _configured(**settings: object) -> Iterator[None]:
+    """Apply these JAX settings within the context, and restore the previous settings after it."""
+
     def apply(values: dict[str, object]) -> None:
         for name, value in values.items():
             jax.config.update(name, value)
@@ -49,11 +52,14 @@ def _configured(**settings: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def in_use() -> Iterator[None]:
-    """A cache that the user has given JAX, or has switched off, is left as it is."""
+    """Within this context JAX keeps compiled programs in `folder()`, which is trimmed on exit.
+
+    If the user has given JAX a cache folder, or has switched the cache off, nothing is changed.
+    """
     path = None
     settings = jax.config.values
     if settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]:
-        with contextlib.suppress(OSError, RuntimeError):  # the second: there is no home folder
+        with contextlib.suppress(OSError, RuntimeError):  # RuntimeError means no home folder.
             folder().mkdir(0o700, parents=True, exist_ok=True)
             path = folder()
     if path is None:
@@ -62,11 +68,13 @@ def in_use() -> Iterator[None]:
 
     limit, show = SIZE_LIMIT, warnings.showwarning
 
-    def notice(message: Warning | str, *details: object) -> None:
+    def show_warning(message: Warning | str, *details: object) -> None:
+        """Hide JAX's warnings about the cache, and show all other warnings."""
         nonlocal limit
         if "persistent compilation cache" not in str(message):
             show(message, *details)  # type: ignore[arg-type]
-        elif "reading" in str(message):  # JAX never replaces a damaged entry
+        elif "reading" in str(message):
+            # JAX never replaces a damaged entry, so empty the cache on exit.
             limit = 0
 
     with (
@@ -76,7 +84,7 @@ def in_use() -> Iterator[None]:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("always", ".*persistent compilation cache")
-        warnings.showwarning = notice  # type: ignore[assignment]
+        warnings.showwarning = show_warning  # type: ignore[assignment]
         yield
     with contextlib.suppress(OSError):
         _trim(path, limit)

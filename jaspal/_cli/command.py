@@ -1,4 +1,4 @@
-"""`jaspal solve FILE`."""
+"""The command `jaspal solve FILE`, which solves a QP or LP from a QPS or MPS file."""
 
 import argparse
 import csv
@@ -15,11 +15,11 @@ import numpy as np
 
 import jaspal
 from jaspal import prox
-from jaspal._base.blas import Host
+from jaspal._backend.blas import Host
 from jaspal._cli import cache, files, mps
 from jaspal._cli.files import BadInput
 
-SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130  # exit codes
 
 
 def _positive(text: str) -> float:
@@ -63,17 +63,19 @@ def _solve(program: mps.Program, tol: float | None, time_limit: float | None) ->
     )
 
 
-def _finite(value: SupportsFloat) -> float | None:
+def _finite_or_none(value: SupportsFloat) -> float | None:
+    """The value as a float, or None if it is not finite, since JSON has no NaN or infinity."""
     return float(value) if math.isfinite(value) else None
 
 
 def _summary(program: mps.Program, solution: jaspal.Solution) -> dict[str, object]:
+    """The fields that the command prints. The value has the file's own sign and constant."""
     return {
         "status": jaspal.Status(int(solution.status)).name,
         "success": bool(solution.success),
-        "value": _finite(program.sense * float(solution.value) + program.constant),
-        "stationarity": _finite(solution.stationarity),
-        "feasibility": _finite(solution.feasibility),
+        "value": _finite_or_none(program.sense * float(solution.value) + program.constant),
+        "stationarity": _finite_or_none(solution.stationarity),
+        "feasibility": _finite_or_none(solution.feasibility),
         "iterations": int(solution.iterations),
         "gradient_evaluations": int(solution.gradient_evaluations),
         "outer_iterations": int(solution.outer_iterations),
@@ -83,18 +85,19 @@ def _summary(program: mps.Program, solution: jaspal.Solution) -> dict[str, objec
     }
 
 
-def _as_text(name: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
+def _csv_safe(name: str) -> str:
+    """A name for a CSV cell. A leading apostrophe keeps a spreadsheet from running a formula."""
     is_formula = name.lstrip().startswith(tuple("=+-@＝＋－＠")) or name.startswith(("\t", "\r"))
     return f"'{name}" if is_formula else name
 
 
-def _variables(path: Path, names: list[str], x: Host) -> str:
-    values = dict(zip(names, map(_finite, np.asarray(x)), strict=True))
+def _output_text(path: Path, names: list[str], x: Host) -> str:
+    """The text of the `--output` file: JSON if `path` ends in .json, and otherwise CSV."""
+    values = dict(zip(names, map(_finite_or_none, np.asarray(x)), strict=True))
     if path.suffix.lower() == ".json":
         return json.dumps(values, indent=1) + "\n"
     text = io.StringIO()
-    rows = [(_as_text(name), value) for name, value in values.items()]
+    rows = [(_csv_safe(name), value) for name, value in values.items()]
     csv.writer(text, lineterminator="\n").writerows([("name", "value"), *rows])
     return text.getvalue()
 
@@ -119,13 +122,16 @@ def _run(options: argparse.Namespace) -> int:
             print(f"{key.replace('_', ' '):22}{f'{value:.9g}' if type(value) is float else value}")
     if options.output is not None:
         try:
-            files.write_text(options.output, _variables(options.output, program.names, solution.x))
+            files.write_text(
+                options.output, _output_text(options.output, program.names, solution.x)
+            )
         except OSError as error:
             raise BadInput(f"cannot write --output {options.output}: {error.strerror}") from None
     return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments (by default `sys.argv`), and return its exit code."""
     options = _parser().parse_args(argv)
     try:
         return _run(options)

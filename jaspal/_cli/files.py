@@ -1,4 +1,4 @@
-"""Read text as people save it, and write it whole or not at all."""
+"""Read text files in the common encodings, gzipped or not, and write text files atomically."""
 
 import codecs
 import gzip
@@ -9,7 +9,7 @@ import tempfile
 import zlib
 from pathlib import Path
 
-SIZE_LIMIT = 128 * 2**20
+SIZE_LIMIT = 128 * 2**20  # the most bytes that are read, before and after decompression
 
 
 class BadInput(ValueError):
@@ -17,14 +17,14 @@ class BadInput(ValueError):
 
 
 def read_text(path: Path) -> str:
-    """The file's text. Compression and encoding are told from the bytes, not the name."""
+    """The file's text. Compression and encoding are detected from the bytes, not the name."""
     too_large = f"larger than the limit of {SIZE_LIMIT // 2**20} MiB"
     try:
         if path.stat().st_size > SIZE_LIMIT:
             raise BadInput(f"the file is {too_large}")
         with path.open("rb") as file:
             data = file.read(SIZE_LIMIT + 1)
-        if data.startswith(b"\x1f\x8b"):
+        if data.startswith(b"\x1f\x8b"):  # gzip's magic number
             too_large += " once unzipped"
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(SIZE_LIMIT + 1)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -37,6 +37,7 @@ def read_text(path: Path) -> str:
 
 
 def _decode(data: bytes) -> str:
+    """Decode as UTF-32 or UTF-16 if the first bytes show that, else as UTF-8 or Latin-1."""
     encoding = "utf-8"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -49,10 +50,11 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise BadInput(f"the file is truncated, or is not valid {encoding} text") from None
-        return data.decode("latin-1")  # a code page can only alter names, never numbers
+        return data.decode("latin-1")  # A wrong code page can alter names, but never numbers.
 
 
 def check_writable(path: Path) -> None:
+    """Refuse an output path that cannot be written, before time is spent on a solve."""
     folder = path.resolve().parent
     if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
         raise BadInput(f"cannot write --output {path}: it must be a file in a writable folder")

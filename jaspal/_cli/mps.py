@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import sparray
 
-from jaspal._base.blas import Host
+from jaspal._backend.blas import Host
 from jaspal._cli import files, mps_syntax
 from jaspal._cli.files import BadInput
 
@@ -16,23 +16,25 @@ from jaspal._cli.files import BadInput
 class Program(NamedTuple):
     """Minimise sense·(½xᵀQx + cᵀx + constant) subject to bounds on x and on Ax."""
 
-    names: list[str]
-    sense: int
+    names: list[str]  # the names of the variables
+    sense: int  # 1 to minimise, −1 to maximise
     Q: sparray
     c: Host
     constant: float
     A: sparray
-    rows: tuple[Host, Host]
-    bounds: tuple[Host, Host]
+    rows: tuple[Host, Host]  # the lower and upper bounds on Ax
+    bounds: tuple[Host, Host]  # the lower and upper bounds on x
 
 
-def _compressed(matrix: Any, shape: tuple[int, int]) -> sparray:
+def _to_scipy(matrix: Any, shape: tuple[int, int]) -> sparray:
+    """One of HiGHS's column-wise sparse matrices as a SciPy matrix."""
     if not len(matrix.value_):
         return scipy.sparse.csc_array(shape)
     return scipy.sparse.csc_array((matrix.value_, matrix.index_, matrix.start_), shape)
 
 
 def read(path: Path) -> Program:
+    """Check and normalise the file's text, and let HiGHS parse it. A fault raises `BadInput`."""
     text, names = mps_syntax.rewrite(files.read_text(path))
     try:
         import highspy
@@ -43,23 +45,23 @@ def read(path: Path) -> Program:
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("small_matrix_value", 1e-12)
     with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder) / "plain.mps"
-        plain.write_text(text, encoding="ascii")
-        if highs.readModel(str(plain)) == highspy.HighsStatus.kError:
+        normalised = Path(folder) / "normalised.mps"
+        normalised.write_text(text, encoding="ascii")
+        if highs.readModel(str(normalised)) == highspy.HighsStatus.kError:
             raise BadInput(
                 "the numbers do not form a valid model: look for an entry beyond 1e15, "
                 "an infinite fixed value or a QMATRIX that is not symmetric"
             )
     model = highs.getModel()
     lp, n = model.lp_, len(names)
-    triangle = _compressed(model.hessian_, (n, n))
+    triangle = _to_scipy(model.hessian_, (n, n))  # HiGHS stores one triangle of Q.
     program = Program(
         names,
         int(lp.sense_.value),
         triangle + triangle.T - scipy.sparse.diags_array(triangle.diagonal()),
         np.array(lp.col_cost_),
         lp.offset_,
-        _compressed(lp.a_matrix_, (lp.num_row_, n)),
+        _to_scipy(lp.a_matrix_, (lp.num_row_, n)),
         (np.array(lp.row_lower_), np.array(lp.row_upper_)),
         (np.array(lp.col_lower_), np.array(lp.col_upper_)),
     )

@@ -1,174 +1,192 @@
-"""Differentiate a solution through its optimality conditions, never through the loops.
+"""Differentiate a solution through its optimality conditions, never through the iterations.
 
-Below, θ is every number in the problem. The rules are forward-mode: JAX transposes them for
+Below, θ is every number in the problem, and `pair` is the solution (x, p), with p the multipliers.
+`solver` is the KKT solver for the conditions on the active set (`polyhedral`), or None if the
+fixed-point conditions (`fixed_point`) are used. The rules are forward-mode: JAX transposes them for
 reverse mode, and differentiates them again for higher orders.
 """
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaspal._base import tree, xp
-from jaspal._derivatives import conditions, polyhedral, smoothed
-from jaspal._derivatives.conditions import Pair
-from jaspal._drivers.solution import Solution
-from jaspal._linear import dense, kkt, krylov
-from jaspal._linear.kkt import Solver
+from jaspal._backend import undefined, xp
+from jaspal._core.solution import Solution
+from jaspal._derivatives import (
+    failures,
+    fixed_point,
+    polyhedral,
+    smoothed,
+    spectra,
+    tangents,
+    unstructured,
+)
+from jaspal._derivatives.fixed_point import Pair
+from jaspal._linalg import kkt
+from jaspal._linalg.kkt import Solver
 from jaspal._problem.problem import Problem
 
+# Takes a function of the problem, and gives its directional derivative in θ.
 InTheta: TypeAlias = Callable[[Callable[[Problem], Array]], Array]
 
-DENSE_UNKNOWNS = 400
-MINRES_BUDGET = 20_000
+# The fixed-point system is solved by LU up to this number of unknowns, and by MINRES above it.
+MAX_DENSE_UNKNOWNS = 400
 
 
-def _moving(tangents: Problem) -> dict[int, Array]:
-    return {
-        k: tangent
-        for k, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-
-
-def _in_theta(problem: Problem, tangents: Problem, function: Callable[[Problem], Array]) -> Array:
-    """The derivative of `function` along the numbers of the problem that are perturbed."""
-    (leaves, structure), moving = tree.flatten(problem), _moving(tangents)
-
-    def call(values: dict[int, Array]) -> Array:
-        merged = [values.get(k, leaf) for k, leaf in enumerate(leaves)]
-        return function(structure.unflatten(merged).prepared())
-
-    return jax.jvp(call, ({k: leaves[k] for k in moving},), (moving,))[1]
-
-
-def _only_if(trusted: Array, tangent: Array) -> Array:
-    """The tangent or NaN, by a product so that it stays linear."""
-    return jnp.where(trusted, 1, jnp.nan).astype(tangent.dtype) * tangent
-
-
-def _if_solved(solved: Array, tangents: Problem, change: Array) -> Array:
-    """Otherwise NaN in every number, also one that does not act where the solve has ended."""
-    every = sum(tangent.sum().astype(change.dtype) for tangent in _moving(tangents).values())
-    return _only_if(solved, change + jnp.where(solved, jnp.zeros((), change.dtype), every))
+def _in_theta(
+    problem: Problem, input_tangents: Problem, function: Callable[[Problem], Array]
+) -> Array:
+    """The directional derivative of `function` in θ, along the tangents of the problem."""
+    return tangents.along(problem, input_tangents, lambda theta: function(theta.prepared()))
 
 
 @jax.custom_jvp
 def _point(problem: Problem, pair: Pair, solved: Array, solver: Solver | None) -> Pair:
-    return pair
+    """The pair (x, p) unchanged, with its exact derivative in the problem attached."""
+    return undefined.without_rule(pair, problem)
 
 
 # The residual R(x, p, θ) is zero along the solutions, so R′·(dx, dp) = −∂R/∂θ·dθ.
 @partial(_point.defjvp, symbolic_zeros=True)
 def _point_jvp(
-    primals: tuple[Problem, Pair, Array, Solver | None], tangents: tuple[Problem, ...]
+    primals: tuple[Problem, Pair, Array, Solver | None], input_tangents: tuple[Problem, ...]
 ) -> tuple[Pair, Pair]:
     pair, problem, solved = _point(*primals), primals[0].prepared(), primals[2]
-    change = _through_prox if (solver := primals[3]) is None else partial(_on_face, solver)
-    moves = change(problem, pair, solved, partial(_in_theta, primals[0], tangents[0]))
-    dx, dp = (_if_solved(solved, tangents[0], move) for move in moves)
-    return pair, (dx, dp)
+    change = (
+        _tangent_of_fixed_point
+        if (solver := primals[3]) is None
+        else partial(_tangent_on_active_set, solver)
+    )
+    return pair, change(problem, pair, solved, partial(_in_theta, primals[0], input_tangents[0]))
 
 
-def _on_face(
+def _tangent_on_active_set(
     solver: Solver, problem: Problem, pair: Pair, solved: Array, in_theta: InTheta
 ) -> Pair:
-    (on, y), (m, n) = polyhedral.face(problem, *pair), problem.A.shape
+    """The tangent (dx, dp), from the optimality conditions on the active set."""
+    (active_set, y), (m, n) = polyhedral.face(problem, *pair), problem.A.shape
     z, inverse = (
         jnp.concatenate([*pair, y[n + m :]]),
-        polyhedral.inverse_on_face(solver, problem, on, pair[0], y, solved),
+        polyhedral.inverse_on_active_set(solver, problem, active_set, pair[0], y, solved),
     )
-    jacobian = jax.linearize(partial(polyhedral.residual, problem, on), z)[1]
-    rhs = in_theta(lambda theta: polyhedral.residual(theta, on, z))
+    jacobian = jax.linearize(partial(polyhedral.residual, problem, active_set), z)[1]
+    rhs = in_theta(lambda theta: polyhedral.residual(theta, active_set, z))
     dz = lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), symmetric=True)
-    direct = in_theta(lambda theta: jnp.concatenate(polyhedral.point(theta, on, z)))
-    change = direct - dz
+    direct = in_theta(lambda theta: jnp.concatenate(polyhedral.point(theta, active_set, z)))
+    change = direct - dz  # `direct` is the change at fixed z, as when an active bound moves.
     return change[:n], change[n : n + m]
 
 
-def _through_prox(problem: Problem, pair: Pair, solved: Array, in_theta: InTheta) -> Pair:
-    frame = conditions.frame(problem, *pair)
-    rhs = in_theta(lambda theta: conditions.residual(theta, frame, *pair))
-    jacobian = jax.linearize(lambda pair: conditions.residual(problem, frame, *pair), pair)[1]
+def _tangent_of_fixed_point(problem: Problem, pair: Pair, solved: Array, in_theta: InTheta) -> Pair:
+    """The tangent (dx, dp), from the fixed-point conditions."""
+    scales = fixed_point.scales(problem, *pair)
+    rhs = in_theta(lambda theta: fixed_point.residual(theta, scales, *pair))
+    parts = jax.linearize(lambda z: fixed_point.residual_in_parts(problem, scales, *z), pair)[1]
 
     def matvec(v: Array) -> Array:
-        return jacobian(frame.to_user(v))
+        return jnp.add(*parts(scales.to_user(v)))
+
+    def smooth(v: Array) -> Array:
+        return parts(scales.to_user(v))[0]
 
     def solve(transposed: bool, apply: Callable[[Array], Array], b: Array) -> Array:
-        if len(b) <= DENSE_UNKNOWNS:
-            v = dense.lu(apply, b)
-        else:  # with N the symmetriser, K = N·R′ is symmetric, and R′ᵀ = K·N⁻¹
-            N = conditions.symmetriser(problem, frame, *pair)
-            b_for_K = jnp.where(solved, b if transposed else N(b), 0)
-            v = krylov.minres(lambda v: N(matvec(v)), b_for_K, xp.eps(b) ** 0.5 / 3, MINRES_BUDGET)
-            v = N(v) if transposed else v
-        return _only_if(solved & (xp.norm(apply(v) - b) <= xp.eps(b) ** 0.4 * xp.norm(b)), v)
+        is_unreliable = fixed_point.loses_curvature(problem, scales, *pair, smooth)
+        b = jnp.where(solved, jnp.where(is_unreliable & (b != 0), jnp.nan, b), 0)
+        has_cancellation = parts(scales.to_user(xp.pseudorandom(b)))[1] != 0
+        if len(b) <= MAX_DENSE_UNKNOWNS:
+            return unstructured.by_lu(apply, b, has_cancellation)
+        # With N the symmetriser, K = N·R′ is symmetric, and R′ᵀ = K·N⁻¹.
+        N = fixed_point.symmetriser(problem, scales, *pair)
+        signs = xp.like(jnp.where(xp.positions(b) < len(pair[0]), 1, -1), b)
+        v = unstructured.by_minres(
+            lambda v: N(matvec(v)), b if transposed else N(b), has_cancellation, signs
+        )
+        return N(v) if transposed else v
 
     v = lax.custom_linear_solve(matvec, rhs, partial(solve, False), partial(solve, True))
-    return frame.to_user(-v)
+    return scales.to_user(-v)
 
 
 @jax.custom_jvp
 def _smoothed(problem: Problem, pair: Pair, solved: Array, solver: Solver, kappa: Array) -> Pair:
-    return pair
+    """The pair (x, p) unchanged, with the derivative of the central path's point at κ attached."""
+    return undefined.without_rule(pair, problem)
 
 
 @partial(_smoothed.defjvp, symbolic_zeros=True)
 def _smoothed_jvp(
-    primals: tuple[Problem, Pair, Array, Solver, Array], tangents: tuple[Problem, ...]
+    primals: tuple[Problem, Pair, Array, Solver, Array], input_tangents: tuple[Problem, ...]
 ) -> tuple[Pair, Pair]:
     problem, (x, p), solved, solver, kappa = primals
     nearby = smoothed.of(solver, problem.prepared(), x, p, kappa, solved)
-    move = _if_solved(solved, tangents[0], _in_theta(problem, tangents[0], nearby))
-    return _smoothed(*primals), (move[: len(x)], move[len(x) :])
+    tangent = _in_theta(problem, input_tangents[0], nearby)
+    return _smoothed(*primals), (tangent[: len(x)], tangent[len(x) :])
 
 
 @jax.custom_jvp
 def _value(
     problem: Problem, pair: Pair, solved: Array, solver: Solver | None, value: Array
 ) -> Array:
-    return value
+    """The optimal value unchanged, with its derivative in the problem attached."""
+    return undefined.without_rule(value, problem)
 
 
-# The envelope theorem: the Lagrangian is stationary in x and p, so only θ itself moves the
-# value, and no linear system is solved.
+# By the envelope theorem: the Lagrangian is stationary in x and p, so the derivative of the optimal
+# value is the partial derivative of the Lagrangian in θ. No linear system is solved.
 @partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(
-    primals: tuple[Problem, Pair, Array, Solver | None, Array], tangents: tuple[Problem, ...]
+    primals: tuple[Problem, Pair, Array, Solver | None, Array], input_tangents: tuple[Problem, ...]
 ) -> tuple[Array, Array]:
     (x, p), problem = _point(*primals[:4]), primals[0].prepared()
     lagrangian: Callable[[Problem], Array]
     if primals[3] is not None:
-        on, y = polyhedral.face(problem, x, p)
-        lagrangian = partial(polyhedral.lagrangian, on=on, x=x, y=y)
+        active_set, y = polyhedral.face(problem, x, p)
+        lagrangian = partial(polyhedral.lagrangian, active_set=active_set, x=x, y=y)
     else:
-        at = conditions.step(problem, conditions.frame(problem, x, p), x, p)
-        lagrangian = partial(conditions.lagrangian, at=at, x=x, p=p)
-    change = _in_theta(primals[0], tangents[0], lagrangian)
-    return _value(*primals), _if_solved(primals[2], tangents[0], change)
+        at = fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p)
+        lagrangian = partial(fixed_point.lagrangian, at=at, x=x, p=p)
+    return _value(*primals), _in_theta(primals[0], input_tangents[0], lagrangian)
+
+
+class _Solved(NamedTuple):
+    """A problem with its solution: all the inputs of the derivative rules, as one pytree."""
+
+    problem: Problem
+    pair: Pair
+    value: Array
+    success: Array
+    solver: Solver | None
+    kappa: Array | None
+
+
+def _results(solved: _Solved) -> tuple[Pair, Array]:
+    """The pair (x, p) and the optimal value, with their derivative rules attached."""
+    problem, (_, pair, value, success, solver, kappa) = spectra.separated(solved.problem), solved
+    value = _value(problem, pair, success, solver, value)
+    if kappa is None:
+        return _point(problem, pair, success, solver), value
+    return _smoothed(problem, pair, success, solver or kkt.Dense(), kappa), value
 
 
 @jax.jit
 def attach(
     problem: Problem, solution: Solution, solver: Solver | None = None, kappa: Array | None = None
 ) -> Solution:
-    """The same solution, with `x`, `multipliers` and `value` differentiable in the problem.
+    """The same solution, with `x`, the multipliers and `value` differentiable in the problem.
 
-    The solver is that of its plan. `kappa` smooths the derivatives of the first two.
+    `solver` is the KKT solver of the problem's plan, if the plan has one. If `kappa` is given, the
+    derivatives of `x` and of the multipliers are smoothed, as `smoothed` describes.
     """
     if not (solver and solver.is_sparse):
         solver = kkt.Dense() if polyhedral.applies(problem) else None
     pair = problem.variables.flatten(solution.x), problem.rows.flatten(solution._all_multipliers)
-    if kappa is None:
-        x, p = _point(problem, pair, solution.success, solver)
-    else:
-        x, p = _smoothed(problem, pair, solution.success, solver or kkt.Dense(), kappa)
-    value = _value(problem, pair, solution.success, solver, solution.value)
-    x, (p, held, added) = problem.variables.unflatten(x), problem.rows.unflatten(p)
-    further = {"constraint_multipliers": held, "penalty_multipliers": added}
+    solved = _Solved(problem, pair, solution.value, solution.success, solver, kappa)
+    (x, p), value = failures.following(_results, solution.success, solved, (pair, solution.value))
+    x, (p, of_constraints, of_penalties) = problem.variables.unflatten(x), problem.rows.unflatten(p)
+    further = {"constraint_multipliers": of_constraints, "penalty_multipliers": of_penalties}
     return dataclasses.replace(solution, x=x, multipliers=p, value=value, **further)

@@ -1,158 +1,154 @@
-"""The optimality conditions on the face that holds a solution, for polyhedral terms.
+"""The optimality conditions on the active set of a solution, for polyhedral terms.
 
-An entry of v = (x, the rows) that is held equals its bound, and its multiplier is unknown. Any
-other is unknown, and its multiplier is the slope of its term. The unknowns z are the free entries
-of x and the multipliers of the rows that are held. In them the conditions have a symmetric
-Jacobian, which is the Newton system of an active-set step.
+Let v hold x, then the constraint rows, then the sums of any simplices, as in `intervals`. Each
+entry of v has an interval or a term weight·|v|. An active entry equals its bound (0 for
+weight·|v|), and its multiplier is unknown. An inactive entry is itself unknown, and its multiplier
+is the slope of its term.
+
+So the unknowns z are the free variables and the multipliers of the active constraint rows. In these
+unknowns the conditions have a symmetric Jacobian, which is the matrix of the Newton system of an
+active-set step.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal._base import batches, fusion, xp
-from jaspal._inner import active_set, newton_system
-from jaspal._inner.newton_system import Equations, System
-from jaspal._linear import kkt
-from jaspal._problem import intervals, linearisation, metric
+from jaspal._backend import xp
+from jaspal._backend.xla import batches, fusion
+from jaspal._derivatives import saddle
+from jaspal._linalg import kkt
+from jaspal._problem import intervals, linearisation
 from jaspal._problem.intervals import Intervals
-from jaspal._problem.linearisation import Matrices, Values
-from jaspal._problem.metric import Metric, Scales
+from jaspal._problem.linearisation import Matrices
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import DENSE_ENTRIES
 
-VARIABLES = 1000  # at most, for dense factors
-TRIES = xp.count(14)  # factorisations
+VARIABLES = 1000  # the largest number of variables for which dense factors are used
 
 
 def applies(problem: Problem) -> bool:
+    """Whether all terms are polyhedral and the problem is small enough for dense factors."""
     m, n = problem.A.shape
-    return intervals.can_state(problem) and n <= VARIABLES and m * n <= DENSE_ENTRIES
+    return intervals.is_polyhedral(problem) and n <= VARIABLES and m * n <= DENSE_ENTRIES
 
 
 class Face(NamedTuple):
-    side: Array
-    held: Array
-    signs: Array  # of the slopes of the other entries
-    offsets: Array  # of the entries that are held a hair inside their bounds
+    """The active set of a solution, which is constant under differentiation.
+
+    Each field has one entry for each entry of v.
+    """
+
+    side: Array  # −1 on the lower bound, 1 on the upper, 0 between; for weight·|v|, the sign of v
+    active: Array  # whether the entry is active
+    signs: Array  # the sign of the slope of the term, for an inactive entry
+    offsets: Array  # v minus its bound, for an entry kept just inside a singular bound; else 0
 
 
 def _multipliers(problem: Problem, terms: Intervals, x: Array, p: Array) -> tuple[Array, Array]:
-    """v, and the multipliers of all its entries."""
+    """The vector v, and the multipliers of all its entries, given those (p) of the constraints."""
     _, gradient, v = linearisation.values(problem, terms, x)
-    force, rows = gradient + problem.A.pull(x, p), [p]
+    stationarity, rows = gradient + problem.A.pullback(x, p), [p]
     if terms.sums is not None:
-        rows.append(terms.sum_multipliers(x, force))
-        force += xp.matmul(rows[1], terms.sums)
-    return v, xp.concatenate([-force, *rows])
+        rows.append(terms.sum_multipliers(x, stationarity))
+        stationarity += xp.matmul(rows[1], terms.sums)
+    return v, xp.concatenate([-stationarity, *rows])
 
 
 def face(problem: Problem, x: Array, p: Array) -> tuple[Face, Array]:
-    """With the multipliers of v."""
+    """The active set at the solution (x, p), and the multipliers of all entries of v."""
     terms = intervals.of(problem)
     v, y = _multipliers(problem, terms, x, p)
     bound = jnp.where(y < 0, terms.lower, terms.upper)
-    is_near = (abs(v - bound) <= 2 * intervals.hair(bound)) & problem.has_edges
-    forces = terms.subgradient(jnp.where(is_near, bound, v), y)
-    side = terms.side(jnp.concatenate([forces[: len(x)], y[len(x) :]]), xp.like(0, x))
+    # The solver keeps an entry a bound offset away from a singular bound, where the gradient is not
+    # finite. Such an entry counts as on its bound.
+    is_near = (abs(v - bound) <= 2 * intervals.bound_offset(bound)) & problem.has_singular_points
+    subgradient = terms.subgradient(jnp.where(is_near, bound, v), y)
+    side = terms.side(jnp.concatenate([subgradient[: len(x)], y[len(x) :]]), xp.like(0, x))
     offsets = jnp.where(is_near, v - bound, 0)
-    on = Face(side, terms.face(side).held, terms.either(xp.sign(v), side), offsets)
-    return lax.stop_gradient(on), y
+    active_set = Face(side, terms.active_set(side).active, terms.either(xp.sign(v), side), offsets)
+    return lax.stop_gradient(active_set), y
 
 
-def _anchors_and_slopes(problem: Problem, on: Face) -> tuple[Intervals, Array, Array]:
+def _bounds_and_slopes(problem: Problem, active_set: Face) -> tuple[Intervals, Array, Array]:
+    """The terms, the values of the active entries, and the multipliers of the inactive ones."""
     terms = intervals.of(problem)
-    slopes = 0 * on.signs if terms.weight is None else on.signs * terms.weight
-    return terms, jnp.where(on.held, terms.face(on.side).anchor + on.offsets, 0), slopes
-
-
-def point(problem: Problem, on: Face, z: Array) -> tuple[Array, Array]:
-    """x and the multipliers of the rows, which those of any sums follow."""
-    (_, anchors, slopes), n = _anchors_and_slopes(problem, on), problem.variables.size
-    return jnp.where(on.held[:n], anchors[:n], z[:n]), jnp.where(on.held[n:], z[n:], slopes[n:])
-
-
-def residual(problem: Problem, on: Face, z: Array) -> Array:
-    """It is 0 where z has no unknown."""
-    (terms, anchors, slopes), (m, n) = _anchors_and_slopes(problem, on), problem.A.shape
-    x, y = point(problem, on, z)
-    _, gradient, v = linearisation.values(problem, terms, x)
-    force = gradient + slopes[:n] + problem.A.pull(x, y[:m])
-    force = force if terms.sums is None else force + xp.matmul(y[m:], terms.sums)
-    apart = jnp.where(on.held, v - anchors, 0)
-    return jnp.concatenate([jnp.where(on.held[:n], 0, force), apart[n:]])
-
-
-def lagrangian(problem: Problem, on: Face, x: Array, y: Array) -> Array:
-    terms, anchors, slopes = _anchors_and_slopes(problem, on)
-    f, _, v = linearisation.values(problem, terms, x)
-    return f + jnp.where(on.held, y * (v - anchors), slopes * v).sum()
-
-
-def about(
-    solver: kkt.Solver,
-    problem: Problem,
-    terms: Intervals,
-    constant: tuple[Matrices, Scales] | None,
-    x: Array,
-    y: Array,
-) -> tuple[Values, Matrices, Metric]:
-    values = linearisation.values(problem, terms, x)
-    if constant is None:
-        local = linearisation.matrices(problem, terms, solver.is_sparse, x, y, xp.like(1, x))
-        scales = metric.scales(problem, values, local, xp.full_like(x, 1), xp.count(metric.PASSES))[
-            0
-        ]
-    else:
-        local, scales = constant
-    return values, local, metric.at(problem, terms, values, y, scales, metric.blank(y), xp.YES)
-
-
-def inverse_on_face(
-    solver: kkt.Solver, problem: Problem, on: Face, x: Array, y: Array, solved: Array
-) -> Callable[[Array], Array]:
-    """Of the Jacobian of the `residual`."""
-    face, unknown = (
-        intervals.of(lax.stop_gradient(problem)).face(on.side),
-        on.held != (xp.positions(y) < len(x)),
+    slopes = 0 * active_set.signs if terms.weight is None else active_set.signs * terms.weight
+    return (
+        terms,
+        jnp.where(
+            active_set.active, terms.active_set(active_set.side).bound + active_set.offsets, 0
+        ),
+        slopes,
     )
-    return inverse(solver, problem, partial(active_set.compliance, face), unknown, x, y, solved)
+
+
+def point(problem: Problem, active_set: Face, z: Array) -> tuple[Array, Array]:
+    """The x and the multipliers (of constraint rows, then simplex sums) that z stands for."""
+    (_, bounds, slopes), n = _bounds_and_slopes(problem, active_set), problem.variables.size
+    return jnp.where(active_set.active[:n], bounds[:n], z[:n]), jnp.where(
+        active_set.active[n:], z[n:], slopes[n:]
+    )
+
+
+def residual(problem: Problem, active_set: Face, z: Array) -> Array:
+    """The Lagrangian's gradient in the free variables, and the violation of each active row.
+
+    The result is 0 at each position where z has no unknown.
+    """
+    (terms, bounds, slopes), (m, n) = _bounds_and_slopes(problem, active_set), problem.A.shape
+    x, y = point(problem, active_set, z)
+    _, gradient, v = linearisation.values(problem, terms, x)
+    stationarity = gradient + slopes[:n] + problem.A.pullback(x, y[:m])
+    stationarity = (
+        stationarity if terms.sums is None else stationarity + xp.matmul(y[m:], terms.sums)
+    )
+    violation = jnp.where(active_set.active, v - bounds, 0)
+    return jnp.concatenate([jnp.where(active_set.active[:n], 0, stationarity), violation[n:]])
+
+
+def lagrangian(problem: Problem, active_set: Face, x: Array, y: Array) -> Array:
+    """The Lagrangian with the active set fixed. y holds the multipliers of all entries of v."""
+    terms, bounds, slopes = _bounds_and_slopes(problem, active_set)
+    f, _, v = linearisation.values(problem, terms, x)
+    return f + jnp.where(active_set.active, y * (v - bounds), slopes * v).sum()
 
 
 def inverse(
     solver: kkt.Solver,
     problem: Problem,
-    compliance: Callable[[Array], Array],
+    diagonal: Array,
     unknown: Array,
     x: Array,
     y: Array,
     solved: Array,
 ) -> Callable[[Array], Array]:
-    """Of a Newton system, whose C follows from the stiffness. NaN if it has no solution."""
-    problem, x, y = lax.stop_gradient((problem, x, y))
-    terms, n = intervals.of(problem), len(x)
-    constant = metric.constant(problem, terms, solver.is_sparse, xp.count(metric.PASSES), x)
+    """A function that solves the Newton system of `saddle` at (x, y) for a right-hand side.
+
+    `diagonal` holds D and then C, and the mask `unknown` marks the unknowns. The result is NaN if
+    the system has no solution, or if `solved` is false and the right-hand side is not zero.
+    """
+    problem, diagonal, x, y = lax.stop_gradient((problem, diagonal, x, y))
+    terms, n, one = intervals.of(problem), len(x), xp.like(1, x)
+
+    def matrices(x: Array, y: Array) -> Matrices:
+        return linearisation.matrices(problem, terms, solver.is_sparse, x, y, one)
+
+    # The matrices of a QP do not depend on the point, so a batch that shares them forms them once.
+    constant = matrices(jnp.zeros_like(x), jnp.zeros_like(y)) if problem.is_quadratic else None
 
     def solve(b: Array) -> Array:
-        (_, local, sizes), one, zeros = (
-            about(solver, problem, terms, constant, x, y),
-            xp.like(1, x),
-            0 * y,
-        )
-        C, controls = compliance(sizes.stiffness), newton_system.first_controls(x, False)
-        equations = Equations(C, zeros[:n], zeros, zeros)
-        system = System(solver, local, sizes, equations, controls, TRIES, one)
-        b = jnp.where(unknown & solved, b, 0)
-        part = xp.like(xp.eps(x) ** 0.6, x)
-        (dv, dy), _ = system.refined(b.at[:n].set(0), b[:n], part, 0 * part)
-        z = jnp.where(unknown, jnp.concatenate([dv[:n], dy[n:]]), 0)
-
-        image = jnp.where(unknown, kkt.product(local, 1 / C[:n], C[n:], z), 0)
-        units = jnp.concatenate([sizes.sizes[:n] / sizes.unit, 1 / sizes.sizes[n:]])
-        left, whole = xp.norm((image - b) * units), xp.norm(b * units)
-        return jnp.where(solved & (left <= xp.eps(x) ** 0.4 * whole), z, jnp.nan)
+        system = saddle.Saddle(constant or matrices(x, y), diagonal[:n], diagonal[n:], unknown)
+        return saddle.solve(solver, system, x, y[n:], jnp.where(solved | (b == 0), b, jnp.nan))
 
     return lambda b: batches.grouped(lambda b: fusion.fused(solve, b), b, batches.width_for(n))
+
+
+def inverse_on_active_set(
+    solver: kkt.Solver, problem: Problem, active_set: Face, x: Array, y: Array, solved: Array
+) -> Callable[[Array], Array]:
+    """A function that solves a linear system with the Jacobian of `residual`."""
+    unknown = active_set.active != (xp.positions(y) < len(x))
+    return inverse(solver, problem, jnp.zeros_like(y), unknown, x, y, solved)

@@ -1,8 +1,12 @@
-"""The point near a solution at which each slack times its multiplier is κ, as a function of θ.
+"""The point of the central path near a solution, as a function of the problem's data θ.
 
-Barrier steps that aim at κ find it. There the multiplier of an entry of v is the slope of its
-barrier, unless the entry is fixed. The unknowns z are x and the multipliers of the rows, and in
-them these conditions have the Newton system of a barrier step for their Jacobian.
+At this point, the centre, each slack times its multiplier is κ. Barrier steps with μ = κ find it.
+There the multiplier of an entry of v is the slope of its barrier, unless the entry is fixed. The
+unknowns z are x and the multipliers of the constraints, and the Jacobian of these conditions in z
+is the Newton system of a barrier step.
+
+An inequality that every feasible point meets with equality, such as a row of zeros ≤ 0, can have no
+positive slack. It is treated as an equality, so the centre lies in the relative interior.
 """
 
 import functools
@@ -12,44 +16,68 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal._base import batches, flow, xp
-from jaspal._derivatives import polyhedral
-from jaspal._drivers.interior.state import INSIDE
-from jaspal._inner import barrier, newton_system
-from jaspal._inner.barrier import Iterate
-from jaspal._inner.newton_system import Equations, System
-from jaspal._linear import kkt
-from jaspal._problem import intervals, linearisation, metric
+from jaspal._backend import flow, xp
+from jaspal._backend.xla import batches
+from jaspal._derivatives import polyhedral, saddle
+from jaspal._interior import barrier, metric, newton_system
+from jaspal._interior.barrier import Iterate
+from jaspal._interior.newton_system import Equations, System
+from jaspal._interior.state import BOUND_PUSH
+from jaspal._linalg import kkt
+from jaspal._problem import intervals, linearisation
 from jaspal._problem.intervals import Intervals
 from jaspal._problem.problem import Problem
 
-STEPS = 80
+STEPS = 80  # the most barrier steps in one round
+ROUNDS = 4  # the most rounds, each with more inequalities treated as equalities
+GROWTH = 1e3  # a multiplier that grows by this factor in a failed round counts as unbounded
 
 
 class Centre(NamedTuple):
+    """The state of the search for the centre."""
+
     at: Iterate
     kappa: Array
-    C: Array
-    error: Array  # of the last step, in the sizes of the metric
+    C: Array  # the diagonal of the Newton system; see `barrier.inverse_sigma`
+    error: Array  # the largest of the last scaled step and its residuals
     steps: Array
+    tight: Array  # (2, N): the lower and upper bounds that are treated as equalities
 
     @property
     def is_found(self) -> Array:
         return self.error <= xp.eps(self.error) ** 0.45
 
 
+def _with_equalities(terms: Intervals, tight: Array) -> Intervals:
+    """The intervals with each `tight` bound turned into an equality."""
+    lower = jnp.where(tight[1] & ~tight[0], terms.upper, terms.lower)
+    upper, fixed = jnp.where(tight[0], terms.lower, terms.upper), terms.fixed | tight.any(0)
+    return terms._replace(
+        lower=lower, upper=upper, fixed=fixed, has_slack=terms.has_slack & ~fixed[None]
+    )
+
+
 def find(
     solver: kkt.Solver, problem: Problem, x: Array, p: Array, kappa: Array, solved: Array
 ) -> Centre:
-    """From a solution. None of the arguments may be differentiated."""
+    """Find the centre, starting from the solution x, p. No argument may be differentiated."""
     terms, n, one = intervals.of(problem), len(x), xp.like(1, x)
     y = polyhedral.face(problem, x, p)[1]
-    constant = metric.constant(problem, terms, solver.is_sparse, xp.count(metric.PASSES), x)
-    values, _, sizes = polyhedral.about(solver, problem, terms, constant, x, y)
-    kappa = xp.maximum(kappa, xp.eps(x) ** 1.5 * sizes.unit)
+    constant = metric.constant(problem, terms, solver.is_sparse, xp.count(metric.RUIZ_SWEEPS), x)
+    values = linearisation.values(problem, terms, x)
+    if constant is None:
+        local = linearisation.matrices(problem, terms, solver.is_sparse, x, y, one)
+        scales = metric.scales(
+            problem, values, local, jnp.ones_like(x), xp.count(metric.RUIZ_SWEEPS)
+        )[0]
+    else:
+        scales = constant[1]
+    sizes = metric.at(problem, terms, values, y, scales, metric.blank(y), xp.YES)
+    # A traced κ may be 0. One large part of the problem must not raise the floor for the others.
+    kappa = xp.maximum(kappa, xp.eps(x) ** 1.5 * xp.minimum(sizes.objective_scale, 1))
     controls = newton_system.first_controls(x, constant is None)
 
-    def step(now: Centre) -> Centre:
+    def step(terms: Intervals, now: Centre) -> Centre:
         at, x = now.at, now.at.inner[:n]
         here = linearisation.values(problem, terms, x)
         local = (
@@ -57,12 +85,14 @@ def find(
             if constant
             else linearisation.matrices(problem, terms, solver.is_sparse, x, at.y, one)
         )
-        C, change = (
-            barrier.compliance(terms, at, sizes.stiffness),
-            xp.where(terms.paired, kappa - at.s * at.z, 0),
+        C = barrier.inverse_sigma(terms, at, sizes.unit_curvature)
+        change = xp.where(terms.has_slack, kappa - at.s * at.z, 0)
+        equations = Equations(C, here.gradient + local.pullback(at.y), here.v - at.inner, 0 * C)
+        # The dual regularisation must not limit the growth of the multipliers.
+        grown = sizes._replace(
+            dual_scale=xp.maximum(sizes.objective_scale, xp.largest(at.y * sizes.sizes))
         )
-        equations = Equations(C, here.gradient + local.pull(at.y), here.v - at.inner, 0 * C)
-        system = System(solver, local, sizes, equations, controls, polyhedral.TRIES, one)
+        system = System(solver, local, grown, equations, controls, saddle.TRIES, one)
         b, part = barrier.right_side(terms, at, equations, change), xp.eps(x) ** 0.4 * one
         along = barrier.move(
             terms, at, system, b, change, system.refined(b, 0.0, part, 0 * part)[0]
@@ -70,58 +100,94 @@ def find(
         t = xp.minimum(*barrier.longest(at, along, barrier.BOUNDARY))
         errors = xp.maxima(abs(along.inner) / sizes.sizes, abs(change) / kappa)
         error = xp.where(system.is_shifted, 1, xp.maximum(xp.maximum(*errors), system.violation))
-        return Centre(barrier.advanced(terms, at, along, t, t, t), kappa, C, error, now.steps + 1)
+        at = barrier.advanced(terms, at, along, t, t, t)
+        return now._replace(at=at, error=error, steps=now.steps + 1)
 
     def going(now: Centre) -> Array:
         return (now.error > xp.eps(now.error) ** 0.6) & (now.steps < STEPS)
 
-    first = barrier.start(terms, values.v, y, sizes, INSIDE * one, kappa)
-    start = Centre(first, kappa, y, xp.where(solved, one, jnp.nan), xp.ZERO)
-    end = batches.grouped(lambda start: flow.loop(going, step, start), start, batches.width_for(n))
-    return end._replace(C=barrier.compliance(terms, end.at, sizes.stiffness))
+    def search(state: tuple[Centre, Array, Array]) -> tuple[Centre, Array, Array]:
+        """One round. With no interior the steps fail, and diverging multipliers show why."""
+        last, _, rounds = state
+        tightened = _with_equalities(terms, last.tight)
+        first = barrier.start(tightened, values.v, y, sizes, BOUND_PUSH * one, kappa)
+        start = last._replace(at=first, error=xp.where(solved, one, jnp.nan), steps=xp.ZERO)
+        end = flow.loop(going, functools.partial(step, tightened), start)
+        is_active = xp.rows(values.v - terms.lower, terms.upper - values.v) < first.s / GROWTH
+        tight = ~end.is_found & tightened.has_slack & is_active & (end.at.z > GROWTH * first.z)
+        C = barrier.inverse_sigma(tightened, end.at, sizes.unit_curvature)
+        # The derivative rule is evaluated even where it is not used, so it needs a finite point.
+        at, C = flow.choose(end.is_found, (end.at, C), (first, jnp.ones_like(C)))
+        return end._replace(at=at, C=C, tight=last.tight | tight), tight.any(), rounds + 1
+
+    def searches(blank: Centre) -> Centre:
+        return flow.loop(lambda s: s[1] & (s[2] < ROUNDS), search, (blank, xp.YES, xp.ZERO))[0]
+
+    none, pairs = jnp.zeros_like(terms.has_slack), xp.rows(y, y)
+    blank = Centre(Iterate(y, y, pairs, pairs), kappa, y, one, xp.ZERO, none)
+    return batches.grouped(searches, blank, batches.width_for(n))
+
+
+def _terms(problem: Problem, centre: Centre) -> Intervals:
+    return _with_equalities(intervals.of(problem), centre.tight)
 
 
 def _slopes(terms: Intervals, centre: Centre, v: Array) -> Array:
-    """Of the barriers. A slack keeps the digits that the iterate has for it."""
+    """The slope of each entry's barrier at v.
 
-    def following(value: Array, v: Array) -> Array:
+    Each slack takes its value from the iterate, which is more accurate, and its derivative from v.
+    """
+
+    def with_tangent_of(value: Array, v: Array) -> Array:
         return value + (v - lax.stop_gradient(v))
 
     kappa, bounded = centre.kappa, abs(xp.rows(terms.lower, terms.upper)) < jnp.inf
-    apart = jnp.where(bounded, xp.rows(v - terms.lower, terms.upper - v), 0)
-    pushes = jnp.where(terms.paired, kappa / following(centre.at.s, apart), 0)
+    distances = jnp.where(bounded, xp.rows(v - terms.lower, terms.upper - v), 0)
+    multipliers = jnp.where(terms.has_slack, kappa / with_tangent_of(centre.at.s, distances), 0)
     if terms.weight is None:
-        return pushes[1] - pushes[0]
-    cost = terms.weight * following(centre.at.inner, v) / kappa
-    return terms.either(pushes[1] - pushes[0], terms.weight * cost / (1 + jnp.hypot(1, cost)))
+        return multipliers[1] - multipliers[0]
+    cost = terms.weight * with_tangent_of(centre.at.inner, v) / kappa
+    return terms.either(
+        multipliers[1] - multipliers[0], terms.weight * cost / (1 + jnp.hypot(1, cost))
+    )
 
 
-def _point(problem: Problem, z: Array) -> tuple[Array, Array]:
-    terms, n = intervals.of(problem), problem.variables.size
+def _point(problem: Problem, centre: Centre, z: Array) -> tuple[Array, Array]:
+    """Split z into x, with the fixed variables on their bounds, and the multipliers."""
+    terms, n = _terms(problem, centre), problem.variables.size
     return jnp.where(terms.fixed[:n], terms.lower[:n], z[:n]), z[n:]
 
 
 def _residual(problem: Problem, centre: Centre, unknown: Array, z: Array) -> Array:
-    terms, (x, y), (m, n) = intervals.of(problem), _point(problem, z), problem.A.shape
+    """The conditions that define the centre, which are 0 at its z."""
+    terms, (x, y), (m, n) = _terms(problem, centre), _point(problem, centre, z), problem.A.shape
     _, gradient, v = linearisation.values(problem, terms, x)
     slopes = _slopes(terms, centre, v)
-    force = gradient + slopes[:n] + problem.A.pull(x, y[:m])
-    force = force if terms.sums is None else force + xp.matmul(y[m:], terms.sums)
+    stationarity = gradient + slopes[:n] + problem.A.pullback(x, y[:m])
+    stationarity = (
+        stationarity if terms.sums is None else stationarity + xp.matmul(y[m:], terms.sums)
+    )
     rows = jnp.where(terms.fixed, v - jnp.where(terms.fixed, terms.lower, 0), 0)[n:]
     rows += jnp.where(terms.fixed[n:], 0, centre.C[n:] * (slopes[n:] - y))
-    return jnp.where(unknown, jnp.concatenate([force, rows]), 0)
+    return jnp.where(unknown, jnp.concatenate([stationarity, rows]), 0)
 
 
 def of(
     solver: kkt.Solver, problem: Problem, x: Array, p: Array, kappa: Array, solved: Array
 ) -> Callable[[Problem], Array]:
-    """x and p there, end to end, for problems near this one. NaN if there is no such point."""
+    """A function from a problem near this one to the x and p of its centre, concatenated.
+
+    The result is NaN if there is no centre.
+    """
     problem, x, p, kappa = lax.stop_gradient((problem, x, p, kappa))
-    centre, terms, n = find(solver, problem, x, p, kappa, solved), intervals.of(problem), len(x)
+    centre, n = find(solver, problem, x, p, kappa, solved), len(x)
+    terms = _terms(problem, centre)
     at, is_row = centre.at, xp.positions(centre.C) >= n
-    unknown = jnp.where(is_row, terms.fixed | terms.paired.any(0), ~terms.fixed)
+    unknown = jnp.where(is_row, terms.fixed | terms.has_slack.any(0), ~terms.fixed)
+    diagonal = jnp.where(terms.fixed, 0, jnp.where(is_row, centre.C, 1 / centre.C))
+    diagonal = jnp.where(terms.has_slack.any(0), diagonal, 0)
     inverse = polyhedral.inverse(
-        solver, problem, lambda _: centre.C, unknown, at.inner[:n], at.y, centre.is_found
+        solver, problem, diagonal, unknown, at.inner[:n], at.y, centre.is_found
     )
 
     def linear(jacobian: Callable[[Array], Array], b: Array) -> Array:
@@ -132,7 +198,7 @@ def of(
             jnp.where(is_row, at.y, at.inner),
             functools.partial(_residual, theta, centre, unknown),
         )
-        x, y = _point(theta, lax.custom_root(residual, known, lambda _, z: z, linear))
+        x, y = _point(theta, centre, lax.custom_root(residual, known, lambda _, z: z, linear))
         return jnp.concatenate([x, y[: len(p)]])
 
     return point

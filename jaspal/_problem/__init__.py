@@ -1,1 +1,1 @@
-"""The problem as the method sees it: checked input, operators and scaling."""
+"""The internal form of a problem: checked input, functions, their derivatives, and scaling."""

@@ -1,12 +1,13 @@
-"""The further arguments of a user's function, which behave as they would in a closure.
+"""The extra arguments `args` of a user's function, which behave as they would in a closure.
 
-They are passed as they are, and the trace turns their numbers into data. Only what a closure could
-not do is done for them: a SciPy matrix becomes a BCOO, and if the function fails on NumPy arrays
-and Python numbers, as when it indexes one by a traced value, it gets JAX arrays.
+The arguments are passed unchanged, and tracing turns their numbers into data of the program. Two
+conversions go beyond what a closure would do. A SciPy sparse matrix becomes a BCOO. And if the
+function fails on NumPy arrays and Python numbers, as when it indexes an array by a traced value,
+the function is traced again with JAX arrays in their place.
 """
 
 from collections.abc import Callable
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from jaspal._base import closure
-from jaspal._base.closure import Closure
-from jaspal._base.tree import Tree
+from jaspal._backend.tree import Tree
+from jaspal._tracing import closure
+from jaspal._tracing.closure import Closure
 
 
 class AmbiguousOperator(TypeError):
@@ -31,21 +32,28 @@ def _refuse(*_: object) -> NoReturn:
     )
 
 
-class _DenseMatrix(np.matrix):
+class _DenseMatrix(np.matrix[Any, Any]):
+    """An `np.matrix` that refuses `*` with a JAX array, since the meaning is ambiguous."""
+
     def __mul__(self, other: Tree) -> Tree:
         return _refuse() if isinstance(other, jax.Array) and other.ndim else super().__mul__(other)
 
 
 @jax.tree_util.register_pytree_node_class
 class _SparseMatrix(BCOO):
-    """A BCOO in place of a `scipy.sparse.spmatrix`. So is any BCOO that is derived from it."""
+    """A BCOO that replaces a `scipy.sparse.spmatrix`, and refuses its ambiguous `*` and `**`.
+
+    Any BCOO that is computed from a `_SparseMatrix` is a `_SparseMatrix` too.
+    """
 
     @classmethod
     def of(cls, matrix: BCOO) -> Self:
         return cls.tree_unflatten(*matrix.tree_flatten()[::-1])
 
 
-def _inherit(name: str) -> None:
+def _wrap_method(name: str) -> None:
+    """Give `_SparseMatrix` the BCOO method `name`, wrapped to keep the class of its result."""
+
     def method(self: BCOO, *others: Tree, **keywords: Tree) -> Tree:
         if name == "__pow__" or (name in ("__mul__", "__rmul__") and np.ndim(others[0])):
             _refuse()
@@ -56,16 +64,18 @@ def _inherit(name: str) -> None:
 
 
 for _name in ("astype", "reshape", "sum", "transpose"):
-    _inherit(_name)
+    _wrap_method(_name)
 for _name in "abs add getitem matmul mul neg pos pow radd rmatmul rmul rsub sub truediv".split():  # noqa: SIM905
-    _inherit(f"__{_name}__")
+    _wrap_method(f"__{_name}__")
 
 
 def as_tuple(args: Tree) -> tuple[Tree, ...]:
+    """The positional arguments. Anything but a tuple, and also a named tuple, is one argument."""
     return args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
 
 
-def _as_given(leaf: Tree) -> Tree:
+def _prepared(leaf: Tree) -> Tree:
+    """A leaf of `args` as the function receives it: a BCOO, a read-only view, or unchanged."""
     if scipy.sparse.issparse(leaf):
         matrix = BCOO.from_scipy_sparse(leaf)
         return _SparseMatrix.of(matrix) if scipy.sparse.isspmatrix(leaf) else matrix
@@ -76,8 +86,8 @@ def _as_given(leaf: Tree) -> Tree:
 
 
 def trace(function: Callable[..., Tree], x: jax.ShapeDtypeStruct, args: Tree) -> Closure:
-    """`function(x, *args)` as a function of x."""
-    given = jax.tree.map(_as_given, as_tuple(args))
+    """Trace `function(x, *args)` as a function of x alone."""
+    given = jax.tree.map(_prepared, as_tuple(args))
 
     def is_number(leaf: Tree, integers: bool) -> bool:
         if isinstance(leaf, np.ndarray):
@@ -93,7 +103,7 @@ def trace(function: Callable[..., Tree], x: jax.ShapeDtypeStruct, args: Tree) ->
     try:
         return closure.convert(lambda x: function(x, *given), (x,))
     except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
-        # Not an IndexError, which JAX would hide by clamping the index.
+        # An IndexError is not retried with JAX arrays, which would hide it by clamping the index.
         if isinstance(error, AmbiguousOperator):
             raise
         leaves = jax.tree.leaves(given)
@@ -101,5 +111,5 @@ def trace(function: Callable[..., Tree], x: jax.ShapeDtypeStruct, args: Tree) ->
             raise
         try:
             return with_arrays(integers=False)
-        except AttributeError:  # a Python int, used as an array
+        except AttributeError:  # the function uses a Python int as an array
             return with_arrays(integers=True)

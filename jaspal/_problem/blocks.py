@@ -1,4 +1,4 @@
-"""Blocks of rows laid end to end: `A`, then the constraints, then the penalties."""
+"""The function A of a problem, stacked from blocks: the user's `A`, constraints and penalties."""
 
 import functools
 import operator
@@ -9,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from numpy.typing import NDArray
 
-from jaspal._base import tree, xp
-from jaspal._base.compiled import compiled
+from jaspal._backend import tree, xp
+from jaspal._backend.compiled import compiled
 from jaspal._problem.matrices import Dense, Matrix, Sparse, as_matrix
 from jaspal._problem.operators import Mapped, Operator
 
-SMALL = 20_000  # entries, up to which a Jacobian is cheaper to form than to apply again and again
+# A Jacobian with at most this many entries is cheaper to form than to apply repeatedly.
+MAX_FORMED_ENTRIES = 20_000
 
 
 class Stacked(tree.Node):
-    """Blocks of which some are functions, affine or not.
+    """A stack of blocks, of which some may be functions, affine or not.
 
-    Like an `Operator` it has `at`, which gives its Jacobian, and `pull`.
+    Like an `Operator`, it has `at`, which gives its Jacobian, and `pullback`. `has_A` says whether
+    the first block is the user's linear `A`.
     """
 
     _data = ("blocks",)
@@ -36,22 +39,27 @@ class Stacked(tree.Node):
         return jnp.concatenate([block(x) for block in self.blocks])
 
     @compiled
-    def pull(self, x: Array, p: Array) -> Array:
-        """The gradient of ⟨p, the rows⟩ at x."""
+    def pullback(self, x: Array, p: Array) -> Array:
+        """Jᵀp at x, which is the gradient of ⟨p, A(x)⟩."""
         pairs = zip(self.blocks, tree.split(p, [b.shape[0] for b in self.blocks]), strict=True)
-        pulls = (b.pull_at(x, p) if isinstance(b, Mapped) else b.adjoint(p) for b, p in pairs)
-        return functools.reduce(operator.add, pulls)
+        gradients = (b.vjp(x, p) if isinstance(b, Mapped) else b.adjoint(p) for b, p in pairs)
+        return functools.reduce(operator.add, gradients)
 
     def at(self, x: Array) -> "Dense | Tangent":
+        """The Jacobian at x: a dense matrix if it is small, and otherwise matrix-free."""
         tangent = Tangent(self, xp.full_like(x, 0) if self.is_affine else x)
-        return Dense(tangent.dense(x)) if self.shape[0] * self.shape[1] <= SMALL else tangent
+        return (
+            Dense(tangent.dense(x))
+            if self.shape[0] * self.shape[1] <= MAX_FORMED_ENTRIES
+            else tangent
+        )
 
     def cost(self) -> float:
         return sum(block.cost() for block in self.blocks)
 
 
 class Tangent(tree.Node):
-    """The Jacobian of the rows at x, without a matrix."""
+    """The Jacobian of stacked blocks at x, as a matrix-free operator."""
 
     _data = ("rows", "x")
 
@@ -67,22 +75,31 @@ class Tangent(tree.Node):
         return jax.jvp(self.rows, (self.x,), (v,))[1]
 
     def adjoint(self, p: Array) -> Array:
-        return self.rows.pull(self.x, p)
+        return self.rows.pullback(self.x, p)
 
     @compiled
     def dense(self, _: Array) -> Array:
         return jnp.concatenate([block.dense(self.x) for block in self.rows.blocks])
 
 
-Rows: TypeAlias = Operator | Stacked
-Linear: TypeAlias = Operator | Tangent
+Rows: TypeAlias = Operator | Stacked  # the function A, linear or not
+Linear: TypeAlias = Operator | Tangent  # a linear map, such as the Jacobian of A
 
 
 def parts(A: Rows) -> list[Operator]:
     return A.blocks if isinstance(A, Stacked) else [A]
 
 
+def are_affine(A: Rows) -> NDArray[np.bool_]:
+    """For each entry of A(x), whether its block is known to be affine."""
+    flags = [
+        A.is_affine or not isinstance(b, Mapped) or b.function.program.degree <= 1 for b in parts(A)
+    ]
+    return np.repeat(flags, [block.shape[0] for block in parts(A)])
+
+
 def none(x: tree.Layout) -> Dense:
+    """The matrix with no rows, for a problem without `A`."""
     return Dense(xp.cast(np.zeros((0, x.size)), x.dtype))
 
 
@@ -93,7 +110,10 @@ def _merged(blocks: list[Matrix]) -> Matrix:
 
 
 def stack(A: Operator, others: list[Operator]) -> Rows:
-    """`A` is linear. A function among the others is affine if its operations show that."""
+    """Stack the linear `A` and the other blocks, as a single matrix where that is possible.
+
+    A function among the other blocks counts as affine if its traced operations prove it so.
+    """
     if not others:
         return A
     blocks = [A, *others] if A.shape[0] else others
@@ -106,6 +126,9 @@ def stack(A: Operator, others: list[Operator]) -> Rows:
 
 
 def breaks_linearity(rows: Rows, x: Array) -> Array:
-    """Whether the user's `A` is not linear. Traced data escape the check of the arguments."""
+    """Whether the user's `A` is found to be nonlinear.
+
+    The solve needs this test because the check of the arguments cannot evaluate traced data.
+    """
     A = rows.blocks[0] if isinstance(rows, Stacked) and rows.has_A else rows
     return A.is_nonlinear(x) if isinstance(A, Mapped) else xp.NO

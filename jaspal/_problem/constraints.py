@@ -4,20 +4,22 @@ from collections.abc import Callable
 
 import jax
 
-from jaspal._base import tree
-from jaspal._base.kinds import MatrixLike
-from jaspal._base.tree import Tree
+from jaspal._backend import tree
+from jaspal._backend.kinds import MatrixLike
+from jaspal._backend.tree import Tree
 
 
 class _OnFunction(tree.Node):
-    def _keep(self, function: Callable[..., Tree] | MatrixLike, args: Tree) -> None:
+    """The base of `Constraint` and `Penalty`: a function or a matrix, with its arguments."""
+
+    def _store(self, function: Callable[..., Tree] | MatrixLike, args: Tree) -> None:
         if not (callable(function) or hasattr(function, "shape") or isinstance(function, list)):
             raise TypeError(
                 f"{type(self).__name__}: `function` must be a function or a matrix, "
                 f"not {type(function).__name__}"
             )
-        is_plain = callable(function) and jax.tree_util.all_leaves([function])
-        self.function = jax.tree_util.Partial(function) if is_plain else function
+        is_bare_callable = callable(function) and jax.tree_util.all_leaves([function])
+        self.function = jax.tree_util.Partial(function) if is_bare_callable else function
         self.args = args
 
     def __repr__(self) -> str:
@@ -40,7 +42,7 @@ class Constraint(_OnFunction):
     def __init__(
         self, function: Callable[..., Tree] | MatrixLike, within: Tree = 0, *, args: Tree = ()
     ) -> None:
-        self._keep(function, args)
+        self._store(function, args)
         self.within = within
 
 
@@ -58,5 +60,5 @@ class Penalty(_OnFunction):
     def __init__(
         self, function: Callable[..., Tree] | MatrixLike, term: Tree, *, args: Tree = ()
     ) -> None:
-        self._keep(function, args)
+        self._store(function, args)
         self.term = term

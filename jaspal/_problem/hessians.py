@@ -1,6 +1,6 @@
-"""The Hessian of a plain function at a point, used like a matrix.
+"""The Hessian of a general function at a point, by automatic differentiation, used as a matrix.
 
-An entry that is NaN or infinite, as that of x^1.5 is on a bound at 0, counts as 0.
+An entry that is NaN or infinite, as the second derivative of x^1.5 is at a bound at 0, counts as 0.
 """
 
 from collections.abc import Callable
@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaspal._base import flow, xp
-from jaspal._base.compiled import compiled
+from jaspal._backend import flow, xp
+from jaspal._backend.compiled import compiled
 from jaspal._problem.matrices import Dense
 
-WHOLE = 128  # up to here all columns are taken at once
-BATCH = 32  # and beyond, this many at a time, which bounds the memory that a large f needs
-PROBES = 4
-CANCELLED = 100  # times its rounding error, below which a curvature is taken again
+MAX_FORMED_SIZE = 128  # up to this many variables, the whole Hessian is formed at once
+COLUMNS_PER_BATCH = 32  # a larger Hessian is formed in batches, to bound the memory that f needs
+PROBES = 4  # the number of random products in an estimate of the magnitudes of the rows
+# If vᵀHv from the stored entries is below this multiple of its rounding error, the product is
+# recomputed by automatic differentiation.
+ROUNDOFF_MULTIPLE = 100
 
 
 class Smooth(Protocol):
@@ -33,14 +35,16 @@ class Product(Protocol):
 
 
 class Magnitudes(Protocol):
-    """|H|, or an estimate of it."""
+    """The matrix |H| of absolute values, or an estimate of its products."""
 
     def __call__(self, v: Array, /) -> Array: ...
 
-    def peaks(self, v: Array) -> Array: ...
+    def row_maxima(self, v: Array) -> Array: ...
 
 
 class Hessian(Protocol):
+    """A Hessian, explicit or matrix-free. `block` is as for `Matrix.block`."""
+
     def __call__(self, v: Array, /) -> Array: ...
 
     def block(self, chosen: Array | None, needed: Array) -> Array: ...
@@ -48,17 +52,20 @@ class Hessian(Protocol):
     def magnitudes(self) -> Magnitudes: ...
 
 
-class Pulled(Protocol):
+class ConstraintFunction(Protocol):
     def __call__(self, x: Array, /) -> Array: ...
 
-    def pull(self, x: Array, p: Array, /) -> Array: ...
+    def pullback(self, x: Array, p: Array, /) -> Array: ...
 
 
 class Lagrangian(NamedTuple):
-    """weight·f + ⟨p, A⟩. Affine rows are left out, since it serves for second derivatives."""
+    """The function weight·f + ⟨p, A⟩, for taking second derivatives.
+
+    A is None if the constraints are affine, since they then add nothing to the Hessian.
+    """
 
     f: Smooth
-    A: Pulled | None
+    A: ConstraintFunction | None
     weight: Array
     p: Array
 
@@ -70,11 +77,16 @@ class Lagrangian(NamedTuple):
         value, gradient = (self.weight * part for part in self.f.value_and_gradient(x))
         if self.A is None:
             return value, gradient
-        return value + xp.matmul(self.p, self.A(x)), gradient + self.A.pull(x, self.p)
+        return value + xp.matmul(self.p, self.A(x)), gradient + self.A.pullback(x, self.p)
 
 
 def of(f: Smooth, x: Array) -> Hessian:
-    return Formed(f, x, _columns(f, xp.positions(x), x)) if len(x) <= WHOLE else Products(f, x)
+    """The Hessian of f at x: formed if it is small, and otherwise matrix-free."""
+    return (
+        Formed(f, x, _columns(f, xp.positions(x), x))
+        if len(x) <= MAX_FORMED_SIZE
+        else Products(f, x)
+    )
 
 
 @compiled
@@ -84,28 +96,34 @@ def _product(f: Smooth, v: Array, x: Array) -> Array:
 
 @compiled
 def _columns(f: Smooth, entries: Array, x: Array) -> Array:
-    units = (entries[:, None] == xp.positions(x)[None, :]).astype(x.dtype)
-    return jax.vmap(lambda e: _product(f, e, x))(units)
+    unit_vectors = (entries[:, None] == xp.positions(x)[None, :]).astype(x.dtype)
+    return jax.vmap(lambda e: _product(f, e, x))(unit_vectors)
 
 
-class Probed(NamedTuple):
-    """The size of each row of H·diag(v), from products with random signs."""
+class EstimatedMagnitudes(NamedTuple):
+    """`Magnitudes` for a matrix-free Hessian, estimated from products with pseudorandom vectors.
+
+    A call with v estimates the magnitude of each row of H·diag(v). The random entries have either
+    sign and magnitudes between 3 and 4, so the result is divided by their mean, 3.5.
+    """
 
     hessian: Product
 
     def __call__(self, v: Array) -> Array:
         def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            u = xp.scatter(v, state[0] + 3)
+            u = xp.pseudorandom(v, state[0] + 3)
             return state[0] + 1, state[1] + abs(self.hessian(v * (u + 3 * xp.sign(u))))
 
         total = flow.loop(lambda state: state[0] < PROBES, add, (xp.ZERO, xp.full_like(v, 0)))[1]
         return total / (3.5 * PROBES)
 
-    def peaks(self, v: Array) -> Array:
+    def row_maxima(self, v: Array) -> Array:
         return self(v)
 
 
 class Products(NamedTuple):
+    """A matrix-free Hessian, whose products are directional derivatives of the gradient."""
+
     f: Smooth
     x: Array
 
@@ -113,13 +131,15 @@ class Products(NamedTuple):
         return _product(self.f, v, self.x)
 
     def magnitudes(self) -> Magnitudes:
-        return Probed(self)
+        return EstimatedMagnitudes(self)
 
     def block(self, chosen: Array | None, needed: Array) -> Array:
         x = self.x
         chosen = xp.positions(x) if chosen is None else chosen.astype(np.int32)
         size = len(chosen)
-        batches = xp.concatenate([chosen, np.zeros(-size % BATCH, chosen.dtype)]).reshape(-1, BATCH)
+        batches = xp.concatenate(
+            [chosen, np.zeros(-size % COLUMNS_PER_BATCH, chosen.dtype)]
+        ).reshape(-1, COLUMNS_PER_BATCH)
 
         def columns(k: ArrayLike) -> Array:
             return _columns(self.f, batches[k], x)[:, chosen]
@@ -127,15 +147,17 @@ class Products(NamedTuple):
         if not isinstance(x, Array):
             return np.concatenate([columns(k) for k in range(len(batches))])[:size]
         H = jnp.zeros((*batches.shape, size), x.dtype)
-        count = jnp.minimum(-(-needed // BATCH), len(batches))
+        count = jnp.minimum(-(-needed // COLUMNS_PER_BATCH), len(batches))
         H = lax.fori_loop(xp.ZERO, count, lambda k, H: H.at[k].set(columns(k)), H)
         return H.reshape(-1, size)[:size]
 
 
 class Formed(Dense):
-    """All the entries. Their rounding hides a curvature below ε of the largest.
+    """A Hessian with all its entries stored, which can also multiply by automatic differentiation.
 
-    A derivative along v does not, if f is a fit: it forms the small X·v before it forms Xᵀ(X·v).
+    Rounding error in the entries hides any curvature below ε times the largest. For a least-squares
+    f, the derivative of the gradient along v still resolves such curvature, because it forms the
+    small vector X·v before it forms Xᵀ(X·v).
     """
 
     _data = ("values", "products")  # type: ignore[assignment]
@@ -144,9 +166,12 @@ class Formed(Dense):
         self.values, self.products = values, Products(f, x)
 
     def __call__(self, v: Array) -> Array:
-        if not xp.in_jax(v):  # on the host the matrix is far cheaper, and mostly enough
+        # On the host the stored matrix is far cheaper, and usually accurate enough.
+        if not xp.in_jax(v):
             product, sizes = super().__call__(v), abs(v)
-            if abs(v @ product) >= CANCELLED * xp.eps(v) * (sizes @ abs(self.values) @ sizes):
+            if abs(v @ product) >= ROUNDOFF_MULTIPLE * xp.eps(v) * (
+                sizes @ abs(self.values) @ sizes
+            ):
                 return product
         return self.products(v)
 
@@ -155,7 +180,7 @@ class Formed(Dense):
 
 
 def linearised(hessian: Hessian) -> Hessian:
-    """Under a trace, the same with what its products share computed once."""
+    """An equivalent Hessian for traced code, which computes the work its products share once."""
     if not isinstance(hessian, Products):
         return hessian
     return _Linearised(
@@ -172,7 +197,7 @@ class _Linearised(NamedTuple):
         return xp.finite_part(self.tangent(v)[1])
 
     def magnitudes(self) -> Magnitudes:
-        return Probed(self)
+        return EstimatedMagnitudes(self)
 
     def block(self, chosen: Array | None, needed: Array) -> Array:
         return Products(self.f, self.x).block(chosen, needed)

@@ -1,8 +1,12 @@
-"""Polyhedral terms as one term for each entry of v = (x, the rows): an interval, or weight·|v|.
+"""Polyhedral terms, written as one scalar term for each entry of v = (x, A(x)).
 
-A simplex is an interval for each entry, and one more row for each of its sums. `y` is a multiplier
-for v. A `side` names a face: −1 or 1 for an entry on that bound, and 0 within them; for weight·|v|
-it is the sign of v.
+Each scalar term is the indicator of an interval, or weight·|v|, which has a kink (a point where it
+is not differentiable) at 0. A simplex becomes an interval for each of its entries, and an equality
+constraint for each of its sums. The sums are appended to v.
+
+`y` is a vector of multipliers for v. A vector `side` encodes an active set. For an interval, its
+entry is −1 if the lower bound is active, 1 if the upper bound is active, and 0 if neither is. For
+weight·|v| the entry is the sign of v, so that 0 means active at the kink.
 """
 
 from typing import NamedTuple
@@ -10,101 +14,121 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._base import flow, xp
+from jaspal._backend import flow, xp
 from jaspal._problem.problem import Problem
 
 
-def can_state(problem: Problem) -> bool:
+def is_polyhedral(problem: Problem) -> bool:
+    """Whether the terms h and S can be written as `Intervals`."""
     return problem.h.polyhedral and problem.S.polyhedral and problem.S.separable
 
 
-def hair(v: Array) -> Array:
-    """A distance from v that no tolerance sees, but at which a root or a logarithm is finite."""
+def bound_offset(v: Array) -> Array:
+    """A tiny distance by which to move off a bound at v.
+
+    The distance is too small for any tolerance to detect, but large enough that a root or a
+    logarithm, and its derivative, is finite there.
+    """
     eps = xp.eps(v)
     return xp.maximum(2 * eps * xp.finite_part(abs(v)), eps ** (2.5 if eps < 1e-10 else 2))
 
 
-class Face(NamedTuple):
-    held: Array
-    anchor: Array  # where the entries are held
-    slope: Array  # the multipliers of the others
+class ActiveSet(NamedTuple):
+    active: Array  # whether each entry is fixed at a bound or at its kink
+    bound: Array  # the values at which the active entries are fixed
+    slope: Array  # the multipliers of the free entries: ±weight, or 0 in an interval
 
 
 class Intervals(NamedTuple):
+    """The bounds and l1 weights of the N entries of v."""
+
     lower: Array
     upper: Array
-    weight: Array | None  # None if every term is a set
-    sums: Array | None  # of x, as a matrix
-    fixed: Array  # the bounds are equal
-    paired: Array  # (2, N): which of its two slacks an entry has
+    weight: Array | None  # the l1 weights, or None if every term is a set
+    sums: Array | None  # the matrix that maps x to the sums of its simplices, if any
+    fixed: Array  # whether the two bounds of an entry are equal
+    # Shape (2, N): whether each entry has a lower and an upper slack in the interior method. A
+    # finite bound has a slack unless the entry is fixed, and an l1 term has both slacks.
+    has_slack: Array
 
     def either(self, for_interval: Array, for_kink: Array) -> Array:
+        """Select `for_kink` at the entries with an l1 term, and `for_interval` at the others."""
         if self.weight is None:
             return for_interval
-        kinked = self.weight > 0
-        return xp.where(kinked if for_kink.ndim == 1 else kinked[None], for_kink, for_interval)
+        has_l1_term = self.weight > 0
+        return xp.where(
+            has_l1_term if for_kink.ndim == 1 else has_l1_term[None], for_kink, for_interval
+        )
 
     def weighted(self, factor: Array) -> "Intervals":
-        """With the weights multiplied by 1, or by 0."""
+        """A copy with the l1 weights multiplied by `factor`, which is 1 or 0."""
         if self.weight is None:
             return self
         return _intervals(self.lower, self.upper, factor * self.weight, self.sums)
 
-    def drawn_in(self, sides: Array) -> "Intervals":
-        """With the bounds on these sides moved inward by a `hair`."""
-        if flow.surely(~sides.any()):
+    def with_bounds_offset(self, sides: Array) -> "Intervals":
+        """A copy in which the bounds that `sides` selects are moved inward by `bound_offset`."""
+        if flow.is_known_true(~sides.any()):
             return self
-        lower = xp.where(sides < 0, self.lower + hair(self.lower), self.lower)
-        upper = xp.where(sides > 0, self.upper - hair(self.upper), self.upper)
+        lower = xp.where(sides < 0, self.lower + bound_offset(self.lower), self.lower)
+        upper = xp.where(sides > 0, self.upper - bound_offset(self.upper), self.upper)
         return self._replace(lower=lower, upper=upper)
 
     def clip(self, v: Array) -> Array:
-        """v may be x alone."""
+        """Project onto the bounds. The argument is either the whole of v, or x alone."""
         return xp.clip(v, self.lower[: len(v)], self.upper[: len(v)])
 
     def with_sums(self, v: Array) -> Array:
-        """With the entries of each simplex multiplied so that they have their total."""
+        """Rescale the entries of each simplex in v so that they add up to the required total."""
         if self.sums is None:
             return v
         (count, n), totals = self.sums.shape, self.lower
-        now = xp.matmul(self.sums, v[:n])
-        change = xp.matmul(xp.where(now > 0, totals[-count:] / now - 1, 0), self.sums)
+        current = xp.matmul(self.sums, v[:n])
+        change = xp.matmul(xp.where(current > 0, totals[-count:] / current - 1, 0), self.sums)
         return v + v * xp.pad(change, len(v))
 
     def with_sum_rows(self, rows: Array) -> Array:
-        """These dense rows, and then those of the sums."""
+        """Append the rows of the simplex sums to a dense Jacobian."""
         return rows if self.sums is None else xp.concatenate([rows.T, self.sums.T]).T
 
     def sum_multipliers(self, x: Array, gradient: Array) -> Array:
-        """Those that cancel most of the gradient on the free entries of each simplex."""
+        """Least-squares multipliers for the sums, from the free entries of each simplex."""
         assert self.sums is not None
         free = xp.like(x > 0, x)
         return -xp.matmul(self.sums, free * gradient) / xp.maximum(xp.matmul(self.sums, free), 1)
 
     def value(self, v: Array) -> Array:
+        """The sum of the l1 terms at v."""
         return xp.like(0, v) if self.weight is None else xp.matmul(self.weight, abs(v))
 
-    def face(self, side: Array) -> Face:
-        held, anchor = (side != 0) | self.fixed, xp.where(side < 0, self.lower, self.upper)
+    def active_set(self, side: Array) -> ActiveSet:
+        """The active set that `side` encodes. An entry with equal bounds is always active."""
+        active, bound = (side != 0) | self.fixed, xp.where(side < 0, self.lower, self.upper)
         if self.weight is None:
-            return Face(held, anchor, xp.full_like(side, 0))
+            return ActiveSet(active, bound, xp.full_like(side, 0))
         zeros = xp.full_like(side, 0)
-        return Face(self.either(held, side == 0), self.either(anchor, zeros), side * self.weight)
+        return ActiveSet(
+            self.either(active, side == 0), self.either(bound, zeros), side * self.weight
+        )
 
     def side(self, y: Array, margin: Array) -> Array:
-        """The face on which y is a subgradient. A force within the margin holds nothing."""
+        """The active set on which y is a subgradient, encoded as a `side`.
+
+        A multiplier within `margin` of zero makes no bound active. For an l1 term, a multiplier
+        within `margin` of ±weight leaves the entry free.
+        """
         side = xp.where(abs(y) > margin, xp.sign(y), 0)
         if self.weight is None:
             return side
         return self.either(side, xp.where(abs(y) >= self.weight - margin, xp.sign(y), 0))
 
     def subgradient(self, v: Array, target: Array) -> Array:
-        """The one at v that is nearest to the target."""
+        """The subgradient of the terms at v that is nearest to `target`."""
         normal = xp.where(xp.where(target < 0, v <= self.lower, v >= self.upper), target, 0)
         if self.weight is None:
             return normal
-        inner = xp.clip(target, -self.weight, self.weight)
-        return normal + xp.where(v == 0, inner, xp.sign(v) * self.weight)
+        at_kink = xp.clip(target, -self.weight, self.weight)
+        return normal + xp.where(v == 0, at_kink, xp.sign(v) * self.weight)
 
     def nearest(self, v: Array, y: Array) -> Array:
         """The point nearest to v at which y is a subgradient."""
@@ -116,12 +140,13 @@ class Intervals(NamedTuple):
 
 def _intervals(lower: Array, upper: Array, weight: Array | None, sums: Array | None) -> Intervals:
     fixed = lower == upper
-    paired = (abs(xp.rows(lower, upper)) < np.inf) & ~fixed[None]
-    paired = paired if weight is None else paired | (weight > 0)[None]
-    return Intervals(lower, upper, weight, sums, fixed, paired)
+    has_slack = (abs(xp.rows(lower, upper)) < np.inf) & ~fixed[None]
+    has_slack = has_slack if weight is None else has_slack | (weight > 0)[None]
+    return Intervals(lower, upper, weight, sums, fixed, has_slack)
 
 
 def of(problem: Problem) -> Intervals:
+    """The `Intervals` of a problem for which `is_polyhedral` holds."""
     both, sums = problem.h + problem.S, problem.h.sums()
     lower, upper, weight = both.intervals()
     if sums is not None:

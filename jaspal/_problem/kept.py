@@ -1,6 +1,7 @@
 """The leaves of `x0` that are not variables, such as the activations of an Equinox module.
 
-The solve sees None in their place. They are put back for the user's functions, and in the result.
+The solver sees None in place of these leaves. They are put back before each call of a user's
+function, and in the result.
 """
 
 import numbers
@@ -12,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaspal._base import tree
-from jaspal._base.tree import Tree
+from jaspal._backend import tree
+from jaspal._backend.tree import Tree
 
 
 def _is_numeric(leaf: Tree) -> bool:
@@ -28,7 +29,11 @@ def _is_parameter(leaf: Tree) -> bool:
 
 
 def _variables(x: Tree) -> list[bool]:
-    """Which leaves are. In a module with other leaves, Equinox's convention decides."""
+    """Whether each leaf of x is a variable.
+
+    Numeric leaves are variables. If x also has other leaves, then within an Equinox module only the
+    floating-point arrays are variables, as is Equinox's convention.
+    """
     numeric = list(map(_is_numeric, jax.tree.leaves(x)))
     if all(numeric) or not any(numeric):
         return [True] * len(numeric)
@@ -41,8 +46,10 @@ def _variables(x: Tree) -> list[bool]:
 
 
 class Kept(NamedTuple):
+    """The structure of `x0`, and those of its leaves that are not variables."""
+
     structure: Tree
-    leaves: list[Tree]  # None for a variable
+    leaves: list[Tree]  # all the leaves, with None in place of each variable
 
     @classmethod
     def of(cls, x: Tree) -> "Kept":
@@ -67,7 +74,10 @@ class Kept(NamedTuple):
         return self.structure.unflatten([v if kept is None else kept for v, kept in self._pairs(x)])
 
     def restoring(self, function: Tree) -> Tree:
-        """A function of the whole pytree as one of the variables. Anything else stays as it is."""
+        """Turn a function of the whole pytree into a function of the variables alone.
+
+        Any other argument, such as a matrix or a `Quadratic`, is returned unchanged.
+        """
         if self.is_empty() or not callable(function) or isinstance(function, tree.Node):
             return function
         whole: Callable[..., Tree] = function

@@ -11,16 +11,25 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from jaspal._base import flow, tree, xp
-from jaspal._base.blas import Host
+from jaspal._backend import flow, tree, xp
+from jaspal._backend.blas import Host
 from jaspal._problem import padded
 from jaspal._problem.padded import Padded
 
-MANY = 10_000  # entries, from which the speed of a sparse product matters more than its set-up
-OFTEN, LONG = 8, 3  # products, and entries in a row, from which it pays to sort them into rows
+# From this many entries, the speed of a sparse product matters more than its set-up time.
+MIN_FAST_ENTRIES = 10_000
+# Conversion to CSR format pays after this many products, if the average row has at least this many
+# entries.
+CSR_AFTER_PRODUCTS, CSR_MIN_ROW_LENGTH = 8, 3
 
 
 class Matrix(tree.Node):
+    """An explicit matrix. A call multiplies a vector by it, and `adjoint` by its transpose.
+
+    `at` (the Jacobian at x), `pullback` (Jᵀp at x) and `dense` ignore x. They take it so that a
+    matrix has the same interface as a nonlinear function.
+    """
+
     values: Array
     shape: tuple[int, ...]
     is_affine = True
@@ -28,19 +37,23 @@ class Matrix(tree.Node):
     def __call__(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def peaks(self, v: Array) -> Array:
-        """Like a product, with the largest term of each row in place of the sum; at least 0."""
+    def row_maxima(self, v: Array) -> Array:
+        """For each row i, the largest of the products Aᵢⱼ·vⱼ, or 0 if that is larger."""
         raise NotImplementedError
 
     def transposed(self) -> Self:
         raise NotImplementedError
 
     def block(self, chosen: Array | None, needed: Array | None = None) -> Array:
-        """The chosen rows and columns, or all, densely. The first `needed` must be right."""
+        """The dense submatrix of the `chosen` rows and columns, or the whole matrix for None.
+
+        Only the first `needed` rows and columns have to be correct, which saves work in a
+        matrix-free Hessian.
+        """
         raise NotImplementedError
 
     def cost(self) -> float:
-        """The time of a product, in that of one entry of a dense matrix."""
+        """The time of a product, in units of the time that a dense product spends on one entry."""
         raise NotImplementedError
 
     def adjoint(self, p: Array) -> Array:
@@ -50,20 +63,20 @@ class Matrix(tree.Node):
         raise NotImplementedError
 
     def padded_to(self, shape: tuple[int, int]) -> Self:
-        """With zeros to its right and below."""
+        """The matrix enlarged to `shape`, with zeros to its right and below."""
         raise NotImplementedError
 
     def at(self, x: Array) -> Self:
         return self
 
-    def pull(self, x: Array, p: Array) -> Array:
+    def pullback(self, x: Array, p: Array) -> Array:
         return self.adjoint(p)
 
     def dense(self, x: Array) -> Array:
         return self.block(None)
 
     def nonzeros(self) -> int:
-        """At most."""
+        """An upper bound on the number of nonzero entries."""
         known = not tree.is_traced(self.values)
         return int(np.count_nonzero(self.values)) if known else self.values.size
 
@@ -91,7 +104,7 @@ class Dense(Matrix):
     def adjoint(self, p: Array) -> Array:
         return xp.matmul(p, self.values)
 
-    def peaks(self, v: Array) -> Array:
+    def row_maxima(self, v: Array) -> Array:
         return (self.values * v[None, :]).max(1, initial=0)
 
     def transposed(self) -> Self:
@@ -114,9 +127,10 @@ class Dense(Matrix):
 
 
 class Sparse(Matrix):
-    """Coordinate format. Entries at the same position add up.
+    """A sparse matrix in coordinate format. Entries at the same position add up.
 
-    A large matrix from SciPy is also kept in `padded` rows, and so is its transpose.
+    For a large matrix from SciPy, `padded` also holds the matrix and its transpose in the format of
+    `Padded`, whose products are faster in XLA.
     """
 
     _data = ("values", "rows", "columns", "padded")
@@ -134,11 +148,11 @@ class Sparse(Matrix):
         self.padded = tables
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"padded": None, **state})  # which older pickles lack
+        vars(self).update({"padded": None, **state})  # a pickle may lack `padded`
 
     @staticmethod
     def of(matrix: Matrix) -> "Sparse":
-        """For data on the host."""
+        """Convert a matrix whose data are on the host."""
         if isinstance(matrix, Sparse):
             return matrix
         places = np.nonzero(matrix.values)
@@ -158,10 +172,13 @@ class Sparse(Matrix):
 
     def __call__(self, x: Array) -> Array:
         if not isinstance(x, Array):
-            # SciPy's product is the faster, but only repeated ones repay its set-up.
+            # SciPy's product is faster than NumPy's, but only repeated products repay its set-up.
             self._products = getattr(self, "_products", 0) + 1
-            if self._products * len(self.values) >= MANY:
-                by_rows = self._products > OFTEN and len(self.values) >= LONG * self.shape[0]
+            if self._products * len(self.values) >= MIN_FAST_ENTRIES:
+                by_rows = (
+                    self._products > CSR_AFTER_PRODUCTS
+                    and len(self.values) >= CSR_MIN_ROW_LENGTH * self.shape[0]
+                )
                 return ((self._by_rows if by_rows else self.on_host) @ x).reshape(-1)
             products = self.values * x.take(self.columns)
             return np.bincount(self.rows, products, self.shape[0]).astype(x.dtype, copy=False)
@@ -176,7 +193,7 @@ class Sparse(Matrix):
     def magnitudes(self) -> Self:
         return type(self)(abs(self.values), self.rows, self.columns, self.shape)
 
-    def peaks(self, v: Array) -> Array:
+    def row_maxima(self, v: Array) -> Array:
         if not isinstance(v, Array):
             out = np.zeros(self.shape[0], v.dtype)
             np.maximum.at(out, self.rows, self.values * v[self.columns])
@@ -245,28 +262,48 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
         csr = scipy.sparse.csr_array(matrix, copy=True)
         csr.sum_duplicates()
         values, coo = real_array(csr.data, name), csr.tocoo(copy=False)
-        tables = (padded.pad(csr), padded.pad(csr.T.tocsr())) if csr.nnz >= MANY else None
+        tables = (
+            (padded.pad(csr), padded.pad(csr.T.tocsr())) if csr.nnz >= MIN_FAST_ENTRIES else None
+        )
         return Sparse(values, coo.row.astype(np.int32), coo.col.astype(np.int32), coo.shape, tables)
     with flow.eagerly(matrix):
         return _from_jax(matrix, name)
 
 
 def _from_jax(matrix: sparse.JAXSparse, name: str) -> Sparse:
-    if isinstance(matrix, sparse.BCSR):
-        matrix = matrix.to_bcoo()
-    if not isinstance(matrix, sparse.BCOO):
+    if not isinstance(matrix, sparse.BCOO | sparse.BCSR):
         raise TypeError(f"`{name}`: of JAX's sparse formats, use BCOO or BCSR")
-    if matrix.n_batch or matrix.n_dense:
-        matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    with flow.eagerly(matrix.indices):
-        real, rows, columns = _without_padding(matrix.indices, np.array(matrix.shape))
-    values = jnp.where(real, real_array(matrix.data, name), 0)
-    return Sparse(values, rows, columns, tuple(matrix.shape))
+    # JAX's conversions number the rows in the dtype of the indices, which may be too narrow.
+    (data, *indices), structure = tree.flatten(matrix)
+    with flow.eagerly(indices):
+        widened = structure.unflatten([data, *map(_as_int32, indices)])
+    coo = widened.to_bcoo() if isinstance(widened, sparse.BCSR) else widened
+    if coo.n_batch or coo.n_dense:
+        coo = coo.update_layout(n_batch=0, n_dense=0)
+    with flow.eagerly(coo.indices):
+        in_bounds, rows, columns = _without_padding(coo.indices, np.array(coo.shape, np.int32))
+    values = real_array(coo.data, name)
+    return Sparse(
+        jnp.where(in_bounds, values, values.dtype.type(0)), rows, columns, tuple(coo.shape)
+    )
+
+
+def _as_int32(indices: Array) -> Array:
+    """Convert to int32, so that an index too large for int32 remains out of bounds."""
+    if indices.dtype == np.int32:
+        return indices
+    own, wanted = np.iinfo(indices.dtype), np.iinfo(np.int32)
+    return xp.cast(xp.clip(indices, max(own.min, wanted.min), min(own.max, wanted.max)), np.int32)
 
 
 @jax.jit
 def _without_padding(indices: Array, shape: Array) -> tuple[Array, Array, Array]:
-    """BCOO pads with indices that are out of bounds; move those to (0, 0)."""
-    real = jnp.all(indices < shape.astype(indices.dtype)[None, :], axis=1)
-    indices = jnp.where(real[:, None], indices, 0)
-    return real, indices[:, 0], indices[:, 1]
+    """Move the out-of-bounds indices, with which BCOO pads, to (0, 0).
+
+    Returns whether each entry was in bounds, and the rows and the columns. A negative index counts
+    from the end, as it does in JAX's own products.
+    """
+    indices = jnp.where(indices < 0, indices + shape[None, :], indices)
+    in_bounds = jnp.all((indices >= 0) & (indices < shape[None, :]), axis=1)
+    indices = jnp.where(in_bounds[:, None], indices, 0)
+    return in_bounds, indices[:, 0], indices[:, 1]

@@ -1,32 +1,35 @@
-"""The two forms of f, as functions of the flat x."""
+"""The two forms of the objective f, quadratic and general, as functions of the flat x."""
 
 from typing import NamedTuple, Self, TypeAlias
 
 from jax import Array
 
-from jaspal._base import tree, xp
-from jaspal._base.closure import Closure
-from jaspal._base.compiled import compiled
-from jaspal._problem import hessians, modes
+from jaspal._backend import tree, xp
+from jaspal._backend.compiled import compiled
+from jaspal._problem import hessians
 from jaspal._problem.hessians import Hessian
 from jaspal._problem.matrices import Dense, Matrix
-from jaspal._problem.modes import Mode
+from jaspal._tracing import modes
+from jaspal._tracing.closure import Closure
+from jaspal._tracing.modes import Mode
 
-DIFFERENCE = 20_000  # the overhead of a difference of gradients: that of four first-order steps
+# The overhead of a finite difference of gradients, in the units of `costs`. It equals the overhead
+# of four first-order iterations.
+FINITE_DIFFERENCE_COST = 20_000
 
 
-class Form(tree.Node):
+class QuadraticForm(tree.Node):
     """½xᵀQx + cᵀx."""
 
     _data = ("Q", "c")
     is_quadratic = True
-    ULPS = 4  # the usual error of an entry that was computed, as those of XᵀX are
+    ULPS = 4  # the usual error of a computed entry of Q, as in XᵀX, in units in the last place
 
     def __init__(self, Q: Matrix, c: Array) -> None:
         self.Q, self.c = Q, c
 
     def prepared(self) -> Self:
-        """With Q symmetric, as the methods below need. A sparse Q is so from the start."""
+        """A copy with Q symmetrised, as the gradient needs. A sparse Q is symmetric already."""
         if not isinstance(self.Q, Dense):
             return self
         return self._replace(Q=self.Q.map(lambda Q: (Q + Q.T) / 2))
@@ -42,11 +45,11 @@ class Form(tree.Node):
         return self.Q
 
     def costs(self) -> tuple[float, float]:
-        """Of a gradient and of a column of the Hessian, in the time of one dense entry."""
+        """The costs of a gradient and of a Hessian column, in the units of `Matrix.cost`."""
         return self.Q.cost(), 0
 
 
-class Plain(tree.Node):
+class GeneralObjective(tree.Node):
     """Any function that JAX can differentiate."""
 
     _data = ("function",)
@@ -67,22 +70,25 @@ class Plain(tree.Node):
 
     @compiled
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        value, gradient = modes.value_and_pull(self.function, x, xp.like([1], x))
+        value, gradient = modes.value_and_pullback(self.function, x, xp.like([1], x))
         return value.reshape(()), gradient
 
     def hessian(self, x: Array) -> Hessian:
         return hessians.of(self, x)
 
     def costs(self) -> tuple[float, float]:
+        """The costs of a gradient and of a Hessian column, in the units of `Matrix.cost`."""
         size, work = tree.size(self), self.function.program.work
-        return 2 * size, work + (size / 4 if self.mode.is_exact else DIFFERENCE + 8 * size)
+        return 2 * size, work + (
+            size / 4 if self.mode.is_exact else FINITE_DIFFERENCE_COST + 8 * size
+        )
 
 
-Objective: TypeAlias = Form | Plain
+Objective: TypeAlias = QuadraticForm | GeneralObjective
 
 
 class Local(NamedTuple):
-    """f to second order at x. The Hessian includes that of the rows, times their multipliers."""
+    """The value and gradient of f at x, and the Hessian of the Lagrangian there."""
 
     x: Array
     value: Array

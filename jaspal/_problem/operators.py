@@ -1,4 +1,4 @@
-"""A function of x as a block of rows, beside the matrices."""
+"""A user's function of x as a block of constraints, with the same interface as a matrix."""
 
 from typing import TypeAlias
 
@@ -6,19 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaspal._base import tree, xp
-from jaspal._base.closure import Closure
-from jaspal._base.compiled import compiled
-from jaspal._base.tree import Layout
-from jaspal._problem import modes
+from jaspal._backend import tree, xp
+from jaspal._backend.compiled import compiled
+from jaspal._backend.tree import Layout
 from jaspal._problem.matrices import Matrix
-from jaspal._problem.modes import Mode
+from jaspal._tracing import modes
+from jaspal._tracing.closure import Closure
+from jaspal._tracing.modes import Mode
+
+# A defect in linearity counts only above this multiple of √ε, relative to the values. A smaller
+# multiple would detect weaker nonlinearity, but could reject a linear map for its rounding error.
+LINEARITY_TOLERANCE = 10
 
 
 class Mapped(tree.Node):
-    """The user's function of the flat x, with its result flattened too.
+    """A user's function of the flat x, with its result flattened too.
 
-    On its own it is the linear `A`. One that may be anything else is a block of `Stacked`.
+    On its own, a `Mapped` is the user's linear `A`, and `is_affine`, `adjoint`, `at` and `pullback`
+    assume linearity. A function that may be nonlinear occurs only as a block of `Stacked`.
     """
 
     _data = ("function",)
@@ -33,18 +38,18 @@ class Mapped(tree.Node):
     def __call__(self, x: Array) -> Array:
         return modes.value(self.function, x)
 
-    def pull_at(self, x: Array, p: Array) -> Array:
-        """The gradient of ⟨p, the rows⟩, whether they are linear or not."""
-        return modes.value_and_pull(self.function, x, p)[1]
+    def vjp(self, x: Array, p: Array) -> Array:
+        """Jᵀp at x, which is valid whether or not the function is linear."""
+        return modes.value_and_pullback(self.function, x, p)[1]
 
     @compiled
     def adjoint(self, p: Array) -> Array:
-        return self.pull_at(jnp.zeros(self.shape[1], p.dtype), p)
+        return self.vjp(jnp.zeros(self.shape[1], p.dtype), p)
 
     def at(self, x: Array) -> "Mapped":
         return self
 
-    def pull(self, x: Array, p: Array) -> Array:
+    def pullback(self, x: Array, p: Array) -> Array:
         return self.adjoint(p)
 
     @compiled
@@ -52,21 +57,21 @@ class Mapped(tree.Node):
         m, n = self.shape
         if m >= n and self.mode is Mode.BOTH:
             return jax.jacfwd(lambda x: modes.value(self.function, x))(x)
-        return jax.vmap(lambda p: self.pull_at(x, p))(jnp.eye(m, dtype=x.dtype))
+        return jax.vmap(lambda p: self.vjp(x, p))(jnp.eye(m, dtype=x.dtype))
 
     def cost(self) -> float:
-        """A guess at the time of a product, in that of one entry of a dense matrix."""
+        """A rough estimate of the cost of a product, in the units of `Matrix.cost`."""
         return tree.size(self)
 
     def is_nonlinear(self, x: Array) -> Array:
-        """Whether A(0) ≠ 0 or A(u − 3v) ≠ A(u) − 3A(v) for two probes shaped like x.
+        """Whether A(0) ≠ 0 or A(u − 3v) ≠ A(u) − 3A(v), for pseudorandom u and v shaped like x.
 
-        NaN in the data of A is left for the solve to report.
+        NaN in the data of A does not count as nonlinearity, and is left for the solve to report.
         """
-        u, v = xp.scatter(x, 1), xp.scatter(x, 2)
+        u, v = xp.pseudorandom(x, 1), xp.pseudorandom(x, 2)
         Au, Av, at_zero = self(u), self(v), xp.largest(self(0 * u))
         defect = xp.largest(self(u - 3 * v) - (Au - 3 * Av))
-        tolerance = 10 * xp.eps(x) ** 0.5 * (xp.largest(Au) + xp.largest(Av))
+        tolerance = LINEARITY_TOLERANCE * xp.eps(x) ** 0.5 * (xp.largest(Au) + xp.largest(Av))
         undefined = xp.isfinite(at_zero) != xp.isfinite(tolerance)
         return (at_zero > 0) | (defect > tolerance) | undefined
 

@@ -1,7 +1,8 @@
-"""A sparse matrix in rows of equal length, for products in XLA.
+"""A sparse matrix with its rows padded to equal length (ELLPACK format), for products in XLA.
 
-Such a product is a sum of gathers, which fuses with what surrounds it, and is three to five times
-faster than a scatter. The entries that do not fit, in the few long rows, are still scattered.
+A product in this format is a sum of gathers, which XLA fuses with the surrounding operations, and
+is three to five times faster than a scatter. The entries that do not fit, in the few long rows, are
+kept in coordinate format and scattered.
 """
 
 from collections.abc import Callable
@@ -10,30 +11,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaspal._base.blas import Host
+from jaspal._backend.blas import Host
 
-WIDEST = 32  # the sum is unrolled
-FILLED = 0.25  # a place in the rows is kept if at least this part of them use it
+MAX_WIDTH = 32  # the longest padded row, limited because the sum over a row is unrolled
+MIN_OCCUPANCY = 0.25  # the padded rows have a k-th slot only if this fraction of the rows fill it
 
-_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def scatter(out: Array, values: Array, rows: Array, columns: Array, x: Array) -> Array:
-    """`out` plus the product of entries in coordinate format with x."""
+    """`out` plus the product with x of a matrix in coordinate format."""
     if not len(values):
         return out
-    x = lax.optimization_barrier(x)  # or XLA computes an entry of x anew for each use
-    return out.at[rows].add(values * x.at[columns].get(**_TRUSTED), **_TRUSTED)
+    # Without the barrier, XLA recomputes an entry of x for each use.
+    x = lax.optimization_barrier(x)
+    return out.at[rows].add(values * x.at[columns].get(**_IN_BOUNDS), **_IN_BOUNDS)
 
 
 class Padded(NamedTuple):
     values: Array  # the k-th entry of row i is at [k, i]
     columns: Array
-    rest: tuple[Host, Host, Host]  # values, rows and columns
+    rest: tuple[Host, Host, Host]  # the values, rows and columns of the entries that do not fit
 
     def add_to(self, out: Array, x: Array) -> Array:
         for values, columns in zip(self.values, self.columns, strict=True):
-            out += values * x.at[columns].get(**_TRUSTED)
+            out += values * x.at[columns].get(**_IN_BOUNDS)
         return scatter(out, *self.rest, x)
 
     def map(self, function: Callable[[Array], Array]) -> "Padded":
@@ -42,9 +44,9 @@ class Padded(NamedTuple):
 
 
 def pad(matrix: Host) -> Padded:
-    """Of a SciPy matrix in CSR format."""
+    """Convert a SciPy matrix in CSR format."""
     lengths = np.diff(matrix.indptr)
-    width = min(int(np.quantile(lengths, 1 - FILLED)), WIDEST)
+    width = min(int(np.quantile(lengths, 1 - MIN_OCCUPANCY)), MAX_WIDTH)
     rows = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
     place, columns = np.arange(matrix.nnz) - matrix.indptr[rows], matrix.indices.astype(np.int32)
     rest, slots = np.flatnonzero(place >= width), np.minimum(place, width) * len(lengths) + rows

@@ -6,19 +6,20 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaspal._base import flow, tree, xp
-from jaspal._base.kinds import MatrixLike, Numbers
-from jaspal._base.tree import Layout, Tree
+from jaspal._backend import flow, tree, xp
+from jaspal._backend.kinds import MatrixLike, Numbers
+from jaspal._backend.tree import Layout, Tree
 from jaspal._problem.matrices import Sparse, as_matrix, real_array
-from jaspal._problem.objectives import Form
+from jaspal._problem.objectives import QuadraticForm
 
 
 class Quadratic(tree.Node):
     """The function ½xᵀQx + cᵀx.
 
     Q is dense, or a SciPy or JAX sparse matrix, and need be neither symmetric nor definite.
-    A pytree or matrix x counts as one flat vector. Against the same function written
-    plainly, the solver spends one product per iteration and can scale the variables.
+    A pytree or matrix x counts as one flat vector. Unlike with the same function written
+    in JAX, the solver spends only one product with Q per iteration, and can read Q to scale the
+    variables.
     """
 
     _data = ("_Q", "_c")
@@ -48,7 +49,8 @@ class Quadratic(tree.Node):
         flat = flat if jnp.issubdtype(flat.dtype, jnp.floating) else flat.astype(float)
         return self._bind(Layout.of(flat))(flat)
 
-    def _bind(self, x: Layout) -> Form:
+    def _bind(self, x: Layout) -> QuadraticForm:
+        """The internal form of this function, for variables with the size and dtype of x."""
         if self._Q.shape != (x.size, x.size):
             raise ValueError(f"`f` has Q of shape {self._Q.shape}, but `x0` has {x.size} entries")
-        return Form(self._Q.map(lambda Q: xp.cast(Q, x.dtype)), xp.cast(self._c, x.dtype))
+        return QuadraticForm(self._Q.map(lambda Q: xp.cast(Q, x.dtype)), xp.cast(self._c, x.dtype))

@@ -1,9 +1,10 @@
-"""The sparse Hessian and Jacobian of a problem that is stated in functions.
+"""The sparse Hessian and Jacobian of a problem that is stated with functions.
 
-Their patterns are read from the operations and coloured, once for each program and its integer
-data. A matrix that is formed is compared with one more product, so a pattern that lacks an entry
-is noticed at the first point where that entry matters. The host then mends it. A compiled program
-cannot, so there a Jacobian becomes NaN, and with it no point passes.
+The sparsity patterns are derived from the traced operations and coloured, once for each program and
+its integer data. Each matrix that is formed is checked against one extra product with a test
+vector, so an entry that the pattern lacks is detected at the first point where that entry matters.
+On the host the pattern is then repaired. A compiled program cannot repair a pattern, so there the
+Jacobian becomes NaN, and no point with that Jacobian passes the termination test.
 """
 
 import functools
@@ -17,29 +18,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaspal._base import colouring, dependence, tree, xp
-from jaspal._base.blas import Host
-from jaspal._base.colouring import Colouring
-from jaspal._base.compiled import compiled
-from jaspal._base.patterns import TooDense
+from jaspal._backend import tree, xp
+from jaspal._backend.blas import Host
+from jaspal._backend.compiled import compiled
 from jaspal._problem import blocks
 from jaspal._problem.blocks import Rows
 from jaspal._problem.hessians import Lagrangian
 from jaspal._problem.matrices import Matrix, Sparse
 from jaspal._problem.objectives import Objective
 from jaspal._problem.operators import Mapped
+from jaspal._tracing import colouring, dependence
+from jaspal._tracing.colouring import Colouring
+from jaspal._tracing.patterns import TooDense
 
-REPAIRS = 3  # of one pattern, before it is given up
+MAX_REPAIRS = 3  # after this many repairs, a pattern is abandoned and the derivative is dense
+# In a compiled program, a relative error above this in the test product makes the Jacobian NaN.
+# A smaller value would detect smaller missing entries, but could mistake rounding error for one.
+MISMATCH_TOLERANCE = 1e-3
 
 _log = logging.getLogger("jaspal")
 
 
 class WrongPattern(Exception):
-    """A matrix has an entry outside its pattern. The next search knows the entry."""
+    """A matrix has an entry outside its pattern. The next analysis uses the repaired pattern."""
 
 
 class _Gradient(NamedTuple):
-    """Its Jacobian is the Hessian."""
+    """The gradient of the Lagrangian, as a function whose Jacobian is the Hessian."""
 
     of: Lagrangian
 
@@ -48,7 +53,7 @@ class _Gradient(NamedTuple):
 
 
 def _key(function: Mapped | _Gradient) -> Hashable:
-    """All but the real numbers."""
+    """A cache key from all that can determine a pattern: everything but floating-point values."""
     leaves, structure = tree.flatten(function)
     kinds = jnp.integer, jnp.bool_
     discrete = [v for v in leaves if any(jnp.issubdtype(v.dtype, kind) for kind in kinds)]
@@ -59,29 +64,29 @@ def _key(function: Mapped | _Gradient) -> Hashable:
 
 @compiled
 def _products(
-    function: Mapped | _Gradient, seeds: Array, long: Host, x: Array
+    function: Mapped | _Gradient, seeds: Array, long_rows: Host, x: Array
 ) -> tuple[Array, Array]:
-    """J times each seed, and the rows of J that are `long`."""
-    if isinstance(function, _Gradient):  # whose rows are its columns
-        seeds = jnp.concatenate([seeds, jax.nn.one_hot(long, len(x), dtype=x.dtype)])
-    push = jax.vmap(lambda v: jax.jvp(lambda x: function(x), (x,), (v,))[1])
+    """The products of the Jacobian at x with each seed vector, and its `long_rows` in full."""
+    if isinstance(function, _Gradient):  # a Hessian is symmetric, so columns give its rows
+        seeds = jnp.concatenate([seeds, jax.nn.one_hot(long_rows, len(x), dtype=x.dtype)])
+    jvps = jax.vmap(lambda v: jax.jvp(lambda x: function(x), (x,), (v,))[1])
     if isinstance(function, _Gradient):
-        products = push(seeds)
-        return products[: len(seeds) - len(long)], products[len(seeds) - len(long) :]
+        products = jvps(seeds)
+        return products[: len(seeds) - len(long_rows)], products[len(seeds) - len(long_rows) :]
     # A product with a BCOO matrix fails on an empty batch.
-    units = jax.nn.one_hot(long, function.shape[0], dtype=x.dtype)
-    rows = jax.vmap(lambda p: function.pull_at(x, p))(units) if len(long) else seeds[:0]
-    return push(seeds) if len(seeds) else units[:0], rows
+    unit_vectors = jax.nn.one_hot(long_rows, function.shape[0], dtype=x.dtype)
+    rows = jax.vmap(lambda p: function.vjp(x, p))(unit_vectors) if len(long_rows) else seeds[:0]
+    return jvps(seeds) if len(seeds) else unit_vectors[:0], rows
 
 
-class _Memory:
-    """What is known of one function: a pattern with its colouring, or why there is none."""
+class _CachedPattern:
+    """The cached analysis of one function: a pattern and its colouring, or why there is none."""
 
     found: Colouring | str | None = None
     pattern: Host = None
     repairs = 0
 
-    def learn(self, pattern: Host) -> None:
+    def set_pattern(self, pattern: Host) -> None:
         try:
             self.pattern, self.found = pattern, colouring.colour(pattern)
         except TooDense as reason:
@@ -89,41 +94,49 @@ class _Memory:
 
 
 @functools.lru_cache(maxsize=16)
-def _memory(key: Hashable) -> _Memory:
-    return _Memory()
+def _memory(key: Hashable) -> _CachedPattern:
+    """The cache entry for a key, which is shared between solves and updated in place."""
+    return _CachedPattern()
 
 
 class _Derivative(tree.Node):
-    """The Jacobian of a function that is a pytree."""
+    """Computes the nonzero entries of a function's Jacobian, from one product for each colour.
+
+    `found` is the coloured sparsity pattern, and `count` is the number of colours.
+    """
 
     _data = ("found",)
     _static = ("count",)
 
     def __init__(self, function: Mapped | _Gradient, x: Array) -> None:
-        self.memory = memory = _memory((_key(function), x.shape, x.dtype))
-        if memory.found is None:
+        self.cached = cached = _memory((_key(function), x.shape, x.dtype))
+        if cached.found is None:
             try:
-                memory.learn(dependence.pattern(lambda x: function(x), x))
+                cached.set_pattern(dependence.pattern(lambda x: function(x), x))
             except TooDense as reason:
-                memory.found = str(reason)
-        if not isinstance(memory.found, Colouring):
-            _log.info("The derivatives are taken as dense: %s", memory.found)
-            raise TooDense(memory.found)
-        self.found, self.count = memory.found, memory.found.colour_count
+                cached.found = str(reason)
+        if not isinstance(cached.found, Colouring):
+            _log.info("The derivatives are taken as dense: %s", cached.found)
+            raise TooDense(cached.found)
+        self.found, self.count = cached.found, cached.found.colour_count
 
     def _seeds(self, x: Array) -> Array:
-        """One for each colour, and then the probe."""
+        """One seed vector for each colour, followed by a pseudorandom test vector."""
         colours = self.found.colours[None, :] == np.arange(self.count, dtype=np.int32)[:, None]
-        return xp.concatenate([xp.like(colours, x).T, xp.scatter(x, 5)[:, None]]).T
+        return xp.concatenate([xp.like(colours, x).T, xp.pseudorandom(x, 5)[:, None]]).T
 
     def _entries(
-        self, function: Mapped | _Gradient, seeds: Array, probe: Array, x: Array
+        self, function: Mapped | _Gradient, seeds: Array, test_vector: Array, x: Array
     ) -> tuple[Array, Array, Array]:
-        """Also the error of each row's product with the probe, and the size of its terms."""
-        rows, columns, _, long, places = self.found
-        products, apart = _products(function, seeds, long, x)
-        values = xp.concatenate([products[:-1].ravel(), apart.ravel()])[places]
-        terms, m = values * probe[columns], products.shape[1]
+        """The entries of the Jacobian, and their check against the test vector.
+
+        The second result is the error of each row's product with the test vector. The third is the
+        magnitude of the terms of that product, with which the error is compared.
+        """
+        rows, columns, _, long_rows, places = self.found
+        products, whole_rows = _products(function, seeds, long_rows, x)
+        values = xp.concatenate([products[:-1].ravel(), whole_rows.ravel()])[places]
+        terms, m = values * test_vector[columns], products.shape[1]
         error = xp.finite_part(abs(xp.sums(rows, terms, m) - products[-1]))
         size = xp.finite_part(xp.sums(rows, abs(terms), m))
         return values, error, size + xp.eps(x) ** 0.5 * size.max(initial=0)
@@ -131,43 +144,50 @@ class _Derivative(tree.Node):
     def __call__(self, function: Mapped | _Gradient, x: Array) -> Array:
         seeds = self._seeds(x)
         values, error, size = self._entries(function, seeds, seeds[-1], x)
-        if isinstance(function, _Gradient):  # whose entries may all be rounding
+        # A Hessian is not checked, since all its entries may be rounding error.
+        if isinstance(function, _Gradient):
             return values
-        limit = 1e-3 * size + xp.eps(x) ** 0.5 * size.max(initial=0)
+        limit = MISMATCH_TOLERANCE * size + xp.eps(x) ** 0.5 * size.max(initial=0)
         return xp.where((error > limit).any(), np.nan, values)
 
 
-class _Mending(_Derivative):
+class _RepairingDerivative(_Derivative):
+    """A `_Derivative` for the host, which repairs a pattern that lacks an entry."""
+
     def __init__(self, function: Mapped | _Gradient, x: Array) -> None:
         super().__init__(function, x)
         seeds = self._seeds(x)
-        self.seeds, self.probe = jax.device_put(seeds), seeds[-1].copy()
+        self.seeds, self.test_vector = jax.device_put(seeds), seeds[-1].copy()
 
     def __call__(self, function: Mapped | _Gradient, x: Array) -> Array:
-        values, error, size = self._entries(function, self.seeds, self.probe, x)
-        suspects = np.flatnonzero(error > xp.eps(x) ** 0.5 * size)
-        if len(suspects):
-            self._examine(function, x, suspects[np.argsort(-error[suspects])])
+        values, error, size = self._entries(function, self.seeds, self.test_vector, x)
+        mismatched = np.flatnonzero(error > xp.eps(x) ** 0.5 * size)
+        if len(mismatched):
+            self._repair(function, x, mismatched[np.argsort(-error[mismatched])])
         return values
 
-    def _examine(self, function: Mapped | _Gradient, x: Array, suspects: Host) -> None:
-        """Rounding may be the cause, so the rows are read in full, the worst first."""
-        memory, batch = self.memory, 8
-        pattern = memory.pattern.tolil()
-        for start in range(0, len(suspects), batch):
-            chosen = np.resize(suspects[start : start + batch], batch)
+    def _repair(self, function: Mapped | _Gradient, x: Array, mismatched: Host) -> None:
+        """Add any missing entries of the `mismatched` rows to the pattern; raise `WrongPattern`.
+
+        Rounding error may have caused the mismatch, so the rows are computed in full, the worst
+        first. If the first batch lacks no entry, the pattern is kept and nothing is raised.
+        """
+        cached, batch = self.cached, 8
+        pattern = cached.pattern.tolil()
+        for start in range(0, len(mismatched), batch):
+            chosen = np.resize(mismatched[start : start + batch], batch)
             whole = xp.finite_part(_products(function, self.seeds[:0], chosen, x)[1])
-            i, j = np.nonzero((whole != 0) & ~memory.pattern[chosen].toarray())
+            i, j = np.nonzero((whole != 0) & ~cached.pattern[chosen].toarray())
             if not (start or len(i)):
                 return
             pattern[chosen[i], j] = True
             if isinstance(function, _Gradient):
                 pattern[j, chosen[i]] = True
-        memory.repairs += 1
-        if memory.repairs > REPAIRS:
-            memory.found = "its pattern has proved wrong again and again"
+        cached.repairs += 1
+        if cached.repairs > MAX_REPAIRS:
+            cached.found = "the sparsity pattern lacked entries even after repeated repairs"
         else:
-            memory.learn(pattern.tocsr())
+            cached.set_pattern(pattern.tocsr())
         _log.info("A sparsity pattern lacked %d entries", pattern.nnz - len(self.found.rows))
         raise WrongPattern
 
@@ -177,37 +197,46 @@ def _gradient(f: Objective, A: Rows, p: Array, weight: Array) -> _Gradient:
 
 
 class Sparsity(tree.Node):
-    """For an f and rows whose matrices are all `Sparse`. It may raise `TooDense`."""
+    """Forms the sparse Hessian and Jacobian, for an f and an A whose matrices are all `Sparse`.
 
-    _data = ("first", "second", "places")
+    `jacobians` has a `_Derivative` for each block of A, or None if the block is a matrix. `second`
+    is the `_Derivative` that gives the Hessian. The constructor may raise `TooDense`.
+    """
+
+    _data = ("jacobians", "second", "places")
     _kind = _Derivative
 
     def __init__(self, f: Objective, A: Rows, x: Array) -> None:
-        self.first = [None if isinstance(b, Matrix) else self._kind(b, x) for b in blocks.parts(A)]
+        self.jacobians = [
+            None if isinstance(b, Matrix) else self._kind(b, x) for b in blocks.parts(A)
+        ]
         self.second = self._kind(_gradient(f, A, xp.like(np.ones(A.shape[0]), x), xp.like(1, x)), x)
         parts, start = [], 0
-        for block, first in zip(blocks.parts(A), self.first, strict=True):
-            own: Host = block if first is None else first.found
+        for block, derivative in zip(blocks.parts(A), self.jacobians, strict=True):
+            own: Host = block if derivative is None else derivative.found
             parts.append((own.rows + start, own.columns))
             start += block.shape[0]
         rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        self.places: tuple[Host, Host] = rows, columns  # of the Jacobian
+        self.places: tuple[Host, Host] = rows, columns  # the positions of the Jacobian's entries
 
     def hessian(self, f: Objective, A: Rows, x: Array, p: Array, weight: Array) -> Sparse:
-        """If the rows are affine the weight must be 1."""
+        """The Hessian of weight·f + ⟨p, A⟩. If A is affine, the weight must be 1."""
         values = xp.finite_part(self.second(_gradient(f, A, p, weight), x))
         return Sparse(values, *self.second.found[:2], (len(x), len(x)))
 
     def jacobian(self, A: Rows, x: Array) -> Sparse:
-        pairs: Host = zip(blocks.parts(A), self.first, strict=True)
-        values = [block.values if first is None else first(block, x) for block, first in pairs]
+        pairs: Host = zip(blocks.parts(A), self.jacobians, strict=True)
+        values = [block.values if J is None else J(block, x) for block, J in pairs]
         return Sparse(xp.concatenate(values), *self.places, A.shape)
 
 
 class Checked(Sparsity):
-    """On the host. A constant matrix is formed once, and either may raise `WrongPattern`."""
+    """`Sparsity` for the host, where `hessian` and `jacobian` may raise `WrongPattern`.
 
-    _kind = _Mending
+    A constant matrix is formed only once.
+    """
+
+    _kind = _RepairingDerivative
     last_hessian: Sparse | None = None
     last_jacobian: tuple[Array, Sparse] | None = None
 

@@ -1,7 +1,7 @@
-"""Whether a Python function leaves marks: it stores, counts or prints as it is called.
+"""Detect whether a Python function has side effects: storing, counting or printing.
 
-Such a function must not be traced, even once: it would keep or show a tracer. So all that it can
-reach by name is listed, and compared after a few calls.
+Such a function must not be traced, even once, since it would store or print a JAX tracer. So every
+object that the function can reach by name is listed, and the list is compared after a few calls.
 """
 
 import collections
@@ -11,9 +11,10 @@ import sys
 import types
 from collections.abc import Iterator
 
+# The code of these packages is assumed to have no side effects, and is not searched.
 LIBRARIES = frozenset(("numpy", "scipy", "jax", "jaxlib", *sys.stdlib_module_names))
-OUTPUT = frozenset(("print", "write", "writerow", "info", "debug"))
-LONG = 1000  # items, beyond which only the ends of a list are read
+OUTPUT_NAMES = frozenset(("print", "write", "writerow", "info", "debug"))
+MAX_ITEMS = 1000  # the most items of a list or tuple that are read, half from each end
 _CONTAINERS = (dict, list, tuple, set, collections.deque, functools.partial, types.MethodType)
 
 
@@ -22,29 +23,31 @@ def _is_library(module: object) -> bool:
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
+    """The global and attribute names that the code uses, including those in nested functions."""
     yield from code.co_names
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             yield from _names(inner)
 
 
-def _holds(thing: object) -> list[object]:
+def _references(thing: object) -> list[object]:
+    """The objects that `thing` refers to directly, leaving out the internals of libraries."""
     if isinstance(thing, types.FunctionType):
-        held: list[object] = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
+        captured: list[object] = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
         names = [] if _is_library(thing.__module__) else list(_names(thing.__code__))
         named = [thing.__globals__.get(name) for name in names]
         modules = [m for m in named if isinstance(m, types.ModuleType)]
         named += [vars(m).get(k) for m in modules if not _is_library(m.__name__) for k in names]
-        return [*held, vars(thing), *named]
+        return [*captured, vars(thing), *named]
     if isinstance(thing, type):
         return [] if _is_library(thing.__module__) else [*vars(thing).values(), *thing.__bases__]
-    if isinstance(thing, list | tuple) and len(thing) > LONG:
-        return [*thing[: LONG // 2], *thing[-LONG // 2 :]]
+    if isinstance(thing, list | tuple) and len(thing) > MAX_ITEMS:
+        return [*thing[: MAX_ITEMS // 2], *thing[-MAX_ITEMS // 2 :]]
     if isinstance(thing, types.ModuleType):
         return []
-    plain = isinstance(thing, (*_CONTAINERS, types.CellType, types.SimpleNamespace))
-    if plain or not _is_library(type(thing).__module__):
-        getattr(thing, "__dict__", None)  # which may not exist until it is asked for
+    is_container = isinstance(thing, (*_CONTAINERS, types.CellType, types.SimpleNamespace))
+    if is_container or not _is_library(type(thing).__module__):
+        getattr(thing, "__dict__", None)  # Python may create `__dict__` only on first access.
         return gc.get_referents(thing)
     # A method such as `history.append`, or a function under a library's decorator.
     wrapped = ("__self__", "__wrapped__", "pyfunc") if callable(thing) else ()
@@ -52,19 +55,23 @@ def _holds(thing: object) -> list[object]:
 
 
 class Snapshot:
+    """Every object that is reachable from a function, with the objects that each refers to."""
+
     def __init__(self, function: object) -> None:
-        self.held: dict[int, tuple[object, list[object]]] = {}
-        waiting = [function]
-        while waiting:
-            if id(thing := waiting.pop()) not in self.held:
-                self.held[id(thing)] = thing, _holds(thing)
-                waiting += self.held[id(thing)][1]
+        self.references: dict[int, tuple[object, list[object]]] = {}
+        pending = [function]
+        while pending:
+            if id(thing := pending.pop()) not in self.references:
+                self.references[id(thing)] = thing, _references(thing)
+                pending += self.references[id(thing)][1]
 
     def prints(self) -> bool:
-        functions = (f for f, _ in self.held.values() if isinstance(f, types.FunctionType))
+        """Whether a reachable function of the user's mentions one of the `OUTPUT_NAMES`."""
+        functions = (f for f, _ in self.references.values() if isinstance(f, types.FunctionType))
         own = (f for f in functions if not _is_library(f.__module__))
-        return any(OUTPUT.intersection(_names(f.__code__)) for f in own)
+        return any(OUTPUT_NAMES.intersection(_names(f.__code__)) for f in own)
 
     def has_changed(self) -> bool:
-        pairs = ((_holds(thing), held) for thing, held in self.held.values())
+        """Whether any object refers to other objects than it did when the snapshot was taken."""
+        pairs = ((_references(thing), references) for thing, references in self.references.values())
         return any(list(map(id, now)) != list(map(id, then)) for now, then in pairs)

@@ -1,73 +1,68 @@
-"""A NumPy function with its derivatives, as a JAX function that calls the host."""
+"""A NumPy function with the first and second derivatives that a solve needs."""
 
-import functools
-import itertools
-import weakref
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
-from jaspal._base.blas import Host
+from jaspal._backend.blas import Host
 from jaspal._scipy.differences import EPS, Differences, Domain, Estimate, Function, Steps
 
+T = TypeVar("T")
 
-class Given(NamedTuple):
-    """A function to vectors, with what the user has said of its derivatives."""
+
+class UserFunction(NamedTuple):
+    """A vector-valued function, with the derivatives and steps that the user supplied."""
 
     fun: Function
     jac: Function | None = None
-    hess: Callable[[Host, int], Host] | None = None  # of the i-th entry
-    hessp: Callable[[Host, Host], Host] | None = None  # of the only one
+    hess: Callable[..., Host] | None = None  # `hess(x)`, or `hess(x, weights)` for a constraint
+    hessp: Callable[[Host, Host], Host] | None = None  # `hessp(x, v)`, only for an objective
     steps: Steps = Steps()
     is_objective: bool = False
 
 
-def _dense(matrix: Host, columns: int) -> Host:
-    """A copy, since the user may fill the same array again."""
-    if scipy.sparse.issparse(matrix):
-        matrix = matrix.toarray()
-    elif hasattr(matrix, "matmat"):  # a LinearOperator
-        matrix = matrix.matmat(np.eye(columns))
-    return np.array(matrix, float).reshape(-1, columns)
+def _matrix(given: Host, shape: tuple[int, int]) -> Host:
+    """A float copy of a derivative, which the user may overwrite. A sparse matrix stays sparse."""
+    if scipy.sparse.issparse(given):
+        return scipy.sparse.csr_array(given.reshape(shape), dtype=float, copy=True)
+    if hasattr(given, "matmat"):  # a LinearOperator
+        given = given.matmat(np.eye(shape[1]))
+    return np.array(given, float).reshape(shape)
 
 
-def _remembering(function: Function) -> Function:
-    """Its last result, since a value, a gradient and a Hessian are often wanted at one point."""
+def _cache_last(function: Callable[..., T]) -> Callable[..., T]:
+    """Cache the last result, since many products with one Jacobian or Hessian come in a row."""
     last: list[Host] = [None, None]
 
-    def call(x: Host) -> Host:
-        if last[0] != (key := x.tobytes()):
-            last[:] = key, function(x)
+    def call(*vectors: Host) -> T:
+        if last[0] != (key := [vector.tobytes() for vector in vectors]):
+            last[:] = key, function(*vectors)
         return last[1]
 
     return call
 
 
-# A program names its function by a number, which is data. So a new function compiles nothing.
-_functions: "weakref.WeakValueDictionary[int, OnHost]" = weakref.WeakValueDictionary()
-_numbers = itertools.count()
-
-
 class OnHost:
-    """The user's code gets a copy of x. The derivatives that it lacks come from differences."""
+    """A user's function F and its derivatives, evaluated with NumPy.
 
-    def __init__(self, domain: Domain, given: Given) -> None:
+    The user's code always gets a copy of x. Derivatives that the user did not supply come from
+    finite differences. `calls` and `jacobians` count the evaluations of F and of its Jacobian.
+
+    `bridge` calls `value`, `jvp`, `vjp` and `hvp` by name.
+    """
+
+    def __init__(self, domain: Domain, given: UserFunction) -> None:
         self.domain, self.given, self.calls, self.jacobians = domain, given, 1, 0
         first = np.asarray(given.fun(domain.start.copy()))
         self.shape = first.size, len(domain.start)
-        precision = max(np.finfo(first.dtype).eps, EPS) if first.dtype.kind == "f" else EPS
+        precision = max(float(np.finfo(first.dtype).eps), EPS) if first.dtype.kind == "f" else EPS
         self.differences = Differences(
             domain, self.call, float(precision), given.steps, given.is_objective
         )
-        self.value, self.hessians = _remembering(self.call), _remembering(self._hessians)
-        self.estimate: Callable[[Host], Estimate] = _remembering(self._estimate)
-        self.number = np.int32(next(_numbers) % 2**31)
-        _functions[int(self.number)] = self
+        self.value, self.hessian = _cache_last(self.call), _cache_last(self._hessian)
+        self.estimate: Callable[[Host], Estimate] = _cache_last(self._estimate)
 
     def call(self, x: Host) -> Host:
         self.calls += 1
@@ -77,87 +72,81 @@ class OnHost:
         self.jacobians += 1
         if self.given.jac is None:
             return self.differences.estimate(x, self.value(x))
-        return Estimate(_dense(self.given.jac(x.copy()), len(x)).reshape(self.shape), None)
+        return Estimate(_matrix(self.given.jac(x.copy()), self.shape), None)
 
     def jacobian(self, x: Host) -> Host:
         return self.estimate(x).jacobian
 
-    def _hessians(self, x: Host) -> Host:
+    def jvp(self, x: Host, v: Host) -> Host:
+        """The Jacobian times each row of v."""
+        return (self.jacobian(x) @ v.T).T
+
+    def vjp(self, x: Host, p: Host) -> Host:
+        """Each row of p times the Jacobian."""
+        return p @ self.jacobian(x)
+
+    def _hessian(self, x: Host, *weights: Host) -> Host:
         assert self.given.hess is not None
-        hessians = (self.given.hess(x.copy(), i) for i in range(self.shape[0]))
-        return np.stack([_dense(hessian, len(x)) for hessian in hessians])
+        found = self.given.hess(x.copy(), *(p.copy() for p in weights))
+        return found if hasattr(found, "matmat") else _matrix(found, (len(x), len(x)))
 
-    def bend(self, x: Host, v: Host) -> Host:
-        """The derivative of the Jacobian along v."""
+    def hvp(self, x: Host, p: Host, v: Host) -> Host:
+        """The Hessian of ⟨p, F⟩ times each row of v."""
+        if not (p.any() and v.any()):
+            return np.zeros(v.shape)
+        if self.given.hess is None:
+            return np.array([p @ self._jacobian_derivative(x, row) for row in v])
+        weights, factor = ((), p[0]) if self.given.is_objective else ((p,), 1)
+        hessian = self.hessian(x, *weights)
+        if hasattr(hessian, "matmat"):  # A LinearOperator's `matvec` may accept only flat vectors.
+            return factor * np.array([hessian.matvec(row.copy()) for row in v])
+        return factor * (hessian @ v.T).T
+
+    def _jacobian_derivative(self, x: Host, v: Host) -> Host:
+        """The derivative of the Jacobian along v, from `hessp` or by finite differences."""
         if not v.any():
-            return np.zeros(self.shape)
-        if self.given.hess is not None:
-            return self.hessians(x) @ v
+            return scipy.sparse.csr_array(self.shape)
         if self.given.hessp is not None:
-            return _dense(self.given.hessp(x.copy(), v), len(x))
+            return _matrix(self.given.hessp(x.copy(), v.copy()), self.shape)
 
-        def slope(most: Host) -> Host:
-            return self.domain.slope(lambda y: self._estimate(y).jacobian, x, v, most)
+        def slope(max_move: Host) -> Host:
+            return self.domain.directional_derivative(
+                lambda y: self._estimate(y).jacobian, x, v, max_move
+            )
 
-        (jacobian, steps), whole = self.estimate(x), np.maximum(abs(x), 1)
+        (jacobian, steps), magnitudes_from_1 = self.estimate(x), np.maximum(abs(x), 1)
         if steps is not None:
+            # The Jacobian is itself a finite difference, accurate to about ε^(2/3). The step for
+            # differencing it is the cube root of that, ε^(2/9) in place of ε^(1/3).
             steps, precision = steps.max(0), self.differences.precision
-            longer = np.minimum(steps * precision ** (-1 / 9), whole * precision ** (2 / 9))
-            return slope(np.where(steps > 0, np.maximum(steps, longer), whole))
-        # A tiny x may be no measure of the step that its Jacobian can feel.
-        most = EPS ** (1 / 3) * self.domain.sizes(x)
+            longer = np.minimum(
+                steps * precision ** (-1 / 9), magnitudes_from_1 * precision ** (2 / 9)
+            )
+            return slope(np.where(steps > 0, np.maximum(steps, longer), magnitudes_from_1))
+        # If x is tiny, a step in proportion to x may change the Jacobian by little more than its
+        # rounding error. Then lengthen the step, up to the step for a variable of magnitude 1.
+        max_move = EPS ** (1 / 3) * self.domain.magnitudes(x)
         while True:
-            found, wider = slope(most), np.minimum(1000 * most, EPS ** (1 / 3) * whole)
-            change = abs(found).max() / np.max(abs(v) / most)
-            if not change <= 1e6 * EPS * abs(jacobian).max() or (wider == most)[v != 0].all():
+            found, wider = (
+                slope(max_move),
+                np.minimum(1000 * max_move, EPS ** (1 / 3) * magnitudes_from_1),
+            )
+            change = abs(found).max() / np.max(abs(v) / max_move)
+            if not change <= 1e6 * EPS * abs(jacobian).max() or (wider == max_move)[v != 0].all():
                 return found
-            most = wider
+            max_move = wider
 
     def shorten_steps(self, x: Host) -> bool:
-        """True if the differences at x were too long."""
+        """Shorten the finite-difference steps that are too long at x. Return whether any were."""
         if self.given.jac is not None or not self.differences.shorten(x, self.value(x)):
             return False
-        self.estimate = _remembering(self._estimate)
+        self.estimate = _cache_last(self._estimate)
         return True
 
-    def noise(self, x: Host) -> Host:
-        """The rounding error of each entry of the Jacobian."""
+    def rounding_error(self, x: Host) -> Host:
+        """An estimate of the rounding error of each entry of the Jacobian; 0 if `jac` is given."""
         jacobian, steps = self.estimate(x)
         if steps is None:
-            return np.zeros(self.shape)
+            return scipy.sparse.csr_array(self.shape)
         terms = abs(self.value(x)) + abs(jacobian) @ abs(x)
         return 4 * self.differences.precision * terms[:, None] / np.where(steps, steps, np.inf)
-
-    def __call__(self, x: Array) -> Array:
-        return _in_jax(*self.shape)(self.number, x)
-
-
-def _caller(method: str, shape: tuple[int, ...]) -> Callable[..., Array]:
-    # As 32-bit words, since a callback's thread may not share the caller's x64 mode.
-    def on_words(number: Host, *words: Host) -> Host:
-        x, *rest = (np.array(w).ravel().view(float) for w in words)
-        host, result = _functions[int(number)], np.full(shape, np.nan)
-        try:
-            if host.domain.error is None and np.isfinite([x, *rest]).all():
-                with np.errstate(all="ignore"), jax.enable_x64(True):
-                    result[:] = getattr(host, method)(host.domain.clip(x), *rest)
-        except Exception as error:  # raised again once the compiled loop has been left
-            host.domain.error = error
-        return result.view(np.uint32).reshape(*shape, 2)
-
-    def call(number: Array, *inputs: Array) -> Array:
-        words = (jax.lax.bitcast_convert_type(v, jnp.uint32) for v in inputs)
-        result = jax.ShapeDtypeStruct((*shape, 2), jnp.uint32)
-        out = jax.pure_callback(on_words, result, number, *words, vmap_method="sequential")
-        return jax.lax.bitcast_convert_type(out, inputs[0].dtype)
-
-    return call
-
-
-@functools.lru_cache(maxsize=256)
-def _in_jax(m: int, n: int) -> Callable[[Array | np.int32, Array], Array]:
-    value, jacobian = map(jax.custom_jvp, (_caller("value", (m,)), _caller("jacobian", (m, n))))
-    bend = _caller("bend", (m, n))
-    value.defjvp(lambda at, v: (value(*at), jnp.matmul(jacobian(*at), v[1])))
-    jacobian.defjvp(lambda at, v: (jacobian(*at), bend(*at, v[1])))
-    return value

@@ -1,8 +1,11 @@
 """Bounded matrix completion with a log penalty on the singular values (Yao and Kwok, 2017).
 
-min ½‖X − known‖² over the known entries + weight·Σ θ·log(1 + σᵢ/θ), with X within bounds.
-The penalty is weight·‖X‖_* plus a smooth concave part, so the first goes in h and the second
-in f. Unlike the nuclear norm alone, it hardly shrinks the large singular values.
+Minimise ½‖X − known‖² over the known entries + weight·Σ θ·log(1 + σᵢ/θ), with X within bounds,
+where σᵢ are the singular values of X. The penalty is weight·‖X‖_* plus a smooth concave part, so
+the nuclear norm goes in h and the concave part in f. Unlike the nuclear norm alone, the penalty
+hardly shrinks the large singular values.
+
+`complete_matrix` first subtracts offsets for the rows and columns, so X is the low-rank rest.
 """
 
 import math
@@ -16,79 +19,114 @@ from jax.typing import ArrayLike
 
 import jaspal
 from jaspal import prox
-from jaspal._base.blas import Host
-from jaspal._base.kinds import MatrixLike, Numbers
+from jaspal._backend.blas import Host
+from jaspal._backend.kinds import MatrixLike, Numbers
 
-THETA = 10  # θ over the weight; above 1 the penalty is less concave than the fit is convex
-OFFSET_PRIOR = 5  # an offset is shrunk as if it had this many more entries at the mean
-SKETCHED = 120  # rows, from which low rank is worth using
-ROUGH = 1e-2  # predictions settle long before a solve does
-HELD_OUT = 0.1
-WEIGHTS_TRIED = 10
-TRIAL_ITERATIONS, TRIAL_WORK = 10, 10**10  # for one weight: the larger; work is in multiplications
+# The ratio θ / weight. Above 1, the penalty's negative curvature is smaller in magnitude than the
+# curvature of the squared error in a known entry.
+THETA_PER_WEIGHT = 10
+# An offset is shrunk as if its row or column had this many more entries, equal to the mean.
+OFFSET_PRIOR = 5
+MIN_ROWS_TO_SKETCH = (
+    120  # the number of rows from which a random sketch of the range of X saves time
+)
+# The tolerance of a solve, relative to the residual of the fit. It is loose because predictions
+# converge long before a solve does; a smaller value costs iterations and changes them little.
+RELATIVE_TOL = 1e-2
+HELD_OUT_FRACTION = 0.1  # the fraction of the known entries that is held out to choose the weight
+MAX_TRIALS = 10  # the most weights that are tried
+# The trial of one weight gets TRIAL_ITERATIONS iterations, or as many as TRIAL_WORK multiplications
+# pay for if that is more.
+TRIAL_ITERATIONS, TRIAL_WORK = 10, 10**10
 
-Places: TypeAlias = tuple[Host, Host]  # rows and columns
+Indices: TypeAlias = tuple[Host, Host]  # row indices and column indices
 Pair: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 class Completion(NamedTuple):
+    """The result of `complete_matrix`.
+
+    Attributes:
+        matrix: the completed matrix, within the bounds. Its known entries are fitted too, so they
+            may differ from the given values.
+        weight: the weight of the penalty, as given or as chosen.
+        solution: the `Solution` of the final solve. Its `x` is the low-rank part, without the
+            offsets.
+    """
+
     matrix: jax.Array
     weight: float
-    solution: jaspal.Solution  # of the low-rank part, without the offsets
+    solution: jaspal.Solution
 
 
 class _Entries(NamedTuple):
-    where: Places
+    """The positions and values of the known entries, and the shape of the whole matrix."""
+
+    where: Indices
     known: Host
     shape: tuple[int, ...]
 
 
-def _of_few_rows(X: jax.Array, theta: ArrayLike) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _concave_by_eigh(X: jax.Array, theta: ArrayLike) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The concave part and its gradients in X and θ, from the eigendecomposition of XXᵀ."""
     squares, U = jnp.linalg.eigh(X @ X.T, symmetrize_input=False)
     sigma = jnp.sqrt(jnp.maximum(squares, 0))
     logs = jnp.log1p(sigma / theta)
-    in_theta = jnp.sum(logs - sigma / (theta + sigma))
-    return jnp.sum(theta * logs - sigma), (-(U / (theta + sigma)) @ U.T) @ X, in_theta
+    d_theta = jnp.sum(logs - sigma / (theta + sigma))
+    return jnp.sum(theta * logs - sigma), (-(U / (theta + sigma)) @ U.T) @ X, d_theta
 
 
-def _concave_with_slopes(X: jax.Array, theta: ArrayLike) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The concave part, and its gradient in X and in θ.
+def _concave_with_gradients(
+    X: jax.Array, theta: ArrayLike
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The concave part of the penalty, and its gradients in X and in θ.
 
-    The iterates have low rank. Where a few random combinations of the columns span them all, but
-    for rounding, the work is done in that span.
+    The iterates have low rank. If a few random combinations of the columns span the range of X up
+    to rounding error, X is projected on that span, which makes the eigendecomposition smaller.
     """
-    if len(X) < SKETCHED:
-        return _of_few_rows(X, theta)
-    mix = np.random.default_rng(0).normal(size=(X.shape[1], len(X) // 6)).astype(X.dtype)
-    sample = X @ mix
-    basis, triangle = jnp.linalg.qr(jax.lax.stop_gradient(sample))
+    if len(X) < MIN_ROWS_TO_SKETCH:
+        return _concave_by_eigh(X, theta)
+    gaussian = np.random.default_rng(0).normal(size=(X.shape[1], len(X) // 6)).astype(X.dtype)
+    sketch = X @ gaussian
+    basis, triangle = jnp.linalg.qr(jax.lax.stop_gradient(sketch))
     last, first = abs(triangle[-5:, -5:]).max(), abs(triangle).max()
 
-    def within() -> tuple[jax.Array, jax.Array, jax.Array]:
-        value, gradient, in_theta = _of_few_rows(basis.T @ X, theta)
-        return value, basis @ gradient, in_theta
+    def projected() -> tuple[jax.Array, jax.Array, jax.Array]:
+        value, gradient, d_theta = _concave_by_eigh(basis.T @ X, theta)
+        return value, basis @ gradient, d_theta
 
+    # If the last columns of the sketch depend on the others, the sketch spans the range of X.
     spans = last <= 1000 * jnp.finfo(X.dtype).eps * first
-    return jax.lax.cond(spans, within, lambda: _of_few_rows(X, theta))
+    return jax.lax.cond(spans, projected, lambda: _concave_by_eigh(X, theta))
 
 
 @jax.custom_jvp
 def concave_part(X: jax.Array, theta: ArrayLike) -> jax.Array:
-    """Σ θ·log(1 + σᵢ/θ) − σᵢ for a wide X. It is smooth at σ = 0, though √σ² is not."""
-    return _concave_with_slopes(X, theta)[0]
+    """Σ θ·log(1 + σᵢ/θ) − σᵢ, for an X with no more rows than columns.
+
+    The sum is smooth at σ = 0, but the square root that computes σ is not. So the derivative is
+    given by a rule of its own.
+    """
+    return _concave_with_gradients(X, theta)[0]
 
 
 @concave_part.defjvp
 def _concave_jvp(primals: Pair, tangents: Pair) -> tuple[jax.Array, jax.Array]:
-    value, gradient, in_theta = _concave_with_slopes(*primals)
-    return value, jnp.sum(gradient * tangents[0]) + in_theta * tangents[1]
+    value, gradient, d_theta = _concave_with_gradients(*primals)
+    return value, jnp.sum(gradient * tangents[0]) + d_theta * tangents[1]
 
 
 def objective(
-    X: jax.Array, where: Places, known: Host, counted: Host, weight: ArrayLike, theta: ArrayLike
+    X: jax.Array,
+    where: Indices,
+    known: Host,
+    entry_weights: Host,
+    weight: ArrayLike,
+    theta: ArrayLike,
 ) -> jax.Array:
+    """The smooth part f: the weighted squared error plus the concave part of the penalty."""
     wide = X if X.shape[0] <= X.shape[1] else X.T
-    fit = jnp.sum(counted * (X[where] - known) ** 2) / 2
+    fit = jnp.sum(entry_weights * (X[where] - known) ** 2) / 2
     return fit + weight * concave_part(wide, jnp.asarray(theta, X.dtype))
 
 
@@ -97,15 +135,24 @@ def identity(X: jax.Array) -> jax.Array:
 
 
 def arguments(
-    where: Places, known: Host, counted: Host, weight: float, theta: float, bounds: prox.Box | None
+    where: Indices,
+    known: Host,
+    entry_weights: Host,
+    weight: float,
+    theta: float,
+    bounds: prox.Box | None,
 ) -> dict[str, Any]:
-    """The arguments of `solve` that go with `objective`. `counted` weighs the known entries."""
+    """The keyword arguments of `solve` that go with `objective`.
+
+    `entry_weights` has the weight of each known entry in the squared error; 0 leaves an entry out.
+    """
     constraint = {} if bounds is None else {"A": identity, "within": bounds}
-    args = where, known, counted, weight, theta
+    args = where, known, entry_weights, weight, theta
     return {"h": prox.NuclearNorm(weight), "args": args, **constraint}
 
 
 def _entries(matrix: Any) -> _Entries:
+    """Read the known entries of a sparse, masked or dense matrix."""
     if np.ndim(matrix) != 2:
         raise ValueError(f"`matrix` must have two dimensions, not {np.ndim(matrix)}")
     if hasattr(matrix, "todense") and not scipy.sparse.issparse(matrix):  # a JAX sparse matrix
@@ -123,48 +170,60 @@ def _entries(matrix: Any) -> _Entries:
     return _Entries((rows, columns), known, matrix.shape)
 
 
-def _offsets(entries: _Entries, counted: Host) -> Host:
-    """The mean, plus a shrunken offset for each row and each column."""
+def _offsets(entries: _Entries, entry_weights: Host) -> Host:
+    """The matrix of offsets: the mean, plus an offset for each row and for each column.
+
+    The row and column offsets are fitted alternately, ten times each, and are shrunk towards zero.
+    """
     where, known, shape = entries
-    mean, offsets = np.average(known, weights=counted), [np.zeros(n) for n in shape]
+    mean, offsets = np.average(known, weights=entry_weights), [np.zeros(n) for n in shape]
     for axis in (0, 1) * 10:
-        rest = counted * (known - mean - offsets[1 - axis][where[1 - axis]])
-        totals, counts = (np.bincount(where[axis], v, shape[axis]) for v in (rest, counted))
+        residual = entry_weights * (known - mean - offsets[1 - axis][where[1 - axis]])
+        totals, counts = (
+            np.bincount(where[axis], v, shape[axis]) for v in (residual, entry_weights)
+        )
         offsets[axis] = totals / (counts + OFFSET_PRIOR)
     return mean + offsets[0][:, None] + offsets[1]
 
 
 def _tolerances(
-    targets: Host, beyond: Host, shape: tuple[int, ...], weight: float
+    targets: Host, excess: Host, shape: tuple[int, ...], weight: float
 ) -> dict[str, float]:
-    """A small part of the misfit, which is at most the targets and at most the penalty's force,
-    except where the offsets lie `beyond` the bounds.
+    """Absolute tolerances for `solve`, as a small fraction of the expected residual of the fit.
 
-    Absolute tolerances spare the probes of curvature, each of which costs a decomposition. The
-    bounds may be missed by as much in each entry, since the result is clipped to them.
+    That residual is at most ‖targets‖, and at most weight·√min(shape), which bounds the norm of a
+    subgradient of the penalty. `excess`, the amount by which the offsets lie outside the bounds,
+    adds to the residual.
+
+    With absolute tolerances the solver need not estimate curvature, which would cost a
+    decomposition for each Hessian product. The bounds may be violated by as much per entry as the
+    fit is allowed to be inexact, since the result is clipped to them.
     """
-    misfit = min(float(np.linalg.norm(targets)), weight * min(shape) ** 0.5)
-    limit = ROUGH * (misfit + float(np.linalg.norm(beyond)))
+    fit_residual = min(float(np.linalg.norm(targets)), weight * min(shape) ** 0.5)
+    limit = RELATIVE_TOL * (fit_residual + float(np.linalg.norm(excess)))
     spread = (math.prod(shape) / len(targets)) ** 0.5
     return {"stationarity_tol": limit, "feasibility_tol": limit * spread}
 
 
 def _fit(
     entries: _Entries,
-    counted: Host,
+    entry_weights: Host,
     weight: float,
     box: prox.Box | None,
     start: jax.Array | None,
     solve: dict[str, Any],
 ) -> tuple[jax.Array, jaspal.Solution]:
+    """Solve for one weight. Return the filled matrix, with its offsets, and the solution."""
     where, known, shape = entries
-    offsets = _offsets(entries, counted)
+    offsets = _offsets(entries, entry_weights)
     bounds = None if box is None else prox.Box(box.lower - offsets, box.upper - offsets)
-    problem = arguments(where, known - offsets[where], counted, weight, THETA * weight, bounds)
+    problem = arguments(
+        where, known - offsets[where], entry_weights, weight, THETA_PER_WEIGHT * weight, bounds
+    )
     start = jnp.zeros(shape) if start is None else start
     if "tol" not in solve:
-        beyond = 0 if box is None else (offsets - np.clip(offsets, box.lower, box.upper))[where]
-        solve = _tolerances(counted * (known - offsets[where]), beyond, shape, weight) | solve
+        excess = 0 if box is None else (offsets - np.clip(offsets, box.lower, box.upper))[where]
+        solve = _tolerances(entry_weights * (known - offsets[where]), excess, shape, weight) | solve
     solution = jaspal.solve(objective, start, **problem, **solve)
     return solution.x + offsets.astype(start.dtype), solution
 
@@ -172,29 +231,33 @@ def _fit(
 def _choose_weight(
     entries: _Entries, box: prox.Box, solve: dict[str, Any]
 ) -> tuple[float, jax.Array]:
-    """Halve the weight while that predicts held-out entries better. Also its low-rank part.
+    """Halve the weight for as long as that predicts held-out entries better.
 
-    Predictions settle long before a solve ends, so the trials only clip to the bounds, and
-    on a large matrix they are cut short.
+    Returns the best weight and the low-rank part fitted with it. Predictions converge long before a
+    solve ends. So a trial leaves the bounds out and only clips its result to them, and on a large
+    matrix a trial gets few iterations.
     """
     where, known, shape = entries
-    held = np.random.default_rng(0).permutation(len(known)) < int(HELD_OUT * len(known))
-    rest = np.zeros(shape)
-    rest[where] = known - _offsets(entries, np.ones(len(known)))[where]
-    gram = rest @ rest.T if shape[0] <= shape[1] else rest.T @ rest
-    largest = np.linalg.eigvalsh(gram)[-1] ** 0.5 or 1.0  # above this weight the low-rank part is 0
-    budget = max(TRIAL_ITERATIONS, TRIAL_WORK // (rest.size * min(shape)))
+    held_out = np.random.default_rng(0).permutation(len(known)) < int(
+        HELD_OUT_FRACTION * len(known)
+    )
+    residual = np.zeros(shape)
+    residual[where] = known - _offsets(entries, np.ones(len(known)))[where]
+    gram = residual @ residual.T if shape[0] <= shape[1] else residual.T @ residual
+    # For a weight above the largest singular value of the residual, the low-rank part is 0.
+    largest = np.linalg.eigvalsh(gram)[-1] ** 0.5 or 1.0
+    budget = max(TRIAL_ITERATIONS, TRIAL_WORK // (residual.size * min(shape)))
     solve = {"max_iterations": budget, **solve}
 
-    best, least = (float(largest), jnp.zeros(shape)), np.inf
-    for weight in (largest / 2 ** np.arange(1, WEIGHTS_TRIED + 1)).tolist():
-        filled, solution = _fit(entries, 1.0 - held, weight, None, best[1], solve)
-        error = float(np.linalg.norm((np.asarray(box.prox(filled))[where] - known)[held]))
-        if error < least:
+    best, least_error = (float(largest), jnp.zeros(shape)), np.inf
+    for weight in (largest / 2 ** np.arange(1, MAX_TRIALS + 1)).tolist():
+        filled, solution = _fit(entries, 1.0 - held_out, weight, None, best[1], solve)
+        error = float(np.linalg.norm((np.asarray(box.prox(filled))[where] - known)[held_out]))
+        if error < least_error:
             best = weight, solution.x
-        if not error < 0.99 * least:
+        if not error < 0.99 * least_error:
             break
-        least = error
+        least_error = error
     return best
 
 
@@ -206,15 +269,30 @@ def complete_matrix(
     weight: float | None = None,
     **solve: Any,
 ) -> Completion:
-    """Fill in a matrix as row and column offsets plus a matrix of low rank.
+    """Fill in the unknown entries of a matrix, as row and column offsets plus a low-rank matrix.
+
+    The low-rank part minimises the squared error on the known entries plus a log penalty on its
+    singular values (Yao and Kwok, 2017). The problem is nonconvex. Call this function outside
+    `jit`, `vmap` and `grad`.
 
     Args:
-        matrix: a sparse matrix, whose stored entries are the known ones, or a dense one with
-            NaN for the unknown.
-        lower, upper: bounds on every entry of the result.
-        weight: the strength of the penalty on the rank. By default it is halved for as long
-            as that predicts a held-out tenth of the entries better, at one solve each.
-        **solve: passed to `jaspal.solve`, such as `progress` or `time_limit`.
+        matrix: a SciPy or JAX sparse matrix, whose stored entries are the known ones, or a dense
+            matrix whose unknown entries are NaN or masked.
+        lower: a lower bound on every entry of the result, or None for no bound.
+        upper: an upper bound on every entry of the result, or None for no bound.
+        weight: the positive weight of the penalty. A larger weight gives a lower rank. By default
+            it is halved for as long as that predicts a held-out tenth of the known entries better,
+            at the cost of one solve for each weight.
+        **solve: keywords for each call of `jaspal.solve`, such as `progress` or `time_limit`.
+            Unless `tol` is given, the default tolerances are loose: about 1% of the residual of the
+            fit.
+
+    Returns:
+        A `Completion`, with the completed matrix, the weight and the `Solution`.
+
+    Raises:
+        ValueError: `matrix` is not two-dimensional, has no known entry or has one that is not
+            finite, or `weight` is not positive.
     """
     entries, box, start = _entries(matrix), prox.Box(lower, upper), None
     if weight is None:

@@ -1,7 +1,11 @@
-"""Terms with a prox: sets, penalties and the user's own.
+"""Terms with a proximal operator (prox): sets, penalties and the user's own functions.
 
-A term is a pytree with `h(x)` and `h.prox(x, step)`, the minimiser over y of
-step·h(y) + ½‖y − x‖². Its numbers can be traced, batched and differentiated.
+A term h has a value `h(x)` and a prox `h.prox(x, step)`, which is the minimiser over y of step·h(y)
++ ½‖y − x‖². A set stands for its indicator function, which is 0 on the set and infinite elsewhere,
+so the prox of a set is the Euclidean projection.
+
+A term is a pytree. Its parameters, such as a weight or a radius, can be traced, batched and
+differentiated.
 """
 
 from jaspal.prox._balls import L1Ball, L2Ball, SecondOrderCone

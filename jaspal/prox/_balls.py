@@ -1,22 +1,25 @@
-"""Norm balls and the norm cone."""
+"""The l1 ball, the Euclidean ball and the second-order cone."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal._base import xp
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like
+from jaspal._backend import xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like
 from jaspal.prox._simplex import project_simplex
 from jaspal.prox._term import Carry, Cone, Rule, Set
 
 
 def safe_norm(x: Array, axis: int | None = None) -> Array:
-    """The Euclidean norm with dimensions kept: no overflow, and derivative 0 at 0."""
-    top = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0))
-    zero = top == 0
-    squares = jnp.sum((x / jnp.where(zero, 1, top)) ** 2, axis, keepdims=True)
-    return top * jnp.sqrt(jnp.where(zero, 1, squares))
+    """The Euclidean norm along `axis`, which is kept with length 1.
+
+    The entries are scaled so that their squares cannot overflow, and the derivative at 0 is 0.
+    """
+    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0))
+    zero = largest == 0
+    squares = jnp.sum((x / jnp.where(zero, 1, largest)) ** 2, axis, keepdims=True)
+    return largest * jnp.sqrt(jnp.where(zero, 1, squares))
 
 
 class _Ball(Set):
@@ -28,7 +31,11 @@ class _Ball(Set):
 
 
 class L1Ball(_Ball):
-    """{x : Σ|xᵢ| ≤ radius}."""
+    """The l1 ball: {x : Σᵢ |xᵢ| ≤ radius}, with the sum over all entries of x.
+
+    Args:
+        radius: A nonnegative scalar.
+    """
 
     _data = ("radius",)
 
@@ -38,12 +45,17 @@ class L1Ball(_Ball):
     def _project(self, x: Array) -> Array:
         radius = like(self.radius, x)
         inside = jnp.sum(jnp.abs(x)) <= radius
-        outer = jnp.sign(x) * project_simplex(jnp.abs(x), jnp.where(inside, 1, radius))
-        return jnp.where(inside, x, outer)
+        on_boundary = jnp.sign(x) * project_simplex(jnp.abs(x), jnp.where(inside, 1, radius))
+        return jnp.where(inside, x, on_boundary)
 
 
 class L2Ball(_Ball):
-    """{x : ‖x − center‖ ≤ radius}."""
+    """The Euclidean ball: {x : ‖x − center‖₂ ≤ radius}, with the norm over all entries of x.
+
+    Args:
+        radius: A nonnegative scalar.
+        center: A scalar, or an array that broadcasts to the shape of x.
+    """
 
     _data = ("radius", "center")
     center: Array
@@ -63,7 +75,11 @@ class L2Ball(_Ball):
 
 
 class SecondOrderCone(Cone):
-    """{(t, v) : ‖v‖ ≤ t}, with t the first entry. Leading axes hold a product of cones."""
+    """The second-order cone: {(t, v) : ‖v‖₂ ≤ t}.
+
+    Along the last axis, t is the first entry and v is the rest. Any leading axes index a product of
+    cones, so each row of a matrix lies in its own cone.
+    """
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         if x.ndim == 0:
@@ -74,20 +90,31 @@ class SecondOrderCone(Cone):
         t, v = x[..., :1], x[..., 1:]
         length = safe_norm(v, -1)
         height = (t + length) / 2
-        edge = jnp.concatenate([height, v * (height / jnp.where(length > 0, length, 1))], -1)
-        return jnp.where(length <= -t, 0, jnp.where(length <= t, x, edge))
+        on_boundary = jnp.concatenate([height, v * (height / jnp.where(length > 0, length, 1))], -1)
+        return jnp.where(length <= -t, 0, jnp.where(length <= t, x, on_boundary))
 
-    def _slopes(self, x: Array) -> Carry:
-        """The slope across the two rays nearest to x, and those rays with their own slopes."""
+    def _jacobian(self, x: Array) -> Carry:
+        """The Jacobian at x = (t, v), as a multiple of I plus two terms of rank one.
+
+        The vectors (1, ±v/‖v‖), which lie on the boundary of the cone, are eigenvectors with
+        eigenvalue 0 or 1. All directions orthogonal to them share one eigenvalue. The result holds
+        that eigenvalue, the two vectors, and the coefficients of their outer products.
+        """
         t, v = x[..., :1], x[..., 1:]
         length = safe_norm(v, -1)
         unit, one = v / xp.positive_or_one(length), jnp.ones_like(t)
-        across = jnp.where(
+        shared_eigenvalue = jnp.where(
             length <= t, 1, jnp.maximum(t + length, 0) / xp.positive_or_one(2 * length)
         )
         rays = jnp.stack([jnp.concatenate([one, sign * unit], -1) for sign in (1, -1)])
-        return across, rays, (like(jnp.stack([t + length, t - length]) >= 0, x) - across[None]) / 2
+        return (
+            shared_eigenvalue,
+            rays,
+            (like(jnp.stack([t + length, t - length]) >= 0, x) - shared_eigenvalue[None]) / 2,
+        )
 
-    def _along(self, slopes: Carry, v: Array) -> Array:
-        across, rays, more = slopes
-        return across * v + (more * (rays * v[None]).sum(-1, keepdims=True) * rays).sum(0)
+    def _apply_jacobian(self, jacobian: Carry, v: Array) -> Array:
+        shared_eigenvalue, rays, coefficients = jacobian
+        return shared_eigenvalue * v + (
+            coefficients * (rays * v[None]).sum(-1, keepdims=True) * rays
+        ).sum(0)

@@ -1,18 +1,23 @@
-"""Sets that bound each entry on its own."""
+"""Sets that bound each entry separately."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaspal._base import xp
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like
+from jaspal._backend import xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like
 from jaspal.prox._term import Rule, Set, floating
 
 
 class Box(Set):
-    """{x : lower ≤ x ≤ upper}. A bound broadcasts to x, and may be infinite or None."""
+    """The box {x : lower ≤ x ≤ upper}, with the inequalities taken entry by entry.
+
+    Args:
+        lower: A scalar, or an array that broadcasts to the shape of x. None or −∞ means no bound.
+        upper: A scalar, or an array that broadcasts to the shape of x. None or +∞ means no bound.
+    """
 
     _data = ("lower", "upper")
     _separable = _polyhedral = True
@@ -38,7 +43,7 @@ class Box(Set):
         return [Rule(crossed, "the bounds cross: no number lies between `lower` and `upper`")]
 
     def _project(self, x: Array) -> Array:
-        # Not `clip`, whose derivative on a bound is one half.
+        # `clip` is avoided because its derivative at a bound is one half.
         lower, upper = like(self.lower, x), like(self.upper, x)
         return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x))
 
@@ -53,7 +58,7 @@ class Box(Set):
 
 
 class NonNegative(Box):
-    """{x : x ≥ 0}."""
+    """The nonnegative orthant: {x : xᵢ ≥ 0 for every entry}."""
 
     _data = ()  # type: ignore[assignment]
     lower = xp.cast(0, np.float32)
@@ -70,7 +75,11 @@ class NonNegative(Box):
 
 
 class Entrywise(Box):
-    """Part of a polyhedral term, for barrier steps: each entry has bounds, or else an l1 weight."""
+    """A polyhedral term restricted to some of its entries, for the interior method.
+
+    Each entry has either bounds or an l1 weight. `weight` is None if there is no l1 term. The
+    weight is reported by `_interval` only: the inherited value and prox are those of the box.
+    """
 
     _data = ("lower", "upper", "weight")  # type: ignore[assignment]
 
@@ -104,7 +113,7 @@ class Everything(Set):
 
 
 class Point(Set):
-    """{b}, which makes Ax = b a case of Ax ∈ S. b has the shape of Ax."""
+    """The set {b}, which makes Ax = b a special case of Ax ∈ S. b has the shape of Ax."""
 
     _data = ("b",)
     _separable = _polyhedral = True
@@ -114,7 +123,9 @@ class Point(Set):
         self._store(b=b)
 
     def _rules(self, x: Tree = None) -> list[Rule]:
-        if x is None:  # like NaN, an infinite b is a numerical outcome and not an error
+        # The constructor, which passes no x, does not raise for an infinite b. Like a NaN, such
+        # a b may be the result of a computation, so the solve reports it in its status.
+        if x is None:
             return []
         return [Rule(abs(self.b) == np.inf, "`b` must be finite", empties=False)]
 

@@ -1,4 +1,8 @@
-"""One term for a whole flat vector, from terms on the parts of a pytree."""
+"""Combine the terms on the parts of a pytree into one term on a flat vector.
+
+The solver works on flat vectors. `bind` matches the user's terms with the variables, or with the
+values of the constraint functions, and returns a `Stack`.
+"""
 
 import functools
 import operator
@@ -8,19 +12,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaspal._base import tree, xp
-from jaspal._base.compiled import compiled
-from jaspal._base.tree import Layout, Tree
+from jaspal._backend import tree, xp
+from jaspal._backend.compiled import compiled
+from jaspal._backend.tree import Layout, Tree
 from jaspal.prox._boxes import Everything, Point
 from jaspal.prox._custom import Custom, Projection
-from jaspal.prox._low_rank import Linearised, LowRank, widths
+from jaspal.prox._low_rank import LowRank, SpectralJacobian, block_widths
 from jaspal.prox._term import Carry, Cone, Rule, Term
 
 
 class Stack(tree.Node):
-    """A sum of terms, each over its own stretch of a vector. `Term` explains the methods.
+    """A sum of terms, each of which acts on its own contiguous slice of a flat vector.
 
-    Polyhedral terms run in NumPy on host vectors, and the others are compiled.
+    `layouts[k]` converts between slice k and the shape that `terms[k]` takes. A method without a
+    docstring applies the method of `Term` with the matching name to each slice.
+
+    On NumPy vectors, a stack of polyhedral terms runs in NumPy, and any other stack runs as a
+    compiled program.
     """
 
     _data = ("terms",)
@@ -34,6 +42,7 @@ class Stack(tree.Node):
         self.polyhedral = all(term._polyhedral for term in terms)
 
     def __add__(self, other: "Stack") -> "Stack":
+        """The stack for the concatenation of the two vectors."""
         return Stack([*self.terms, *other.terms], [*self.layouts, *other.layouts])
 
     @property
@@ -41,12 +50,13 @@ class Stack(tree.Node):
         return all(term._is_bounded for term in self.terms)
 
     @property
-    def is_everything(self) -> bool:
+    def is_zero(self) -> bool:
+        """Whether the sum is identically 0, the indicator function of the whole space."""
         return all(isinstance(term, Everything) for term in self.terms)
 
     @property
-    def decomposes(self) -> bool:
-        """Whether a term is spectral and so large that its decompositions dwarf all else."""
+    def has_large_spectral_term(self) -> bool:
+        """Whether a spectral term is so large that its matrix decompositions dominate the cost."""
         return any(map(_decomposes, self.terms, self.layouts))
 
     @property
@@ -56,7 +66,7 @@ class Stack(tree.Node):
 
     @property
     def has_cones(self) -> bool:
-        """Whether it `is_conic`, with at least one cone."""
+        """Whether the stack `is_conic` and contains at least one cone."""
         return self.is_conic and not self.separable
 
     @property
@@ -66,18 +76,23 @@ class Stack(tree.Node):
         )
 
     def _parts(self, *vectors: Array) -> Iterator[tuple[Tree, ...]]:
-        """Each term, with its part of each vector in its own shape."""
+        """For each term, a tuple of the term and its slice of each vector, unflattened."""
 
-        def cut(v: Array) -> list[Tree]:
+        def unflattened(v: Array) -> list[Tree]:
             return list(map(Layout.unflatten, self.layouts, self._pieces(v)))
 
-        return zip(self.terms, *map(cut, vectors), strict=True)
+        return zip(self.terms, *map(unflattened, vectors), strict=True)
 
     def _pieces(self, v: Array) -> list[Array]:
+        """The flat slice of v for each term."""
         return tree.split(v, [layout.size for layout in self.layouts])
 
     def _steps(self, step: Array) -> list[Array]:
-        """Each term's part of a step that is a scalar, or has been evened out."""
+        """The prox step of each term.
+
+        `step` is a scalar, or a vector that is constant over each non-separable term (see
+        `equalise_within_terms`). A non-separable term always receives a scalar.
+        """
         if step.ndim == 0:
             return [step] * len(self.terms)
         parts = zip(self.terms, self.layouts, self._pieces(step), strict=True)
@@ -87,15 +102,18 @@ class Stack(tree.Node):
         return xp.concatenate(list(map(Layout.flatten, self.layouts, parts)))
 
     def _map(self, method: str, *vectors: Array) -> Array:
+        """Call the named method of each term on its slices, and concatenate the results."""
         if len(self.terms) == 1 and self.layouts[0].is_vector:
             return getattr(self.terms[0], method)(*vectors)
         return self._join([getattr(term, method)(*rest) for term, *rest in self._parts(*vectors)])
 
     def _sum(self, method: str, *vectors: Array) -> Array:
+        """Call the named method of each term on its slices, and add the results."""
         values = (getattr(term, method)(*rest) for term, *rest in self._parts(*vectors))
         return functools.reduce(operator.add, values)
 
     def value(self, y: Array) -> Array:
+        """The sum of the terms at a point y that is known to lie in their domains."""
         on_host = self.polyhedral or self.is_set
         return self._sum("_value", y) if on_host else _compiled_value(self, y)
 
@@ -109,27 +127,36 @@ class Stack(tree.Node):
     def prox(
         self, x: Array, step: Array, carry: tuple[Carry, ...] | None = None
     ) -> tuple[Array, Array, tuple[Carry, ...]]:
-        """The prox, the value there, and the carry for the next call."""
+        """The prox y of x, the value at y, and the carry for the next call.
+
+        Without a carry the prox is exact.
+        """
         if not (self.polyhedral or xp.in_jax(x)):
             return _compiled_prox(self, carry, step, x)
-        rows = zip(self._parts(x), self._steps(step), carry or [()] * len(self.terms), strict=True)
+        inputs = zip(
+            self._parts(x), self._steps(step), carry or [()] * len(self.terms), strict=True
+        )
         results = [
-            term._prox_from(x, step, part) if part else (*term._prox_value(x, step), ())
-            for (term, x), step, part in rows
+            term._prox_from(x, step, previous) if previous else (*term._prox_value(x, step), ())
+            for (term, x), step, previous in inputs
         ]
         parts, values, carry = zip(*results, strict=True)
         return self._join(list(parts)), functools.reduce(operator.add, values), carry
 
-    def allowing(self, carry: tuple[Carry, ...], rough: Array) -> tuple[Carry, ...]:
-        return tuple(t._allowing(part, rough) for t, part in zip(self.terms, carry, strict=True))
+    def allow_inexact(self, carry: tuple[Carry, ...], inexact: Array) -> tuple[Carry, ...]:
+        return tuple(
+            t._allow_inexact(part, inexact) for t, part in zip(self.terms, carry, strict=True)
+        )
 
     def was_exact(self, carry: tuple[Carry, ...]) -> Array:
         flags = (term._was_exact(part) for term, part in zip(self.terms, carry, strict=True))
         return functools.reduce(operator.and_, flags)
 
     def envelope(self, y: Array, s: Array, v: Array, step: Array) -> Array:
-        rows = zip(self._parts(y, s, v), self._steps(step), strict=True)
-        return functools.reduce(operator.add, (t._envelope(*rest, a) for (t, *rest), a in rows))
+        inputs = zip(self._parts(y, s, v), self._steps(step), strict=True)
+        return functools.reduce(
+            operator.add, (t._envelope(*rest, term_step) for (t, *rest), term_step in inputs)
+        )
 
     def rules(self) -> list[Rule]:
         pairs = zip(self.terms, self.layouts, strict=True)
@@ -139,7 +166,7 @@ class Stack(tree.Node):
         return self._map("_along_domain", d)
 
     def knows_subgradient(self) -> bool:
-        """Whether `subgradient` is right with `known` = 0, so without a prox."""
+        """Whether `subgradient` is valid with `known` = 0, so that no prox is needed."""
         return all(term._is_set or term._polyhedral for term in self.terms)
 
     def subgradient(self, y: Array, target: Array, known: Array) -> Array:
@@ -148,112 +175,140 @@ class Stack(tree.Node):
     def free(self, y: Array) -> Array:
         return self._map("_free", y)
 
-    def confine(self, weights: Array, d: Array) -> Array:
-        return self._map("_confine", weights, d)
+    def project_on_active_set(self, weights: Array, d: Array) -> Array:
+        return self._map("_project_on_active_set", weights, d)
 
     def intervals(self) -> tuple[Array, ...]:
-        """The lower and upper bounds and the weights of polyhedral terms, as vectors."""
+        """The lower bounds, upper bounds and l1 weights of polyhedral terms, as vectors."""
 
-        def spread(bound: Array, layout: Layout) -> Array:
+        def as_vector(bound: Array, layout: Layout) -> Array:
             return xp.broadcast_to(xp.cast(bound, layout.dtype), layout.shapes[0]).ravel()
 
-        sides = zip(*(term._interval() for term in self.terms), strict=True)
-        return tuple(xp.concatenate(list(map(spread, side, self.layouts))) for side in sides)
+        fields = zip(*(term._interval() for term in self.terms), strict=True)
+        return tuple(xp.concatenate(list(map(as_vector, field, self.layouts))) for field in fields)
 
     def sums(self) -> tuple[Array, Array] | None:
-        """The matrix and the right side of the sums that the terms fix, if there are any."""
-        sizes, found = [layout.size for layout in self.layouts], []
+        """(M, b) for the equality constraints M·x = b of all the terms, or None if none."""
+        sizes, blocks = [layout.size for layout in self.layouts], []
         for k, (term, layout) in enumerate(zip(self.terms, self.layouts, strict=True)):
             if sums := term._sums(layout.abstract()):
-                around = (0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :]))
-                found.append((np.pad(sums[0], around), sums[1]))
-        if not found:
+                padding = (0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :]))
+                blocks.append((np.pad(sums[0], padding), sums[1]))
+        if not blocks:
             return None
-        matrices, totals = zip(*found, strict=True)
+        matrices, totals = zip(*blocks, strict=True)
         return xp.concatenate([matrix.T for matrix in matrices]).T, xp.concatenate(totals)
 
-    def even_out(self, v: Array, by: Callable[[Array], Array] = lambda v: v.mean()) -> Array:
-        """The vector with one value, its mean by default, over each term that is not separable."""
+    def equalise_within_terms(
+        self, v: Array, by: Callable[[Array], Array] = lambda v: v.mean()
+    ) -> Array:
+        """v, with the slice of each non-separable term replaced by the single value `by(slice)`.
+
+        The prox of such a term takes only a scalar step, so its entries must share one scale.
+        """
         if self.separable:
             return v
         pieces = zip(self.terms, self._pieces(v), strict=True)
         return xp.concatenate([p if t._separable else 0 * p + by(p) for t, p in pieces])
 
-    def evened_norms(self, v: Array) -> Array:
-        """Rows that one term couples get the largest of theirs. Cones do not couple each other."""
+    def max_over_coupled_rows(self, v: Array) -> Array:
+        """The norms v of the constraint rows, made equal among rows that must share one scale.
 
-        def even(term: Term, part: Array, layout: Layout) -> Array:
+        Rows that a non-separable term couples all get the largest of their norms. In a product of
+        cones, each cone is treated separately.
+        """
+
+        def equalise(term: Term, part: Array, layout: Layout) -> Array:
             if isinstance(term, Cone):
-                return term._largest(layout.unflatten(part)).ravel()
+                return term._max_per_cone(layout.unflatten(part)).ravel()
             return part if term._separable else 0 * part + xp.largest(part)
 
-        return xp.concatenate(list(map(even, self.terms, self._pieces(v), self.layouts)))
+        return xp.concatenate(list(map(equalise, self.terms, self._pieces(v), self.layouts)))
 
     def normal_part(self, at: Array, step: Array) -> Callable[[Array], Array]:
-        """v ↦ (I − J)v, with J the derivative of the prox at a point.
+        """The map v ↦ (I − J)v, where J is the Jacobian of the prox at the point `at`.
 
-        A difference needs only the prox, which every term has, and at a kink it follows v. But it
-        would decompose a large matrix for each v, so there J comes from one decomposition.
-        Among cones it is exact too, and so linear, which a factorisation needs.
+        For a polyhedral set, this is the component of v normal to the active constraints. J is
+        obtained in one of three ways.
+
+        If every term is a cone or separable, J is exact. The map is then exactly linear, which a
+        factorisation requires.
+
+        For a large spectral term, J comes from one matrix decomposition, since a finite difference
+        would need a new decomposition for each v.
+
+        Otherwise Jv is a forward difference. This needs only the prox, which every term has, and
+        where the prox is not differentiable it gives the one-sided derivative along v.
         """
         if self.is_conic:
             return jax.tree_util.Partial(_conic_normal, self, _slopes(self, step, at))
-        if self.decomposes:
+        if self.has_large_spectral_term:
             pairs = zip(self.terms, self.layouts, strict=True)
             rest = Stack(
                 [Everything() if _decomposes(*p) else p[0] for p in pairs], [*self.layouts]
             )
             spectral = functools.partial(_spectral_normal, self, _linearise(self, step, at))
-            if rest.is_everything:
+            if rest.is_zero:
                 return spectral
             others = rest.normal_part(at, step)
             return lambda v: spectral(v) + others(v)
 
-        def moved(x: Array) -> Array:
+        def displacement(x: Array) -> Array:
             return (self.project(x) if self.is_set else self.prox(x, step)[0]) - x
 
-        base, size = moved(at), xp.positive_or_one(xp.norm(at / xp.sqrt(step)))
+        base, size = displacement(at), xp.positive_or_one(xp.norm(at / xp.sqrt(step)))
 
         def apply(v: Array) -> Array:
+            # The difference step is √ε relative to `at`, in the norm weighted by 1/step.
             length = xp.eps(v) ** 0.5 * size / xp.positive_or_one(xp.norm(v / xp.sqrt(step)))
-            return (base - moved(at + length * v)) / length
+            return (base - displacement(at + length * v)) / length
 
         return apply
 
 
 def _decomposes(term: Term, layout: Layout) -> bool:
-    return isinstance(term, LowRank) and bool(widths(min(layout.shapes[0])))
+    """Whether the term is spectral, and its matrix is large enough for a subspace prox."""
+    return isinstance(term, LowRank) and bool(block_widths(min(layout.shapes[0])))
 
 
 @compiled
-def _linearise(h: Stack, step: Array, x: Array) -> list[Linearised | None]:
-    rows = zip(h._parts(x), h._steps(step), h.layouts, strict=True)
-    return [t._linearise(x, a) if _decomposes(t, layout) else None for (t, x), a, layout in rows]
+def _linearise(h: Stack, step: Array, x: Array) -> list[SpectralJacobian | None]:
+    """The Jacobian of the prox at x for each large spectral term, and None for the other terms."""
+    inputs = zip(h._parts(x), h._steps(step), h.layouts, strict=True)
+    return [t._linearise(x, a) if _decomposes(t, layout) else None for (t, x), a, layout in inputs]
 
 
 @compiled
-def _spectral_normal(h: Stack, found: list[Linearised | None], v: Array) -> Array:
-    pairs = zip(h._parts(v), found, strict=True)
+def _spectral_normal(h: Stack, jacobians: list[SpectralJacobian | None], v: Array) -> Array:
+    """(I − J)v on the slices of the large spectral terms, and 0 elsewhere."""
+    pairs = zip(h._parts(v), jacobians, strict=True)
     zeros = functools.partial(jax.tree.map, jax.numpy.zeros_like)
-    return h._join([zeros(v) if at is None else v - t._derivative(at, v) for (t, v), at in pairs])
+    return h._join([zeros(v) if J is None else v - t._derivative(J, v) for (t, v), J in pairs])
 
 
 @compiled
 def _slopes(h: Stack, step: Array, x: Array) -> list[Carry]:
-    def of(term: Term, x: Array, step: Array) -> Carry:
+    """The Jacobian of the prox at x for each term of a stack that `is_conic`.
+
+    For a separable term the Jacobian is diagonal, and is stored as the mask of free variables.
+    """
+
+    def jacobian_of(term: Term, x: Array, step: Array) -> Carry:
         if isinstance(term, Cone):
-            return term._slopes(x)
+            return term._jacobian(x)
         return (term._free(xp.broadcast_to(term._prox_value(x, step)[0], x.shape)),)
 
-    return [of(t, x, a) for (t, x), a in zip(h._parts(x), h._steps(step), strict=True)]
+    return [jacobian_of(t, x, a) for (t, x), a in zip(h._parts(x), h._steps(step), strict=True)]
 
 
 @compiled
-def _conic_normal(h: Stack, slopes: list[Carry], v: Array) -> Array:
-    def of(term: Term, v: Array, slopes: Carry) -> Array:
-        return v - term._along(slopes, v) if isinstance(term, Cone) else xp.where(slopes[0], 0, v)
+def _conic_normal(h: Stack, jacobians: list[Carry], v: Array) -> Array:
+    """(I − J)v, from the Jacobians that `_slopes` returned."""
 
-    return h._join([of(t, v, found) for (t, v), found in zip(h._parts(v), slopes, strict=True)])
+    def normal_of(term: Term, v: Array, J: Carry) -> Array:
+        return v - term._apply_jacobian(J, v) if isinstance(term, Cone) else xp.where(J[0], 0, v)
+
+    return h._join([normal_of(t, v, J) for (t, v), J in zip(h._parts(v), jacobians, strict=True)])
 
 
 @compiled
@@ -274,10 +329,16 @@ def _compiled_prox(
 
 
 def is_term(h: object) -> bool:
+    """Whether h can serve as a term: None, for no term, or a callable with a `prox` method."""
     return h is None or (callable(h) and hasattr(h, "prox"))
 
 
 def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layout]]:
+    """Bind one term to the pytree x, and return each bound copy with its layout.
+
+    A separable term is copied for each leaf. A `Custom` or `Projection` takes the pytree as it is.
+    Any other term takes a single leaf in its own shape, or several leaves as one vector.
+    """
     if not jax.tree.leaves(x):
         return []
     if isinstance(h, type):
@@ -287,18 +348,21 @@ def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layou
             f"expected a term from jaspal.prox, not {type(h).__name__}; "
             "wrap functions of your own in prox.Custom or prox.Projection"
         )
-    foreign: Tree = h
-    term = Everything() if h is None else h if isinstance(h, Term) else Custom(h, foreign.prox)
+    user_term: Tree = h
+    term = Everything() if h is None else h if isinstance(h, Term) else Custom(h, user_term.prox)
     parts = jax.tree.leaves(x)
     if isinstance(term, Custom | Projection):
         parts = [x]
-    elif len(parts) > 1 and not term._separable:  # it takes all the leaves as one vector
+    elif len(parts) > 1 and not term._separable:
         parts = [jax.ShapeDtypeStruct((tree.size(x),), tree.dtype(x))]
     return [(term._bind(part), Layout.of(part)) for part in parts]
 
 
 def bind(h: Tree, x: Tree, name: str, target: str) -> Stack:
-    """The argument `name`, a term or a pytree of terms, as one term on `target`, which is x."""
+    """Combine h, a term or a pytree of terms, into one `Stack` on the flattened pytree x.
+
+    Error messages refer to h as `name` and to x as `target`.
+    """
     terms, structure = tree.flatten(h, is_leaf=is_term)
     try:
         parts = structure.flatten_up_to(x)

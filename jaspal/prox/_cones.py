@@ -1,4 +1,8 @@
-"""The exponential and power cones, and a cone with an offset."""
+"""The exponential cone, the power cone, and a cone with an offset.
+
+Projection on either of the first two reduces to one scalar equation for each cone. A point of the
+polar cone projects to 0.
+"""
 
 import math
 from typing import Self
@@ -8,98 +12,125 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaspal._base import xp
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like
+from jaspal._backend import xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like
 from jaspal.prox._balls import safe_norm
 from jaspal.prox._roots import root
 from jaspal.prox._term import Carry, Cone, Rule
 
 
 class _OfTriples(Cone):
+    """A product of three-dimensional cones, each of which lies along the last axis."""
+
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         if x.shape[-1:] != (3,):
             name = type(self).__name__
             raise ValueError(f"{name}: needs triples along the last axis, not shape {x.shape}")
         return dict.fromkeys(self._data, x.shape[:-1])
 
-    def _of_unit(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        """For entries of at most 1: whether they lie inside, and their projection if not."""
+    def _project_scaled(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        """Whether each triple lies in the cone, and its projection if it does not.
+
+        The triples have been scaled so that no entry exceeds 1 in magnitude.
+        """
         raise NotImplementedError
 
     def _project(self, x: Array) -> Array:
         self._shapes(x)
-        top = lax.stop_gradient(abs(x).max(-1, keepdims=True))
-        scale = jnp.where(top == 0, 1, top)
-        inside, outer = self._of_unit(
+        largest = lax.stop_gradient(abs(x).max(-1, keepdims=True))
+        scale = jnp.where(largest == 0, 1, largest)
+        inside, projected = self._project_scaled(
             *lax.optimization_barrier(tuple(jnp.moveaxis(x / scale, -1, 0)))
         )
-        return jnp.where(inside[..., None], x, scale * outer)
+        return jnp.where(inside[..., None], x, scale * projected)
 
 
-def _exponential(rho: Array, point: tuple[Array, ...]) -> Array:
-    """0 if the point is in the plane of the ray (ρ, 1, exp ρ) and its normal (Friberg, 2023)."""
+def _exponential_residual(rho: Array, point: tuple[Array, ...]) -> Array:
+    """The residual of the equation for the projection on the exponential cone (Friberg, 2023).
+
+    It is 0 if the point lies in the plane spanned by the boundary ray (ρ, 1, exp ρ) and the normal
+    to the cone along that ray. The equation is multiplied by exp(−|ρ|) to avoid overflow.
+    """
     (x, y, z), small = point, jnp.exp(jnp.where(rho > 0, -rho, rho))
     up, down = jnp.where(rho > 0, 1, small**2), jnp.where(rho > 0, small**2, 1)
     return ((rho - 1) * x + y) * up - (x - rho * y) * down - (rho * (rho - 1) + 1) * z * small
 
 
 class ExponentialCone(_OfTriples):
-    """The closure of {(x, y, z) : y·exp(x/y) ≤ z, y > 0}, for triples along the last axis."""
+    """The exponential cone: the closure of {(x, y, z) : y·exp(x/y) ≤ z, y > 0}.
 
-    def _of_unit(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        far = 7 - math.log(xp.eps(x))  # a ray with ρ beyond this is an axis, to rounding
-        by_y, by_x = x / xp.positive_or_one(y), y / xp.positive_or_one(x)
+    The last axis has length 3 and holds (x, y, z). Any leading axes index a product of cones.
+    """
+
+    def _project_scaled(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        # For |ρ| beyond this limit, exp(−|ρ|) is below roundoff. The ray (ρ, 1, exp ρ) is then
+        # the z axis if ρ is positive, and lies in the plane z = 0 if ρ is negative.
+        rho_limit = 7 - math.log(xp.eps(x))
+        x_over_y, y_over_x = x / xp.positive_or_one(y), y / xp.positive_or_one(x)
         inside = (
             (y > 0)
             & (z > 0)
-            & (by_y <= jnp.log(xp.positive_or_one(z)) - jnp.log(xp.positive_or_one(y)))
+            & (x_over_y <= jnp.log(xp.positive_or_one(z)) - jnp.log(xp.positive_or_one(y)))
         )
         polar = (
             (x > 0)
             & (z < 0)
-            & (by_x - 1 <= jnp.log(xp.positive_or_one(-z)) - jnp.log(xp.positive_or_one(x)))
+            & (y_over_x - 1 <= jnp.log(xp.positive_or_one(-z)) - jnp.log(xp.positive_or_one(x)))
         )
-        flat = ((x <= 0) & (y <= 0)) | ((y > 0) & (by_y < -far))
+        # These points have the closed-form projection (x, max(y, 0), max(z, 0)).
+        has_closed_form = ((x <= 0) & (y <= 0)) | ((y > 0) & (x_over_y < -rho_limit))
 
-        low = jnp.clip(jnp.where(x > 0, 1 - by_x, -np.inf), -1.4 * far, far)
-        high = jnp.clip(jnp.where(y > 0, by_y, np.inf), low, far)
-        high = jnp.where(inside | polar | flat, low, high)
-        rho = root(_exponential, (x, y, z), *lax.stop_gradient((low, high)))
-        rho = jnp.where((rho < far) & (rho > -1.4 * far), rho, lax.stop_gradient(rho))
+        low = jnp.clip(jnp.where(x > 0, 1 - y_over_x, -np.inf), -1.4 * rho_limit, rho_limit)
+        high = jnp.clip(jnp.where(y > 0, x_over_y, np.inf), low, rho_limit)
+        high = jnp.where(inside | polar | has_closed_form, low, high)
+        rho = root(_exponential_residual, (x, y, z), *lax.stop_gradient((low, high)))
+        rho = jnp.where((rho < rho_limit) & (rho > -1.4 * rho_limit), rho, lax.stop_gradient(rho))
         ray = jnp.stack([rho, jnp.ones_like(rho), jnp.exp(rho)], -1)
         ray /= safe_norm(ray, -1)
         height = (ray * jnp.stack([x, y, z], -1)).sum(-1, keepdims=True)
-        edge = jnp.where((height < 0) | polar[..., None], 0, height * ray)
-        face = jnp.stack([x, jnp.where(y > 0, y, 0), jnp.where(z > 0, z, 0)], -1)
-        return inside, jnp.where(flat[..., None], face, edge)
+        on_boundary = jnp.where((height < 0) | polar[..., None], 0, height * ray)
+        closed_form = jnp.stack([x, jnp.where(y > 0, y, 0), jnp.where(z > 0, z, 0)], -1)
+        return inside, jnp.where(has_closed_form[..., None], closed_form, on_boundary)
 
 
-def _log_raised(x: Array, share: Array, log_product: Array) -> Array:
-    """log u for the positive u with u(u − x) = share·product."""
-    log_cut = jnp.log(share) + log_product
-    total = jnp.log((jnp.hypot(x, 2 * jnp.exp(log_cut / 2)) + jnp.where(x > 0, x, -x)) / 2)
-    return jnp.where(x > 0, total, log_cut - total)
+def _log_positive_root(x: Array, share: Array, log_product: Array) -> Array:
+    """log u for the positive root u of u(u − x) = share·exp(log_product)."""
+    log_right_side = jnp.log(share) + log_product
+    total = jnp.log((jnp.hypot(x, 2 * jnp.exp(log_right_side / 2)) + jnp.where(x > 0, x, -x)) / 2)
+    return jnp.where(x > 0, total, log_right_side - total)
 
 
 def _power_point(w: Array, data: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    """Logarithms of the point that keeps the part sigmoid(w) of |z| (Hien, 2015)."""
+    """The logarithms of (u, v, r), the candidate projection on the power cone (Hien, 2015).
+
+    Here r = sigmoid(w)·|z|, u(u − x) = alpha·r(|z| − r), and v(v − y) = (1 − alpha)·r(|z| − r).
+    """
     x, y, log_z, alpha = data
-    kept = log_z + jax.nn.log_sigmoid(w)
-    product = 2 * kept - w
-    return _log_raised(x, alpha, product), _log_raised(y, 1 - alpha, product), kept
+    log_r = log_z + jax.nn.log_sigmoid(w)
+    log_product = 2 * log_r - w
+    return (
+        _log_positive_root(x, alpha, log_product),
+        _log_positive_root(y, 1 - alpha, log_product),
+        log_r,
+    )
 
 
-def _power(w: Array, data: tuple[Array, ...]) -> Array:
+def _power_residual(w: Array, data: tuple[Array, ...]) -> Array:
+    """A residual that is 0 if `_power_point` lies on the boundary of the power cone."""
     log_x, log_y, log_z = _power_point(w, data)
     return log_z - data[3] * log_x - (1 - data[3]) * log_y
 
 
 class PowerCone(_OfTriples):
-    """{(x, y, z) : x^alpha·y^(1 − alpha) ≥ |z|, x ≥ 0, y ≥ 0}, for triples along the last axis.
+    """The power cone: {(x, y, z) : x^alpha·y^(1 − alpha) ≥ |z|, x ≥ 0, y ≥ 0}.
 
-    `alpha` lies between 0 and 1, and may vary by cone.
+    The last axis has length 3 and holds (x, y, z). Any leading axes index a product of cones.
+
+    Args:
+        alpha: The exponent, strictly between 0 and 1. It is a scalar, or an array that broadcasts
+            to the leading axes and gives each cone its own exponent.
     """
 
     _data = ("alpha",)
@@ -112,26 +143,29 @@ class PowerCone(_OfTriples):
         broken = (self.alpha <= 0) | (self.alpha >= 1)
         return [Rule(broken, "`alpha` must lie strictly between 0 and 1", empties=False)]
 
-    def _of_unit(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        alpha, least = jnp.broadcast_to(like(self.alpha, x), x.shape), xp.eps(x) ** 2
-        log_z = jnp.log(jnp.where(abs(z) > least, abs(z), least))
+    def _project_scaled(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        alpha, min_z = jnp.broadcast_to(like(self.alpha, x), x.shape), xp.eps(x) ** 2
+        log_z = jnp.log(jnp.where(abs(z) > min_z, abs(z), min_z))
 
-        def exceeds(x: Array, y: Array) -> Array:
-            mean = alpha * jnp.log(xp.positive_or_one(x)) + (1 - alpha) * jnp.log(
+        def in_cone(x: Array, y: Array) -> Array:
+            log_mean = alpha * jnp.log(xp.positive_or_one(x)) + (1 - alpha) * jnp.log(
                 xp.positive_or_one(y)
             )
-            return ((x > 0) & (y > 0) & (mean >= log_z)) | ((x >= 0) & (y >= 0) & (z == 0))
+            return ((x > 0) & (y > 0) & (log_mean >= log_z)) | ((x >= 0) & (y >= 0) & (z == 0))
 
-        inside, polar = exceeds(x, y), exceeds(-x / alpha, -y / (1 - alpha))
-        far = jnp.where(inside | polar, 0, like(-math.log(least), x))
-        w = root(_power, (x, y, log_z, alpha), -far, far)
+        inside, polar = in_cone(x, y), in_cone(-x / alpha, -y / (1 - alpha))
+        w_limit = jnp.where(inside | polar, 0, like(-math.log(min_z), x))
+        w = root(_power_residual, (x, y, log_z, alpha), -w_limit, w_limit)
         log_x, log_y, _ = _power_point(w, (x, y, log_z, alpha))
-        edge = jnp.stack([jnp.exp(log_x), jnp.exp(log_y), z * jax.nn.sigmoid(w)], -1)
-        return inside, jnp.where(polar[..., None], 0, edge)
+        on_boundary = jnp.stack([jnp.exp(log_x), jnp.exp(log_y), z * jax.nn.sigmoid(w)], -1)
+        return inside, jnp.where(polar[..., None], 0, on_boundary)
 
 
 class Shifted(Cone):
-    """The flat v for which v + offset lies in a product of cones, shaped like the offset."""
+    """The set of flat vectors v for which v + offset lies in `cone`.
+
+    v is reshaped to the shape of `offset`, whose last axis holds one cone of the product.
+    """
 
     _data = ("cone", "offset")
 
@@ -145,11 +179,11 @@ class Shifted(Cone):
         moved = x.reshape(self.offset.shape) + self.offset
         return x + (self.cone._project(moved) - moved).ravel()
 
-    def _slopes(self, x: Array) -> Carry:
-        return self.cone._slopes(x.reshape(self.offset.shape) + self.offset)
+    def _jacobian(self, x: Array) -> Carry:
+        return self.cone._jacobian(x.reshape(self.offset.shape) + self.offset)
 
-    def _along(self, slopes: Carry, v: Array) -> Array:
-        return self.cone._along(slopes, v.reshape(self.offset.shape)).ravel()
+    def _apply_jacobian(self, jacobian: Carry, v: Array) -> Array:
+        return self.cone._apply_jacobian(jacobian, v.reshape(self.offset.shape)).ravel()
 
-    def _largest(self, v: Array) -> Array:
-        return self.cone._largest(v.reshape(self.offset.shape)).ravel()
+    def _max_per_cone(self, v: Array) -> Array:
+        return self.cone._max_per_cone(v.reshape(self.offset.shape)).ravel()

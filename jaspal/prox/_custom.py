@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._base import closure, tree
-from jaspal._base.tree import Tree
+from jaspal._backend import tree
+from jaspal._backend.tree import Tree
+from jaspal._tracing import closure
 from jaspal.prox._term import Set, Term
 
 
 def _as_pytree(function: Callable[..., Tree], name: str) -> Callable[..., Tree]:
+    """The function as a pytree node. One that is a node already keeps its array leaves."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}")
     is_leaf = jax.tree_util.all_leaves([function])
@@ -21,6 +23,8 @@ def _as_pytree(function: Callable[..., Tree], name: str) -> Callable[..., Tree]:
 
 
 class _Static(tree.Node):
+    """A Python function as a pytree with no leaves, so that it can be passed through `jax.jit`."""
+
     _static = ("function",)
 
     def __init__(self, function: Callable[..., Tree]) -> None:
@@ -36,6 +40,10 @@ class _Static(tree.Node):
 def _trace(
     function: Callable[..., Tree], inputs: tuple[Tree, ...], result: Tree, name: str
 ) -> closure.Closure:
+    """Trace the function on `inputs`, and check that its output has the shapes of `result`.
+
+    The arrays that the function closes over become leaves of the returned closure.
+    """
     traced = closure.convert(
         function.function if isinstance(function, _Static) else function, inputs
     )
@@ -46,14 +54,20 @@ def _trace(
 
 
 def _as_dtype_of(x: Tree, y: Tree) -> Tree:
+    """y, with every leaf converted to the floating type of x."""
     to = jnp.result_type(float, *jax.tree.leaves(x))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, to), y)
 
 
 class Custom(Term):
-    """A convex function given by `value(x)` and `prox(x, step)`, both pure JAX functions.
+    """A closed convex function h, defined by the user's functions for its value and its prox.
 
-    `prox(x, step)` returns the minimiser over y of step·value(y) + ½‖y − x‖².
+    Both must be pure JAX functions. x is the array or pytree to which the term is applied.
+
+    Args:
+        value: `value(x)` returns the scalar h(x), which is infinite outside the domain of h.
+        prox: `prox(x, step)` returns the minimiser over y of step·h(y) + ½‖y − x‖², with the
+            structure and shapes of x. `step` is a positive scalar.
     """
 
     _data = ("_value_function", "_prox_function")
@@ -78,7 +92,8 @@ class Custom(Term):
         )
 
     def _value(self, y: Tree) -> Array:
-        # An indicator may call its own projection infeasible by one rounding error.
+        # y lies in the domain, but a user's indicator function may return infinity at the result
+        # of its own projection because of a rounding error.
         value = self(y)
         return jnp.where(value == jnp.inf, 0, value)
 
@@ -88,7 +103,12 @@ class Custom(Term):
 
 
 class Projection(Set):
-    """The closed convex set on which the pure JAX function `project(x)` projects."""
+    """A closed convex set C, defined by the user's function for the projection on it.
+
+    Args:
+        project: A pure JAX function. `project(x)` returns the minimiser over y in C of ‖y − x‖,
+            with the structure and shapes of x, which is an array or a pytree.
+    """
 
     _data = ("_function",)
 

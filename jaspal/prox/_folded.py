@@ -1,25 +1,34 @@
-"""The folded concave penalties: an l1 term plus a smooth concave function, which joins f."""
+"""The folded concave penalties MCP and SCAD.
+
+Each is an l1 term plus a smooth concave function. The solver adds the concave part to f, so that
+the term which remains is convex.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like
-from jaspal.prox._penalties import L1
+from jaspal._backend import xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like
+from jaspal.prox._penalties import L1, domain_indicator, finite_weight
 from jaspal.prox._term import Penalty, Rule, floating
 
 
-def _clip(v: Array, top: Array) -> Array:
-    """To [0, top], with a slope of 1 at 0."""
-    return jnp.where(v < 0, 0, jnp.where(v < top, v, top))
+def _clip(v: Array, upper: Array) -> Array:
+    """v clipped to [0, upper]. Unlike that of `jnp.clip`, the derivative at v = 0 is 1."""
+    return jnp.where(v < 0, 0, jnp.where(v < upper, v, upper))
 
 
 @jax.custom_jvp
 def _huber(x: Array, start: Array, length: Array) -> Array:
-    """The integral of |x| − start, clipped to [0, length]. Its own rule marks it as smooth."""
+    """The integral of clip(t − start, 0, length) over t from 0 to |x|.
+
+    This function is continuously differentiable although it is written with `abs`. Its custom
+    derivative rule tells the analysis of traced programs to treat it as smooth.
+    """
     slope = _clip(abs(x) - start, length)
     return slope * (abs(x) - start - slope / 2)
 
@@ -34,11 +43,15 @@ def _huber_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
 
 
 class Folded(Penalty):
-    """Its slope is `weight` up to a knee, and then falls evenly to 0 at gamma·weight."""
+    """A folded concave penalty, summed over the entries of x.
+
+    As a function of |xᵢ|, its slope is `weight` up to the knee at `_KNEE`·weight. The slope then
+    falls linearly to 0 at gamma·weight, and the penalty is constant from there on.
+    """
 
     _data = ("weight", "gamma")
     _separable = True
-    _KNEE: int  # over the weight
+    _KNEE: int  # the |xᵢ| at which the slope starts to fall, as a multiple of the weight
     gamma: Array
 
     def _rules(self, x: Tree = None) -> list[Rule]:
@@ -49,47 +62,82 @@ class Folded(Penalty):
         ]
 
     def _convex(self) -> L1:
-        """Traced numbers that make no sense leave it a negative weight."""
+        """The l1 part of the penalty.
+
+        Where a traced gamma is invalid, the weight is set to −1, so that the solve still reports an
+        invalid term.
+        """
         broken = self._rules()[1].broken
-        return L1._unflatten(
-            (), [self.weight - broken.astype(self.weight.dtype) * (abs(self.weight) + 1)]
-        )
+        return L1._unflatten((), [xp.where(broken, -1, self.weight)])
+
+    def _parameters(self, x: Array) -> tuple[Array, Array]:
+        """The weight and gamma of each entry of x, with 0 in place of an infinite weight."""
+        weight, gamma = (jnp.broadcast_to(like(v, x), x.shape) for v in (self.weight, self.gamma))
+        return finite_weight(weight), gamma
 
     def _concave(self, x: Array) -> Array:
-        """For each entry."""
-        weight, width = (
-            jnp.broadcast_to(like(v, x), x.shape) for v in (self.weight, self.gamma - self._KNEE)
-        )
+        """The smooth concave part for each entry: the penalty minus weight·|xᵢ|."""
+        weight, gamma = self._parameters(x)
+        width = gamma - self._KNEE
         return -_huber(x, self._KNEE * weight, width * weight) / width
 
-    def _entries(self, x: Array) -> Array:
-        top = jnp.broadcast_to(like(self.gamma, x) * like(self.weight, x), x.shape)
-        size = jnp.where(abs(x) > top, top, abs(x))
-        return jnp.broadcast_to(like(self.weight, x), x.shape) * size + self._concave(size)
+    def _entry_values(self, x: Array) -> Array:
+        """The penalty of each entry."""
+        weight, gamma = self._parameters(x)
+        size = jnp.where(abs(x) > gamma * weight, gamma * weight, abs(x))
+        return weight * size + self._concave(size)
 
     def __call__(self, x: Tree) -> Array:
-        return self._entries(floating(x)).sum()
+        x = floating(x)
+        return self._entry_values(x).sum() + domain_indicator(
+            jnp.broadcast_to(self.weight, x.shape), x
+        )
+
+    def _project(self, x: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(self.weight, x.shape) == jnp.inf, 0, x)
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
-        """The global minimiser. It is one of those of the three pieces."""
-        x = floating(x)
-        weight, gamma, step = (
-            jnp.broadcast_to(like(v, x), x.shape) for v in (self.weight, self.gamma, step)
-        )
+        """The global minimiser over y of step·h(y) + ½‖y − x‖², which may be nonconvex.
+
+        Each entry of the result is the minimiser on one of the three pieces of the penalty: linear,
+        quadratic or constant.
+        """
+        x = self._project(floating(x))
+        (weight, gamma), step = self._parameters(x), jnp.broadcast_to(like(step, x), x.shape)
         size, knee, width = abs(x), self._KNEE * weight, gamma - self._KNEE
-        first, last = (
+        on_linear, on_constant = (
             _clip(size - step * weight, knee),
             jnp.where(size > gamma * weight, size, gamma * weight),
         )
-        bend = jnp.where(step < width, 1 - step / width, 1)
-        middle = knee + _clip((size - step * weight - knee) / bend, width * weight)
-        convex = jnp.where(first < knee, first, jnp.where(size > gamma * weight, size, middle))
-        near, far = (step * self._entries(y) + (y - size) ** 2 / 2 for y in (first, last))
-        return jnp.sign(x) * jnp.where(step < width, convex, jnp.where(far < near, last, first))
+        # The prox objective is convex if step < width. Otherwise the minimiser lies on the
+        # linear or the constant piece, and the two objective values decide.
+        curvature = jnp.where(step < width, 1 - step / width, 1)
+        on_quadratic = knee + _clip((size - step * weight - knee) / curvature, width * weight)
+        if_convex = jnp.where(
+            on_linear < knee, on_linear, jnp.where(size > gamma * weight, size, on_quadratic)
+        )
+        linear_value, constant_value = (
+            step * self._entry_values(y) + (y - size) ** 2 / 2 for y in (on_linear, on_constant)
+        )
+        return jnp.sign(x) * jnp.where(
+            step < width,
+            if_convex,
+            jnp.where(constant_value < linear_value, on_constant, on_linear),
+        )
 
 
 class MCP(Folded):
-    """Zhang's penalty: Σ weight·|xᵢ| − xᵢ²/(2·gamma), and level from |xᵢ| = gamma·weight."""
+    """Zhang's minimax concave penalty: Σᵢ p(xᵢ), where
+
+        p(t) = weight·|t| − t²/(2·gamma)    if |t| ≤ gamma·weight,
+        p(t) = gamma·weight²/2              otherwise.
+
+    Args:
+        weight: The slope at 0. It is nonnegative, and broadcasts to the shape of x. An infinite
+            weight constrains its entry to be 0.
+        gamma: Positive and finite, and broadcasts to the shape of x. The penalty tends to the l1
+            penalty as gamma grows.
+    """
 
     _KNEE = 0
 
@@ -98,7 +146,18 @@ class MCP(Folded):
 
 
 class SCAD(Folded):
-    """Fan and Li's penalty: Σ weight·|xᵢ| up to |xᵢ| = weight, and level from gamma·weight."""
+    """Fan and Li's smoothly clipped absolute deviation penalty: Σᵢ p(xᵢ), where
+
+        p(t) = weight·|t|                                        if |t| ≤ weight,
+        p(t) = weight·|t| − (|t| − weight)²/(2·(gamma − 1))      if weight < |t| ≤ gamma·weight,
+        p(t) = (gamma + 1)·weight²/2                             otherwise.
+
+    Args:
+        weight: The slope at 0. It is nonnegative, and broadcasts to the shape of x. An infinite
+            weight constrains its entry to be 0.
+        gamma: Finite and greater than 1, and broadcasts to the shape of x. The penalty tends to the
+            l1 penalty as gamma grows.
+    """
 
     _KNEE = 1
 

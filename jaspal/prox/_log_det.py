@@ -1,30 +1,34 @@
-"""The barrier of the positive definite matrices."""
+"""The log-determinant barrier of the positive definite matrices."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._base import xp
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like, matmul
-from jaspal.prox._low_rank import Linearised, LowRank
+from jaspal._backend import xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like, matmul
+from jaspal.prox._low_rank import LowRank, SpectralJacobian
 from jaspal.prox._matrix_functions import assemble, eigh, square_root, symmetric
 from jaspal.prox._term import Carry, Penalty, Rule, floating
 
 
-def _raised(values: Array, cut: Array) -> tuple[Array, Array]:
-    """The positive y with y − cut/y = λ, and √(λ² + 4·cut)."""
-    roots = jnp.hypot(values, 2 * jnp.sqrt(cut))
-    return jnp.where(values > 0, (values + roots) / 2, 2 * cut / (roots + abs(values))), roots
+def _prox_eigenvalues(values: Array, mu: Array) -> tuple[Array, Array]:
+    """The eigenvalues of the prox, and √(λ² + 4μ), for the eigenvalues λ and μ = step·weight.
+
+    Each is the positive y with y − μ/y = λ. The formula depends on the sign of λ, to avoid
+    cancellation.
+    """
+    roots = jnp.hypot(values, 2 * jnp.sqrt(mu))
+    return jnp.where(values > 0, (values + roots) / 2, 2 * mu / (roots + abs(values))), roots
 
 
 @jax.custom_jvp
-def _raise(X: Array, cut: Array) -> tuple[Array, Array]:
-    """The prox, and its log det."""
+def _raise(X: Array, mu: Array) -> tuple[Array, Array]:
+    """The prox Y of −μ·log det at a symmetric X, and log det Y."""
     values, vectors = eigh(X)
-    raised = _raised(values, cut)[0]
+    raised = _prox_eigenvalues(values, mu)[0]
     return symmetric(assemble(raised, vectors)), jnp.log(raised).sum()
 
 
@@ -32,15 +36,21 @@ def _raise(X: Array, cut: Array) -> tuple[Array, Array]:
 def _raise_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    def twin(X: Array, cut: Array) -> Array:
-        return (X + square_root(matmul(X, X) + 4 * cut * jnp.eye(len(X), dtype=X.dtype))) / 2
+    """Differentiate Y = (X + √(X² + 4μI))/2, a form that allows repeated eigenvalues."""
 
-    (Y, total), dY = _raise(*primals), jax.jvp(twin, primals, tangents)[1]
-    return (Y, total), (dY, jnp.trace(jnp.linalg.solve(Y, dY)))
+    def closed_form(X: Array, mu: Array) -> Array:
+        return (X + square_root(matmul(X, X) + 4 * mu * jnp.eye(len(X), dtype=X.dtype))) / 2
+
+    (Y, log_det), dY = _raise(*primals), jax.jvp(closed_form, primals, tangents)[1]
+    return (Y, log_det), (dY, jnp.trace(jnp.linalg.solve(Y, dY)))
 
 
 class NegativeLogDet(Penalty, LowRank):
-    """−weight·log det X for X = Xᵀ ≻ 0, and infinite otherwise."""
+    """The barrier −weight·log det X for a symmetric positive definite X, and infinity otherwise.
+
+    Args:
+        weight: A positive and finite scalar.
+    """
 
     _data = ("weight",)
 
@@ -48,7 +58,8 @@ class NegativeLogDet(Penalty, LowRank):
         self._store(weight=weight)
 
     def _rules(self, x: Tree = None) -> list[Rule]:
-        return [Rule(self.weight <= 0, "`weight` must be positive", empties=False)]
+        broken = (self.weight <= 0) | (self.weight == jnp.inf)
+        return [Rule(broken, "`weight` must be positive and finite", empties=False)]
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         if x.ndim != 2 or x.shape[0] != x.shape[1]:
@@ -67,11 +78,15 @@ class NegativeLogDet(Penalty, LowRank):
 
     def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
         self._shapes(x)
-        y, total = _raise(symmetric(x), like(step, x) * like(self.weight, x))
-        return y, -like(self.weight, x) * total
+        y, log_det = _raise(symmetric(x), like(step, x) * like(self.weight, x))
+        return y, -like(self.weight, x) * log_det
 
     def _project(self, x: Array) -> Array:
-        """The domain is open, so a point outside it goes a little way in."""
+        """A point of the domain near x.
+
+        The domain is open, so no nearest point exists. If (x + xᵀ)/2 is not positive definite
+        beyond roundoff, its eigenvalues are raised to at least √ε times their largest magnitude.
+        """
         values, vectors = eigh(symmetric(x))
         size, eps = xp.positive_or_one(xp.largest(values)), xp.eps(x)
         inside = symmetric(assemble(jnp.maximum(values, eps**0.5 * size), vectors))
@@ -81,15 +96,15 @@ class NegativeLogDet(Penalty, LowRank):
         return symmetric(d)
 
     def _first_carry(self, x: Tree) -> Carry:
-        """None, since the prox has full rank."""
+        """An empty carry: the prox has full rank, so there is no subspace to reuse."""
         return ()
 
-    def _linearise(self, x: Array, step: Array) -> Linearised:
+    def _linearise(self, x: Array, step: Array) -> SpectralJacobian:
         values, vectors = eigh(symmetric(x))
-        raised, roots = _raised(values, step * self.weight)
+        raised, roots = _prox_eigenvalues(values, step * self.weight)
         ratios = (raised[:, None] + raised[None, :]) / (roots[:, None] + roots[None, :])
-        return Linearised(vectors, ratios, xp.count(len(x)), ())
+        return SpectralJacobian(vectors, ratios, xp.count(len(x)), ())
 
-    def _derivative(self, found: Linearised, v: Array) -> Array:
-        U = found.vectors
-        return matmul(matmul(U, found.ratios * matmul(matmul(U.T, symmetric(v)), U)), U.T)
+    def _derivative(self, jacobian: SpectralJacobian, v: Array) -> Array:
+        U = jacobian.vectors
+        return matmul(matmul(U, jacobian.ratios * matmul(matmul(U.T, symmetric(v)), U)), U.T)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal._base.xp import matmul
+from jaspal._backend.xp import matmul
 
 Map: TypeAlias = Callable[..., Array]
 
@@ -24,15 +24,18 @@ def symmetric(X: Array) -> Array:
 
 
 def eigh(X: Array) -> tuple[Array, Array]:
+    """The eigenvalues in increasing order, and the eigenvectors, of an X that is symmetric."""
     values, vectors = jnp.linalg.eigh(X, symmetrize_input=False)
     return values, vectors
 
 
 def assemble(values: Array, vectors: Array) -> Array:
+    """U·diag(values)·Uᵀ, where the columns of U are the vectors."""
     return matmul(vectors * values, vectors.T)
 
 
 def _sylvester(R: Array, C: Array) -> Array:
+    """The Y with RY + YR = C, for a positive definite R. It is differentiable in R and C."""
     values, U = eigh(lax.stop_gradient(symmetric(R)))
     sums = values[:, None] + values[None, :]
     inverse = jnp.where(sums > 0, 1 / sums, 0)
@@ -76,12 +79,15 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return R, _sylvester(R, *tangents)
 
 
-def differentiated_as(twin: Map) -> Callable[[Map], Map]:
-    """Give a fast function the derivatives of an equal one built from the above."""
+def differentiated_as(equivalent: Map) -> Callable[[Map], Map]:
+    """A decorator that compiles a function and gives it the derivatives of `equivalent`.
+
+    `equivalent` computes the same values, typically more slowly, from the functions of this module.
+    """
 
     def decorate(fast: Map) -> Map:
         function = jax.custom_jvp(fast)
-        function.defjvp(lambda primals, tangents: jax.jvp(twin, primals, tangents))
+        function.defjvp(lambda primals, tangents: jax.jvp(equivalent, primals, tangents))
         return wraps(fast)(jax.jit(function))
 
     return decorate

@@ -1,4 +1,8 @@
-"""The nuclear norm."""
+"""The nuclear norm, whose prox subtracts a threshold from the singular values.
+
+The functions of this module take a wide matrix X, one with no more rows than columns, and the
+threshold step·weight. The values that they return are nuclear norms without the weight.
+"""
 
 from collections.abc import Callable
 
@@ -7,87 +11,115 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaspal._base import flow, xp
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like, matmul
-from jaspal.prox._low_rank import Linearised, LowRank, Spectral, divided, half, krylov_basis
+from jaspal._backend import flow, xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like, matmul
+from jaspal.prox._low_rank import (
+    LowRank,
+    SpectralJacobian,
+    SpectralProx,
+    divided_differences,
+    half_product,
+    krylov_basis,
+)
 from jaspal.prox._matrix_functions import assemble, eigh, positive_projector, square_root
+from jaspal.prox._penalties import domain_indicator, finite_weight
 from jaspal.prox._term import Penalty, floating
 
 
-def _by_svd(X: Array, cut: Array) -> Spectral:
-    V, sigma, Ut = jnp.linalg.svd(X.T, full_matrices=False)  # LAPACK is faster on the tall one
-    kept = jnp.maximum(sigma - cut, 0)
-    return Spectral(matmul(Ut.T * kept, V.T), jnp.sum(kept), Ut.T, xp.count(jnp.sum(kept > 0)))
+def _by_svd(X: Array, threshold: Array) -> SpectralProx:
+    """The prox, from the singular value decomposition of X."""
+    V, sigma, Ut = jnp.linalg.svd(X.T, full_matrices=False)  # LAPACK is faster if tall
+    shrunk = jnp.maximum(sigma - threshold, 0)
+    return SpectralProx(
+        matmul(Ut.T * shrunk, V.T), jnp.sum(shrunk), Ut.T, xp.count(jnp.sum(shrunk > 0))
+    )
 
 
-def _spectrum(X: Array, cut: Array) -> tuple[Array, Array, Array]:
-    """Falling singular values from XXᵀ, the factors that shrink them, and the left vectors."""
+def _spectrum(X: Array, threshold: Array) -> tuple[Array, Array, Array]:
+    """The singular values σ, the factors max(1 − threshold/σ, 0), and the left singular vectors.
+
+    They are computed from the eigenvalues of XXᵀ, and σ is in decreasing order.
+    """
     squares, U = eigh(matmul(X, X.T))
     sigma = jnp.sqrt(jnp.maximum(squares[::-1], 0))
-    return sigma, jnp.maximum(sigma - cut, 0) / jnp.where(sigma > 0, sigma, 1), U[:, ::-1]
+    return sigma, jnp.maximum(sigma - threshold, 0) / jnp.where(sigma > 0, sigma, 1), U[:, ::-1]
 
 
-def _by_gram(X: Array, cut: Array) -> Spectral:
-    """The same from the eigenvalues of XXᵀ, which is far cheaper for a wide X.
+def _by_gram(X: Array, threshold: Array) -> SpectralProx:
+    """The prox, from the eigenvalues of XXᵀ, which is far cheaper than an SVD if X is very wide.
 
-    Squaring loses the singular values below √ε·σ_max. If one that matters would keep
-    less than half its digits, the SVD is used after all.
+    Squaring loses the singular values below √ε·σ_max. If a singular value above the threshold could
+    keep less than half its digits, the SVD is used instead.
     """
-    sigma, factors, U = _spectrum(X, cut)
-    rank, few = xp.count(jnp.sum(factors > 0)), len(X) // 5
-    accurate = jnp.maximum(cut, sigma[-1]) >= xp.eps(X) ** 0.25 * sigma[0]
+    sigma, factors, U = _spectrum(X, threshold)
+    rank, small_rank = xp.count(jnp.sum(factors > 0)), len(X) // 5
+    accurate = jnp.maximum(threshold, sigma[-1]) >= xp.eps(X) ** 0.25 * sigma[0]
 
-    def thin(X: Array, _: Array, factors: Array, found: Spectral) -> Spectral:
-        U = found.vectors[:, :few]
-        return found._replace(y=matmul(U * factors[:few], matmul(U.T, X)))
+    def from_leading_vectors(
+        X: Array, _: Array, factors: Array, result: SpectralProx
+    ) -> SpectralProx:
+        U = result.vectors[:, :small_rank]
+        return result._replace(y=matmul(U * factors[:small_rank], matmul(U.T, X)))
 
-    def full(X: Array, _: Array, factors: Array, found: Spectral) -> Spectral:
-        return found._replace(y=matmul(assemble(factors, found.vectors), X))
+    def from_all_vectors(X: Array, _: Array, factors: Array, result: SpectralProx) -> SpectralProx:
+        return result._replace(y=matmul(assemble(factors, result.vectors), X))
 
-    index = jnp.where(accurate, xp.count(rank > few), 2)
-    given = X, cut, factors, Spectral(X, jnp.sum(factors * sigma), U, rank)
-    return flow.switch(index, [thin, full, lambda X, cut, *_: _by_svd(X, cut)], *given)
+    index = jnp.where(accurate, xp.count(rank > small_rank), 2)
+    operands = X, threshold, factors, SpectralProx(X, jnp.sum(factors * sigma), U, rank)
+    return flow.switch(
+        index,
+        [from_leading_vectors, from_all_vectors, lambda X, threshold, *_: _by_svd(X, threshold)],
+        *operands,
+    )
 
 
-def _whole(X: Array, cut: Array) -> Spectral:
-    return (_by_gram if 2 * X.shape[0] <= X.shape[1] else _by_svd)(X, cut)
+def _exact_prox(X: Array, threshold: Array) -> SpectralProx:
+    """The exact prox, by the cheaper decomposition for the shape of X."""
+    return (_by_gram if 2 * X.shape[0] <= X.shape[1] else _by_svd)(X, threshold)
 
 
-def _within(X: Array, cut: Array, vectors: Array) -> Spectral:
+def _subspace_prox(X: Array, threshold: Array, vectors: Array) -> SpectralProx:
+    """The prox of X projected on the subspace of one block Krylov step from `vectors`."""
     basis, width = krylov_basis(vectors, matmul(X, matmul(vectors.T, X).T)), vectors.shape[1]
     B = matmul(basis.T, X)
-    sigma, factors, inner = (part[..., :width] for part in _spectrum(B, cut))
+    sigma, factors, inner = (part[..., :width] for part in _spectrum(B, threshold))
     U, rank = matmul(basis, inner), xp.count(jnp.sum(factors > 0))
     Y = matmul(U * factors[None, :], matmul(inner.T, B))
-    return Spectral(Y, jnp.sum(factors * sigma), U, rank)
+    return SpectralProx(Y, jnp.sum(factors * sigma), U, rank)
 
 
 @jax.custom_jvp
-def _shrink(X: Array, cut: Array) -> tuple[Array, Array]:
-    """The prox of a matrix with no more rows than columns, and its nuclear norm."""
-    return _whole(X, cut)[:2]
+def _shrink(X: Array, threshold: Array) -> tuple[Array, Array]:
+    """The prox of X, and the nuclear norm of that prox."""
+    return _exact_prox(X, threshold)[:2]
 
 
-def _shrink_twin(X: Array, cut: Array) -> tuple[Array, Array]:
-    # With G = XXᵀ and P its projector above cut², the prox is P(I − cut·G^(−1/2))X. Off
-    # P, G is replaced by a multiple of I so that its root can be inverted.
+def _differentiable_shrink(X: Array, threshold: Array) -> tuple[Array, Array]:
+    """`_shrink`, written so that its derivatives exist at repeated singular values."""
+    # Let G = XXᵀ, and let P project on the eigenvectors of G with eigenvalues above threshold².
+    # The prox is P(I − threshold·G^(−1/2))X. On the null space of P, G is replaced by a multiple
+    # of I, so that its square root can be inverted.
     G, eye = matmul(X, X.T), jnp.eye(len(X), dtype=X.dtype)
     scale = lax.stop_gradient(jnp.trace(G))
-    level = lax.stop_gradient(cut**2 + 8 * xp.eps(X) * scale)
+    level = lax.stop_gradient(threshold**2 + 8 * xp.eps(X) * scale)
     P = positive_projector(G - level * eye)
     root = square_root(matmul(matmul(P, G), P) + jnp.where(scale > 0, scale, 1) * (eye - P))
-    kept = jnp.where(cut > 0, matmul(P, X), X)
-    Y = kept - cut * jnp.linalg.solve(root, matmul(P, X))
-    return Y, jnp.sum(P * root) - cut * jnp.trace(P)
+    kept = jnp.where(threshold > 0, matmul(P, X), X)
+    Y = kept - threshold * jnp.linalg.solve(root, matmul(P, X))
+    return Y, jnp.sum(P * root) - threshold * jnp.trace(P)
 
 
-_shrink.defjvp(lambda primals, tangents: jax.jvp(_shrink_twin, primals, tangents))
+_shrink.defjvp(lambda primals, tangents: jax.jvp(_differentiable_shrink, primals, tangents))
 
 
 class NuclearNorm(Penalty, LowRank):
-    """weight·Σσᵢ(X), the sum of the singular values of a matrix."""
+    """The nuclear norm of a matrix: weight·Σᵢ σᵢ(X), where σᵢ are the singular values.
+
+    Args:
+        weight: A nonnegative scalar. An infinite weight constrains X to be 0.
+    """
 
     _data = ("weight",)
 
@@ -101,7 +133,19 @@ class NuclearNorm(Penalty, LowRank):
 
     def __call__(self, x: Tree) -> Array:
         x = floating(x)
-        return like(self.weight, x) * jnp.sum(jnp.linalg.svd(x, compute_uv=False))
+        weight, total = like(self.weight, x), jnp.sum(jnp.linalg.svd(x, compute_uv=False))
+        return finite_weight(weight) * total + domain_indicator(weight, x)
+
+    def _project(self, x: Array) -> Array:
+        return jnp.where(self.weight == jnp.inf, 0, x)
+
+    def _threshold(self, x: Array, step: ArrayLike) -> Array:
+        """The amount that the prox subtracts from the singular values, step·weight.
+
+        With an infinite weight, x is first projected to 0, and any positive threshold serves.
+        """
+        weight = like(self.weight, x)
+        return like(step, x) * jnp.where(weight == jnp.inf, 1, weight)
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
         """U·max(Σ − step·weight, 0)·Vᵀ, where x = UΣVᵀ."""
@@ -109,38 +153,48 @@ class NuclearNorm(Penalty, LowRank):
 
     def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
         self._shapes(x)
-        weight, tall = like(self.weight, x), x.shape[0] > x.shape[1]
-        y, total = _shrink(x.T if tall else x, like(step, x) * weight)
-        return y.T if tall else y, weight * total
+        x, tall = self._project(x), x.shape[0] > x.shape[1]
+        y, total = _shrink(x.T if tall else x, self._threshold(x, step))
+        return y.T if tall else y, finite_weight(like(self.weight, x)) * total
 
-    def _wide(self, shrink: Callable[[Array, Array], Spectral], x: Array, step: Array) -> Spectral:
-        tall = x.shape[0] > x.shape[1]
-        found = shrink(x.T if tall else x, step * self.weight)
-        return found._replace(y=found.y.T if tall else found.y, value=self.weight * found.value)
+    def _on_wide_matrix(
+        self, shrink: Callable[[Array, Array], SpectralProx], x: Array, step: Array
+    ) -> SpectralProx:
+        """Apply `shrink` to x, transposed if x is tall, and multiply the value by the weight."""
+        x, tall = self._project(x), x.shape[0] > x.shape[1]
+        result = shrink(x.T if tall else x, self._threshold(x, step))
+        value = finite_weight(self.weight) * result.value
+        return result._replace(y=result.y.T if tall else result.y, value=value)
 
-    def _whole(self, x: Array, step: Array) -> Spectral:
-        return self._wide(_whole, x, step)
+    def _exact_prox(self, x: Array, step: Array) -> SpectralProx:
+        return self._on_wide_matrix(_exact_prox, x, step)
 
-    def _within(self, x: Array, step: Array, vectors: Array) -> Spectral:
-        return self._wide(lambda X, cut: _within(X, cut, vectors), x, step)
-
-    # For a wide X the prox is g(XXᵀ)·X, with g(σ²) = max(1 − cut/σ, 0).
-    def _linearise(self, x: Array, step: Array) -> Linearised:
-        X, cut, root = x.T if x.shape[0] > x.shape[1] else x, step * self.weight, xp.eps(x) ** 0.5
-        sigma, factors, U = _spectrum(X, cut)
-        live, squares = sigma >= (1 - root) * cut, sigma * sigma
-        slopes = jnp.where(
-            live, cut / xp.positive_or_one(sigma) / xp.positive_or_one(2 * squares), 0
+    def _subspace_prox(self, x: Array, step: Array, vectors: Array) -> SpectralProx:
+        return self._on_wide_matrix(
+            lambda X, threshold: _subspace_prox(X, threshold, vectors), x, step
         )
-        factors = jnp.where(cut > 0, factors, 1)
-        ratios = divided(squares, factors, slopes, root * squares[:, None])
-        return Linearised(U, ratios, xp.count(jnp.sum(live)), (factors, matmul(U.T, X)))
 
-    def _derivative_within(self, found: Linearised, v: Array, width: int) -> Array:
-        tall, U, (factors, B) = v.shape[0] > v.shape[1], found.vectors, found.rest
+    def _linearise(self, x: Array, step: Array) -> SpectralJacobian:
+        """For a wide X the prox is g(XXᵀ)·X, with g(σ²) = max(1 − threshold/σ, 0).
+
+        The result holds the divided differences of g, and as extras g(σ²) and UᵀX.
+        """
+        X = self._project(x.T if x.shape[0] > x.shape[1] else x)
+        threshold, sqrt_eps = self._threshold(x, step), xp.eps(x) ** 0.5
+        sigma, factors, U = _spectrum(X, threshold)
+        in_range, squares = sigma >= (1 - sqrt_eps) * threshold, sigma * sigma
+        slopes = jnp.where(
+            in_range, threshold / xp.positive_or_one(sigma) / xp.positive_or_one(2 * squares), 0
+        )
+        factors = jnp.where(threshold > 0, factors, 1)
+        ratios = divided_differences(squares, factors, slopes, sqrt_eps * squares[:, None])
+        return SpectralJacobian(U, ratios, xp.count(jnp.sum(in_range)), (factors, matmul(U.T, X)))
+
+    def _truncated_derivative(self, jacobian: SpectralJacobian, v: Array, width: int) -> Array:
+        tall, U, (factors, B) = v.shape[0] > v.shape[1], jacobian.vectors, jacobian.extra
         V = v.T if tall else v
         leading = matmul(U[:, :width].T, V)
-        N = half(found, matmul(leading, B.T) + matmul(matmul(B[:width], V.T), U))
+        N = half_product(jacobian, matmul(leading, B.T) + matmul(matmul(B[:width], V.T), U))
         left = jnp.concatenate([U[:, :width], matmul(U, N.T)], 1)
         right = jnp.concatenate([factors[:width, None] * leading + matmul(N, B), B[:width]])
         return matmul(right.T, left.T) if tall else matmul(left, right)

@@ -4,17 +4,32 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._base import xp
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like
+from jaspal._backend import xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like
 from jaspal.prox._balls import safe_norm
 from jaspal.prox._simplex import reduced_shape
 from jaspal.prox._term import Penalty, floating
 
 
+def finite_weight(weight: Array) -> Array:
+    """The weight with 0 in place of ∞, so that its product with an entry fixed at 0 is not NaN."""
+    return xp.where(weight == jnp.inf, 0, weight)
+
+
+def domain_indicator(weight: Array, x: Array) -> Array:
+    """∞ if an entry of infinite weight is not 0, and otherwise 0."""
+    return like(xp.where(((weight == jnp.inf) & (x != 0)).any(), jnp.inf, 0), x)
+
+
 class L1(Penalty):
-    """Σ weightᵢ·|xᵢ|. The weight broadcasts to x."""
+    """The weighted l1 norm: Σᵢ weightᵢ·|xᵢ|.
+
+    Args:
+        weight: A nonnegative scalar, or an array that broadcasts to the shape of x. An infinite
+            weight constrains its entry to be 0.
+    """
 
     _data = ("weight",)
     _separable = _polyhedral = True
@@ -23,33 +38,51 @@ class L1(Penalty):
         self._store(weight=weight)
 
     def __call__(self, x: Tree) -> Array:
-        return self._value(floating(x))
+        x = floating(x)
+        return self._value(x) + domain_indicator(self._weights(x), x)
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
-        """sign(x)·max(|x| − step·weight, 0)."""
+        """Soft thresholding: sign(x)·max(|x| − step·weight, 0)."""
         return self._prox_value(floating(x), step)[0]
 
+    def _weights(self, x: Array) -> Array:
+        weight = like(self.weight, x)
+        return xp.broadcast_to(weight, x.shape) if 0 < weight.ndim < x.ndim else weight
+
+    def _project(self, x: Array) -> Array:
+        return xp.where(self._weights(x) == jnp.inf, 0, x)
+
     def _value(self, y: Array) -> Array:
-        return (like(self.weight, y) * xp.sign(y) * y).sum()
+        return (finite_weight(self._weights(y)) * xp.sign(y) * y).sum()
 
     def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
-        cut = like(step, x) * like(self.weight, x)
-        y = xp.where((abs(x) <= cut) & (cut > 0), 0, x - xp.sign(x) * cut)
+        threshold = like(step, x) * finite_weight(self._weights(x))
+        y = self._project(
+            xp.where((abs(x) <= threshold) & (threshold > 0), 0, x - xp.sign(x) * threshold)
+        )
         return y, self._value(y)
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
-        inner = xp.clip(target, -self.weight, self.weight)
-        return xp.where(y == 0, inner, xp.sign(y) * self.weight)
+        at_zero = xp.clip(target, -self.weight, self.weight)
+        return xp.where(y == 0, at_zero, xp.sign(y) * finite_weight(self.weight))
 
     def _free(self, y: Array) -> Array:
         return (y != 0) | (self.weight == 0)
 
     def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
-        return -jnp.inf, jnp.inf, self.weight
+        bound = xp.where(self.weight == jnp.inf, 0, jnp.inf)
+        return 0 - bound, bound, finite_weight(self.weight)
 
 
 class GroupL1(Penalty):
-    """Σ weight_g·‖x_g‖, with each norm taken along `axis`. The weight may vary by group."""
+    """The group lasso penalty: Σ_g weight_g·‖x_g‖₂, a sum over groups x_g of entries.
+
+    Args:
+        weight: A nonnegative scalar, or an array that broadcasts to the shape of x without `axis`
+            and gives each group its own weight. An infinite weight constrains its group to be 0.
+        axis: The axis along which each norm is taken. By default each row of a matrix is a group.
+            With None, all of x is one group.
+    """
 
     _data = ("weight",)
     _static = ("axis",)
@@ -62,6 +95,7 @@ class GroupL1(Penalty):
         return {"weight": reduced_shape(x, self.axis, "GroupL1")}
 
     def _weights(self, x: Array) -> Array:
+        """The weight of each group, shaped so that it broadcasts against x."""
         weight = like(self.weight, x)
         if self.axis is None or weight.ndim == 0:
             return weight
@@ -69,11 +103,17 @@ class GroupL1(Penalty):
 
     def __call__(self, x: Tree) -> Array:
         x = floating(x)
-        return jnp.sum(self._weights(x) * safe_norm(x, self.axis))
+        return self._value(x) + domain_indicator(self._weights(x), x)
+
+    def _project(self, x: Array) -> Array:
+        return jnp.where(self._weights(x) == jnp.inf, 0, x)
+
+    def _value(self, y: Array) -> Array:
+        return jnp.sum(finite_weight(self._weights(y)) * safe_norm(y, self.axis))
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
-        """x_g·max(1 − step·weight_g/‖x_g‖, 0)."""
+        """Soft thresholding of each group: x_g·max(1 − step·weight_g/‖x_g‖, 0)."""
         x = floating(x)
-        cut, length = like(step, x) * self._weights(x), safe_norm(x, self.axis)
-        shrunk = x * (1 - cut / jnp.where(length > 0, length, 1))
-        return jnp.where((length <= cut) & (cut > 0), 0, shrunk)
+        threshold, length = like(step, x) * finite_weight(self._weights(x)), safe_norm(x, self.axis)
+        shrunk = x * (1 - threshold / jnp.where(length > 0, length, 1))
+        return self._project(jnp.where((length <= threshold) & (threshold > 0), 0, shrunk))

@@ -1,19 +1,19 @@
-"""The simplex, projected without a sort."""
+"""The simplex, with a projection that needs no sorting."""
 
 import math
 
 import numpy as np
 from jax import Array
 
-from jaspal._base import flow, xp
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like
+from jaspal._backend import flow, xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like
 from jaspal.prox._term import Rule, Set
 
 
 def _with_axis(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
-    """With a 1 at this axis, which is counted from the end."""
+    """The shape with a 1 inserted at `axis`, a negative index into the resulting shape."""
     place = max(len(shape) + 1 + axis, 0)
     return (*shape[:place], 1, *shape[place:])
 
@@ -21,16 +21,17 @@ def _with_axis(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
 def project_simplex(x: Array, total: Array, axis: int | None = None) -> Array:
     """max(x − θ, 0), with θ such that the entries along `axis` sum to `total`.
 
-    Michelot's method (1986): drop the entries below the threshold of those that are left,
-    until none is dropped. The threshold only rises, so there are at most n passes, and
-    in practice a handful.
+    This is Michelot's method (1986): compute θ from the remaining entries, drop the entries below
+    θ, and repeat until none is dropped. θ only rises, so there are at most n iterations, and in
+    practice only a few.
     """
     if axis is not None and total.ndim:
         total = total.reshape(_with_axis(total.shape, axis % x.ndim - x.ndim))
-    # Large entries would swallow `total` in a sum, and small ones lose digits to a shift.
-    top = xp.stop_gradient(x.max(axis, keepdims=True))
-    shift = xp.where(abs(top) > 2 * total, top, 0)
-    x, top = x - shift, top - shift
+    # If the largest entry is large in magnitude, `total` would be lost to roundoff in a sum, so
+    # that entry is subtracted from x. Small entries are not shifted, as they would lose digits.
+    largest = xp.stop_gradient(x.max(axis, keepdims=True))
+    shift = xp.where(abs(largest) > 2 * total, largest, 0)
+    x, largest = x - shift, largest - shift
 
     def threshold(x: Array, total: Array, kept: Array) -> Array:
         count = kept.sum(axis, x.dtype, keepdims=True)
@@ -39,25 +40,33 @@ def project_simplex(x: Array, total: Array, axis: int | None = None) -> Array:
     fixed_x, fixed_total = xp.stop_gradient(x), xp.stop_gradient(total)
 
     def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cut, _, passes = state
-        new = xp.clip(threshold(fixed_x, fixed_total, fixed_x >= cut), cut, top)
-        return new, (new > cut).any(), passes + 1
+        theta, _, iterations = state
+        new = xp.clip(threshold(fixed_x, fixed_total, fixed_x >= theta), theta, largest)
+        return new, (new > theta).any(), iterations + 1
 
-    start = (top - fixed_total, xp.YES, xp.ZERO)
-    cut = flow.loop(lambda state: state[1] & (state[2] <= x.size), drop, start)[0]
-    kept = (fixed_x > cut) | (fixed_x == top)
+    start = (largest - fixed_total, xp.YES, xp.ZERO)
+    theta = flow.loop(lambda state: state[1] & (state[2] <= x.size), drop, start)[0]
+    kept = (fixed_x > theta) | (fixed_x == largest)
     y = x - threshold(x, total, kept)
     y = xp.where((y < 0) | (~kept & (y >= 0)), 0, y)
 
-    # A threshold that is only rounding would fill the zeros, and wipe out tiny entries.
+    # If max(x, 0) already has the right sum, θ is only roundoff, and subtracting it would make
+    # zeros positive or erase tiny entries. Return max(x, 0) then, with the derivative of y.
     clipped = xp.maximum(fixed_x, 0)
     excess = clipped.sum(axis, keepdims=True) - fixed_total
-    sums_up = (shift == 0) & (abs(excess) <= 8 * xp.eps(x) * fixed_total)
-    return xp.where(sums_up, clipped + (y - xp.stop_gradient(y)), y)
+    has_right_sum = (shift == 0) & (abs(excess) <= 8 * xp.eps(x) * fixed_total)
+    return xp.where(has_right_sum, clipped + (y - xp.stop_gradient(y)), y)
 
 
 class Simplex(Set):
-    """{x ≥ 0 : Σx = total}. With `axis`, each slice along that axis is its own simplex."""
+    """The simplex: {x : x ≥ 0, Σᵢ xᵢ = total}.
+
+    Args:
+        total: A nonnegative scalar. With `axis`, it may be an array that broadcasts to the shape of
+            x without that axis, and gives each simplex its own total.
+        axis: The axis along which entries are summed, so that each slice along it lies in its own
+            simplex. With None, the sum is over all entries of x.
+    """
 
     _data = ("total",)
     _static = ("axis",)
@@ -78,13 +87,16 @@ class Simplex(Set):
         return project_simplex(x, like(self.total, x), self.axis)
 
     def _bind(self, x: Array) -> "Simplex":
-        """The axes are counted from the end, so that directions may come in batches."""
+        """A `_BoundSimplex` for x. Its axes count from the end, to allow batches of directions."""
         bound, axes = super()._bind(x), range(x.ndim) if self.axis is None else [self.axis]
         return _BoundSimplex(bound.total, self.axis, tuple(a % x.ndim - x.ndim for a in axes))
 
 
 class _BoundSimplex(Simplex):
-    """A simplex for variables of a known rank, whose faces the solver can ask for."""
+    """A simplex for variables with a known number of axes, which can describe its active sets.
+
+    `_axes` holds the axes that are summed, as negative indices.
+    """
 
     _static = ("axis", "_axes")  # type: ignore[assignment]
 
@@ -117,7 +129,7 @@ class _BoundSimplex(Simplex):
         matrix = groups.reshape(-1, 1) == np.broadcast_to(groups, x.shape).ravel()
         return xp.like(matrix, x), xp.broadcast_to(self.total, shape).ravel()
 
-    def _confine(self, weights: Array, d: Array) -> Array:
+    def _project_on_active_set(self, weights: Array, d: Array) -> Array:
         d, shares = xp.where(weights > 0, d, 0), weights / xp.positive_or_one(self._sum(weights))
         return d - xp.broadcast_to(shares, d.shape) * self._sum(d)
 
@@ -126,7 +138,7 @@ class _BoundSimplex(Simplex):
 
 
 def reduced_shape(x: Array, axis: int | None, term: str) -> tuple[int, ...]:
-    """The shape of a sum of x over `axis`."""
+    """The shape of a sum of x over `axis`. `term` names the caller in the error message."""
     if axis is None:
         return ()
     if not isinstance(axis, int) or not -x.ndim <= axis < x.ndim:

@@ -1,6 +1,11 @@
-"""Sets of symmetric matrices that constrain the eigenvalues.
+"""Sets of symmetric matrices that are defined by constraints on the eigenvalues.
 
-Each projection symmetrises its input, and then maps its eigenvalues λ to clip(λ − θ, 0, top).
+Each projection symmetrises its input, and then maps the eigenvalues λ to clip(λ − θ, 0, cap). The
+shift θ gives the result the required trace, and is 0 if the trace is not fixed. The cap is the
+upper bound on an eigenvalue.
+
+The projections are computed by `eigh`, whose derivative fails at repeated eigenvalues. So each
+takes its derivatives from an equal function that is built from `_matrix_functions`.
 """
 
 import math
@@ -12,10 +17,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaspal._base import xp
-from jaspal._base.tree import Tree
-from jaspal._base.xp import like, matmul
-from jaspal.prox._low_rank import Linearised, LowRank, Spectral, divided, half, krylov_basis
+from jaspal._backend import xp
+from jaspal._backend.tree import Tree
+from jaspal._backend.xp import like, matmul
+from jaspal.prox._low_rank import (
+    LowRank,
+    SpectralJacobian,
+    SpectralProx,
+    divided_differences,
+    half_product,
+    krylov_basis,
+)
 from jaspal.prox._matrix_functions import (
     assemble,
     differentiated_as,
@@ -26,118 +38,132 @@ from jaspal.prox._matrix_functions import (
 from jaspal.prox._term import Carry, Cone, Rule, Set
 
 
-def _threshold(values: Array, total: Array, top: Array) -> tuple[Array, Array]:
-    """θ with Σ clip(λ − θ, 0, top) = total, as an eigenvalue and an offset from it.
+def _threshold(values: Array, total: Array, cap: Array) -> tuple[Array, Array]:
+    """The θ with Σ clip(λ − θ, 0, cap) = total, as an eigenvalue and an offset to add to it.
 
-    The sum is piecewise linear in θ, so θ is exact between two breakpoints. The offset is
-    kept apart because a large eigenvalue would swallow it.
+    The eigenvalues λ are in increasing order. The sum is piecewise linear in θ, so interpolation
+    between two breakpoints gives θ exactly. The offset is returned separately because adding it to
+    a large eigenvalue would lose it to roundoff.
     """
-    last_needed = jnp.clip(jnp.ceil(total / top), 1, len(values))
+    last_needed = jnp.clip(jnp.ceil(total / cap), 1, len(values))
     pivot = values[-jnp.nan_to_num(last_needed, nan=1).astype(jnp.int32)]
     values = values - pivot
-    breaks = jnp.concatenate([values, values - top])
-    sums = jnp.sum(jnp.clip(values[None, :] - breaks[:, None], 0, top), axis=1)
-    left = jnp.max(jnp.where(sums >= total, breaks, -top))
-    sloping = jnp.sum((values > left) & (values - top <= left), dtype=values.dtype)
-    excess = jnp.sum(jnp.clip(values - left, 0, top)) - total
-    return pivot, left + excess / jnp.maximum(sloping, 1)
+    breakpoints = jnp.concatenate([values, values - cap])
+    sums = jnp.sum(jnp.clip(values[None, :] - breakpoints[:, None], 0, cap), axis=1)
+    left = jnp.max(jnp.where(sums >= total, breakpoints, -cap))
+    unclipped = jnp.sum((values > left) & (values - cap <= left), dtype=values.dtype)
+    excess = jnp.sum(jnp.clip(values - left, 0, cap)) - total
+    return pivot, left + excess / jnp.maximum(unclipped, 1)
 
 
-def _to_trace(values: Array, total: Array, top: Array) -> Array:
-    """λ − θ."""
-    pivot, offset = _threshold(values, total, top)
+def _minus_threshold(values: Array, total: Array, cap: Array) -> Array:
+    """λ − θ, with θ from `_threshold`."""
+    pivot, offset = _threshold(values, total, cap)
     return values - pivot - offset
 
 
-def _clip_to_trace(X: Array, total: Array, top: Array) -> Array:
+def _clip_to_trace(X: Array, total: Array, cap: Array) -> Array:
+    """The projection of a symmetric X on {Y : 0 ⪯ Y ⪯ cap·I, tr Y = total}."""
     values, vectors = eigh(X)
-    return symmetric(assemble(jnp.clip(_to_trace(values, total, top), 0, top), vectors))
+    return symmetric(assemble(jnp.clip(_minus_threshold(values, total, cap), 0, cap), vectors))
 
 
-def _above(X: Array, cut: ArrayLike, side: int = 1) -> Array:
-    """The projector on eigenvalues above `cut`. Those on it, to rounding, count as below.
+def _projector_above(X: Array, level: ArrayLike, side: int = 1) -> Array:
+    """The orthogonal projector on the eigenvectors of X whose eigenvalues exceed `level`.
 
-    With `side` = −1 they count as above. Either way a cluster is not split by noise.
+    Eigenvalues within roundoff of `level` count as below it, or as above it if `side` is −1. Either
+    way, rounding errors do not split a cluster of eigenvalues at `level`.
     """
     margin = xp.eps(X) ** (2 / 3) * jnp.max(jnp.abs(X)) * side
-    return positive_projector(X - lax.stop_gradient(cut + margin) * jnp.eye(len(X), dtype=X.dtype))
+    return positive_projector(
+        X - lax.stop_gradient(level + margin) * jnp.eye(len(X), dtype=X.dtype)
+    )
 
 
-def _shift_to_trace(X: Array, sloping: Array, trace: Array) -> Array:
-    """P(X − θI) for the projector P = `sloping`, with θ such that its trace is `trace`."""
-    part = matmul(sloping, X)
-    theta = (jnp.trace(part) - trace) / jnp.maximum(jnp.round(jnp.trace(sloping)), 1)
-    return symmetric(part - theta * sloping)
+def _shift_to_trace(X: Array, P: Array, trace: Array) -> Array:
+    """P(X − θI) for the projector P, with θ such that the trace of the result is `trace`."""
+    part = matmul(P, X)
+    theta = (jnp.trace(part) - trace) / jnp.maximum(jnp.round(jnp.trace(P)), 1)
+    return symmetric(part - theta * P)
 
 
-def _fixed_threshold(X: Array, total: Array, top: Array) -> Array:
-    X, total, top = lax.stop_gradient((X, total, top))
-    pivot, offset = _threshold(eigh(X)[0], total, top)
+def _fixed_threshold(X: Array, total: Array, cap: Array) -> Array:
+    """The shift θ for X, as a constant that is not differentiated."""
+    X, total, cap = lax.stop_gradient((X, total, cap))
+    pivot, offset = _threshold(eigh(X)[0], total, cap)
     return pivot + offset
 
 
-def _spectraplex_twin(X: Array, trace: Array) -> Array:
-    return _shift_to_trace(X, _above(X, _fixed_threshold(X, trace, trace)), trace)
+def _differentiable_spectraplex(X: Array, trace: Array) -> Array:
+    """The projection on the spectraplex, in the form that supplies its derivatives."""
+    return _shift_to_trace(X, _projector_above(X, _fixed_threshold(X, trace, trace)), trace)
 
 
-def _fantope_twin(X: Array, k: Array) -> Array:
+def _differentiable_fantope(X: Array, k: Array) -> Array:
+    """The projection on the Fantope, in the form that supplies its derivatives."""
     theta = _fixed_threshold(X, k, jnp.ones_like(k))
-    full = _above(X, theta + 1, side=-1)
-    return full + _shift_to_trace(X, _above(X, theta) - full, k - jnp.trace(full))
+    at_cap = _projector_above(X, theta + 1, side=-1)
+    return at_cap + _shift_to_trace(X, _projector_above(X, theta) - at_cap, k - jnp.trace(at_cap))
 
 
-@differentiated_as(lambda X: symmetric(matmul(_above(X, 0), X)))
+@differentiated_as(lambda X: symmetric(matmul(_projector_above(X, 0), X)))
 def _project_psd(X: Array) -> Array:
     values, vectors = eigh(X)
     return symmetric(assemble(jnp.maximum(values, 0), vectors))
 
 
-@differentiated_as(_spectraplex_twin)
+@differentiated_as(_differentiable_spectraplex)
 def _project_spectraplex(X: Array, trace: Array) -> Array:
     return _clip_to_trace(X, trace, trace)
 
 
-@differentiated_as(_fantope_twin)
+@differentiated_as(_differentiable_fantope)
 def _project_fantope(X: Array, k: Array) -> Array:
     return _clip_to_trace(X, k, jnp.ones_like(k))
 
 
 class _Symmetric(Set, LowRank):
-    def _shifted(self, values: Array) -> tuple[Array, Array | float]:
-        """λ − θ and the top, from all the eigenvalues or the leading ones, in rising order."""
+    """A set of symmetric matrices, whose projection maps the eigenvalues to clip(λ − θ, 0, cap)."""
+
+    def _shifted_eigenvalues(self, values: Array) -> tuple[Array, Array | float]:
+        """λ − θ and the cap, from all the eigenvalues or the largest ones, in increasing order."""
         raise NotImplementedError
 
-    def _assembled(self, values: Array, vectors: Array) -> Spectral:
-        shifted, top = self._shifted(values)
-        kept = jnp.clip(shifted, 0, top)
+    def _from_eigenpairs(self, values: Array, vectors: Array) -> SpectralProx:
+        """The projection of the matrix with these eigenpairs, given in increasing order."""
+        shifted, cap = self._shifted_eigenvalues(values)
+        kept = jnp.clip(shifted, 0, cap)
         y = assemble(kept, vectors)
-        return Spectral(y, like(0, y), vectors[:, ::-1], xp.count(jnp.sum(kept > 0)))
+        return SpectralProx(y, like(0, y), vectors[:, ::-1], xp.count(jnp.sum(kept > 0)))
 
-    def _whole(self, x: Array, step: Array) -> Spectral:
-        found = self._assembled(*eigh(symmetric(x)))
-        return found._replace(y=symmetric(found.y))
+    def _exact_prox(self, x: Array, step: Array) -> SpectralProx:
+        result = self._from_eigenpairs(*eigh(symmetric(x)))
+        return result._replace(y=symmetric(result.y))
 
-    def _within(self, x: Array, step: Array, vectors: Array) -> Spectral:
+    def _subspace_prox(self, x: Array, step: Array, vectors: Array) -> SpectralProx:
         X, width = symmetric(x), vectors.shape[1]
         basis = krylov_basis(vectors, matmul(X, vectors))
         values, inner = eigh(symmetric(matmul(basis.T, matmul(X, basis))))
-        return self._assembled(values[-width:], matmul(basis, inner[:, -width:]))
+        return self._from_eigenpairs(values[-width:], matmul(basis, inner[:, -width:]))
 
-    def _linearise(self, x: Array, step: Array) -> Linearised:
+    def _linearise(self, x: Array, step: Array) -> SpectralJacobian:
         values, vectors = eigh(symmetric(x))
-        (shifted, top), margin = self._shifted(values), xp.eps(x) ** 0.5 * xp.largest(values)
-        live = (shifted := shifted[::-1]) >= -margin
-        slopes = like(live & (shifted <= top + margin), x)
-        ratios = divided(shifted, jnp.clip(shifted, 0, top), slopes, margin)
-        return Linearised(vectors[:, ::-1], ratios, xp.count(jnp.sum(live)), (slopes,))
+        (shifted, cap), margin = (
+            self._shifted_eigenvalues(values),
+            xp.eps(x) ** 0.5 * xp.largest(values),
+        )
+        in_range = (shifted := shifted[::-1]) >= -margin
+        slopes = like(in_range & (shifted <= cap + margin), x)
+        ratios = divided_differences(shifted, jnp.clip(shifted, 0, cap), slopes, margin)
+        return SpectralJacobian(vectors[:, ::-1], ratios, xp.count(jnp.sum(in_range)), (slopes,))
 
-    def _derivative_within(self, found: Linearised, v: Array, width: int) -> Array:
-        U, slopes = found.vectors, found.rest[0][:width]
+    def _truncated_derivative(self, jacobian: SpectralJacobian, v: Array, width: int) -> Array:
+        U, slopes = jacobian.vectors, jacobian.extra[0][:width]
         rows = matmul(matmul(U[:, :width].T, symmetric(v)), U)
-        if isinstance(self, _FixedTrace):  # θ moves too
+        if isinstance(self, _FixedTrace):  # θ changes with X, to keep the trace fixed
             theta = matmul(slopes, jnp.diagonal(rows)) / jnp.maximum(slopes.sum(), 1)
             rows -= theta * jnp.eye(width, len(U), dtype=v.dtype)
-        return 2 * symmetric(matmul(U[:, :width], matmul(half(found, rows), U.T)))
+        return 2 * symmetric(matmul(U[:, :width], matmul(half_product(jacobian, rows), U.T)))
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         if x.ndim != 2 or x.shape[0] != x.shape[1]:
@@ -153,6 +179,8 @@ class _Symmetric(Set, LowRank):
 
 
 class _FixedTrace(_Symmetric):
+    """A set of positive semidefinite matrices with a given trace."""
+
     _is_bounded = True
 
     def _along_domain(self, d: Array) -> Array:
@@ -162,17 +190,25 @@ class _FixedTrace(_Symmetric):
 
 
 class PSDCone(_Symmetric):
-    """{X = Xᵀ : X ⪰ 0}."""
+    """The cone of symmetric positive semidefinite matrices: {X : X = Xᵀ, X ⪰ 0}.
+
+    The variable is a full square matrix. The projection sets the negative eigenvalues of (X + Xᵀ)/2
+    to 0.
+    """
 
     def _project(self, x: Array) -> Array:
         return _project_psd(self._symmetrised(x))
 
-    def _shifted(self, values: Array) -> tuple[Array, float]:
+    def _shifted_eigenvalues(self, values: Array) -> tuple[Array, float]:
         return values, np.inf
 
 
 class Spectraplex(_FixedTrace):
-    """{X = Xᵀ : X ⪰ 0, tr X = trace}."""
+    """The positive semidefinite matrices of a given trace: {X : X = Xᵀ, X ⪰ 0, tr X = trace}.
+
+    Args:
+        trace: A nonnegative scalar, the sum of the eigenvalues.
+    """
 
     _data = ("trace",)
     trace: Array
@@ -186,12 +222,18 @@ class Spectraplex(_FixedTrace):
     def _project(self, x: Array) -> Array:
         return _project_spectraplex(self._symmetrised(x), like(self.trace, x))
 
-    def _shifted(self, values: Array) -> tuple[Array, Array]:
-        return _to_trace(values, self.trace, self.trace), self.trace
+    def _shifted_eigenvalues(self, values: Array) -> tuple[Array, Array]:
+        return _minus_threshold(values, self.trace, self.trace), self.trace
 
 
 class Fantope(_FixedTrace):
-    """{X = Xᵀ : 0 ⪯ X ⪯ I, tr X = k}, the convex hull of the projectors of rank k."""
+    """The Fantope: {X : X = Xᵀ, 0 ⪯ X ⪯ I, tr X = k}.
+
+    For an integer k, this is the convex hull of the orthogonal projectors of rank k.
+
+    Args:
+        k: The trace, a scalar between 0 and the number of rows of X.
+    """
 
     _data = ("k",)
     k: Array
@@ -208,44 +250,51 @@ class Fantope(_FixedTrace):
 
     def _bind(self, x: Tree) -> Self:
         bound = super()._bind(x)
-        self._enforce(x)
+        self._validate(x)
         return bound
 
     def _project(self, x: Array) -> Array:
         X = self._symmetrised(x)
-        self._enforce(x)
+        self._validate(x)
         return _project_fantope(X, like(self.k, x))
 
-    def _shifted(self, values: Array) -> tuple[Array, float]:
-        return _to_trace(values, self.k, jnp.ones_like(self.k)), 1
+    def _shifted_eigenvalues(self, values: Array) -> tuple[Array, float]:
+        return _minus_threshold(values, self.k, jnp.ones_like(self.k)), 1
 
 
-def _factors(n: int, x: Array) -> Array:
+def _packing_scales(n: int, x: Array) -> Array:
+    """The scale of each entry in the packed form: 1 on the diagonal and √2 elsewhere."""
     return like(np.where(np.eye(n), 1, 2**0.5)[None], x)
 
 
 def _unpacked(x: Array) -> Array:
+    """The symmetric matrices whose packed forms are the rows of x."""
     n = math.isqrt(2 * x.shape[-1])
     (rows, columns), places = np.tril_indices(n), np.zeros((n, n), int)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return x[:, places] / _factors(n, x)
+    return x[:, places] / _packing_scales(n, x)
 
 
 def _packed(X: Array) -> Array:
-    return (X * _factors(X.shape[-1], X))[:, *np.tril_indices(X.shape[-1])]
+    """The scaled lower triangle of each matrix of a batch, as one row for each matrix."""
+    return (X * _packing_scales(X.shape[-1], X))[:, *np.tril_indices(X.shape[-1])]
 
 
 class Triangles(Cone):
-    """Semidefinite matrices as their lower triangles, row by row, with √2 off the diagonal."""
+    """A product of positive semidefinite cones, with one packed matrix in each row of x.
+
+    The packed form lists the lower triangle row by row. Its off-diagonal entries are multiplied by
+    √2, so that packing preserves inner products.
+    """
 
     def _project(self, x: Array) -> Array:
         return _packed(jax.vmap(_project_psd)(_unpacked(x)))
 
-    def _slopes(self, x: Array) -> Carry:
+    def _jacobian(self, x: Array) -> Carry:
         values, U = eigh(_unpacked(x))
         kept, margins = jnp.maximum(values, 0), xp.eps(x) * abs(values).max(1)
-        return U, jax.vmap(divided)(values, kept, like(values >= 0, x), margins)
+        return U, jax.vmap(divided_differences)(values, kept, like(values >= 0, x), margins)
 
-    def _along(self, slopes: Carry, v: Array) -> Array:
-        U, ratios = slopes
+    def _apply_jacobian(self, jacobian: Carry, v: Array) -> Array:
+        U, ratios = jacobian
         return _packed(matmul(matmul(U, ratios * matmul(matmul(U.mT, _unpacked(v)), U)), U.mT))

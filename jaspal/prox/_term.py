@@ -1,4 +1,9 @@
-"""What every term offers to users, and what the solver asks of it besides."""
+"""The base classes of the terms: `Term`, `Set`, `Penalty` and `Cone`.
+
+Users call `h(x)` and `h.prox(x, step)`. The private methods are for the solver, which reaches them
+through `_compose.Stack`. The parameters of a term are the arrays named in its `_data`, such as a
+weight or a bound.
+"""
 
 from typing import NamedTuple, Self, TypeAlias
 
@@ -8,22 +13,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._base import tree, xp
-from jaspal._base.kinds import Numbers
-from jaspal._base.tree import Tree
+from jaspal._backend import tree, xp
+from jaspal._backend.kinds import Numbers
+from jaspal._backend.tree import Tree
 
-Carry: TypeAlias = tuple[Array, ...]  # what a prox keeps from one call to the next
+# The state that a prox passes from one call to the next, so that it can reuse work.
+Carry: TypeAlias = tuple[Array, ...]
 
 
 class Rule(NamedTuple):
-    """A condition on a term's numbers: an error if they are concrete, else a status."""
+    """A condition on the parameters of a term.
 
-    broken: Array
-    text: str
-    empties: bool = True  # breaking it leaves an empty set, not a meaningless term
+    If the parameters are concrete, a violation raises a ValueError. If they are traced, the solve
+    reports the violation in its status.
+    """
+
+    broken: Array  # true where the condition is violated
+    text: str  # the error message
+    empties: bool = True  # whether a violation means an empty set rather than an invalid term
 
 
 def floating(x: ArrayLike) -> Array:
+    """x as a JAX array, with integers and booleans converted to the default floating type."""
     x = jnp.asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
 
@@ -32,9 +43,11 @@ class Term(tree.Node):
     """A closed convex function h."""
 
     _is_set = False  # h is an indicator function
-    _is_bounded = False  # its domain is, whatever its numbers
+    _is_bounded = False  # the domain of h is bounded for all values of the parameters
     _separable = False  # h is a sum over entries, so each entry may have its own step
-    _polyhedral = False  # its faces are known, and its private methods are written against `xp`
+    # A polyhedral term describes its active sets through `_free`, `_interval` and `_sums`. Its
+    # private methods use `xp`, so they run in NumPy as well as in JAX.
+    _polyhedral = False
 
     def __call__(self, x: Tree) -> Array:
         raise NotImplementedError
@@ -47,17 +60,18 @@ class Term(tree.Node):
         fields = (f"{name}={getattr(self, name)!r}" for name in self._data + self._static)
         return f"{type(self).__name__}({', '.join(fields)})"
 
-    def _store(self, **numbers: Numbers) -> None:
-        """Keep a constructor's numbers and check those that are concrete."""
-        for name, value in numbers.items():
+    def _store(self, **parameters: Numbers) -> None:
+        """Store a constructor's arguments as real arrays, and validate them if concrete."""
+        for name, value in parameters.items():
             if not isinstance(value, jax.Array):
                 value = np.asarray(value)
             if not jnp.isdtype(value.dtype, ("integral", "real floating")):
                 raise TypeError(f"{type(self).__name__}: `{name}` must be real numbers")
             setattr(self, name, value)
-        self._enforce()
+        self._validate()
 
-    def _enforce(self, *x: Array) -> None:
+    def _validate(self, *x: Array) -> None:
+        """Raise a ValueError if the parameters are concrete and violate one of `_rules`."""
         if not tree.is_traced(self):
             with jax.ensure_compile_time_eval():
                 for rule in self._rules(*x):
@@ -65,10 +79,14 @@ class Term(tree.Node):
                         raise ValueError(f"{type(self).__name__}: {rule.text}")
 
     def _rules(self, x: Tree = None) -> list[Rule]:
+        """The conditions on the parameters, including any that depend on the shape of a given x."""
         return []
 
     def _bind(self, x: Tree) -> Self:
-        """This term for variables shaped like x; a ValueError if it cannot take them."""
+        """A copy of this term for variables with the shape and dtype of x.
+
+        Raises a ValueError if the term cannot take variables of that shape.
+        """
         for name, shape in self._shapes(x).items():
             actual = getattr(self, name).shape
             fits = all(a in (1, b) for a, b in zip(actual[::-1], shape[::-1], strict=False))
@@ -81,7 +99,7 @@ class Term(tree.Node):
         return bound
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
-        """The shape to which each number must broadcast."""
+        """The shape to which each parameter must broadcast. Raises if x has an unsuitable shape."""
         return dict.fromkeys(self._data, x.shape if self._separable else ())
 
     def _value(self, y: Tree) -> Array:
@@ -89,21 +107,30 @@ class Term(tree.Node):
         return self(y)
 
     def _prox_value(self, x: Tree, step: ArrayLike) -> tuple[Tree, Array]:
+        """The prox y of x, and h(y)."""
         y = self.prox(x, step)
         return y, self._value(y)
 
     def _first_carry(self, x: Tree) -> Carry:
+        """The carry for the first call of `_prox_from`. It is empty if the term reuses no work."""
         return ()
 
     def _prox_from(self, x: Tree, step: Array, carry: Carry) -> tuple[Tree, Array, Carry]:
-        """`_prox_value` in a run of calls at nearby points, where a term may reuse its work."""
+        """The prox y, h(y) and the next carry, in a sequence of calls at nearby points.
+
+        A term may use the carry to reuse work from the previous call.
+        """
         return *self._prox_value(x, step), carry
 
-    def _allowing(self, carry: Carry, rough: Array) -> Carry:
-        """The carry for a call that may be `rough`: in the domain, but only near the prox."""
+    def _allow_inexact(self, carry: Carry, inexact: Array) -> Carry:
+        """The carry, marked with whether the next prox may be inexact.
+
+        An inexact prox lies in the domain of h, but only approximates the true prox.
+        """
         return carry
 
     def _was_exact(self, carry: Carry) -> Array:
+        """Whether the prox that returned this carry was exact."""
         return xp.YES
 
     def _project(self, x: Tree) -> Tree:
@@ -111,39 +138,60 @@ class Term(tree.Node):
         return x
 
     def _along_domain(self, d: Tree) -> Tree:
-        """The part of a direction in the affine hull of the domain, if known; d may be a batch."""
+        """The projection of a direction d on the subspace parallel to the affine hull of dom h.
+
+        A term that does not know this subspace returns d. Leading axes of d may hold a batch.
+        """
         return d
 
     def _subgradient(self, y: Tree, target: Tree, known: Tree) -> Tree:
-        """A subgradient at y, near `target` if h is polyhedral and otherwise `known`."""
+        """A subgradient of h at y.
+
+        A polyhedral term chooses one near `target`. Any other term returns `known`, a subgradient
+        that the caller already has.
+        """
         return known
 
     def _free(self, y: Tree) -> Tree:
-        """A mask of the entries that can move on the face of h that holds y."""
+        """A mask of the free variables at y: those not fixed at a bound or at the 0 of an l1 term.
+
+        Only polyhedral terms provide this.
+        """
         raise NotImplementedError
 
     def _interval(self) -> tuple[Numbers, Numbers, Numbers]:
-        """A polyhedral h is an l1 norm on a box, with `_sums` fixed: its bounds and its weight."""
+        """The lower bound, the upper bound and the l1 weight of a polyhedral term.
+
+        Every polyhedral term is a weighted l1 norm restricted to a box and to the equality
+        constraints of `_sums`.
+        """
         raise NotImplementedError
 
     def _count_of_sums(self, x: Array) -> int:
+        """The number of equality constraints in `_sums`."""
         return 0
 
     def _sums(self, x: Array) -> tuple[Array, Array] | None:
-        """As a matrix for the flat x, and a right side."""
+        """The equality constraints that fix sums of entries, as in a simplex, or None.
+
+        The result is (M, b), for the constraints M·x = b on the flattened x.
+        """
         return None
 
-    def _confine(self, weights: Tree, d: Tree) -> Tree:
-        """A direction, or a batch, projected on the face where the entries of weight 0 are fixed.
+    def _project_on_active_set(self, weights: Tree, d: Tree) -> Tree:
+        """The projection of a direction d on the directions that keep the active set unchanged.
 
-        The others take up a correction in proportion to their weights.
+        Entries whose weight is 0 are active, and become 0. If the term fixes a sum, the free
+        entries share the correction to that sum in proportion to their weights. Leading axes of d
+        may hold a batch.
         """
         return xp.where(weights > 0, d, 0)
 
     def _envelope(self, y: Tree, s: Tree, v: Tree, step: ArrayLike) -> Array:
-        """A function of the term's numbers with the derivative of min h(x) − ⟨s, x⟩.
+        """A scalar with the same derivative in the term's parameters as minₓ h(x) − ⟨s, x⟩.
 
-        The minimiser y is the prox of v = y + step·s, and moves with the numbers as that does.
+        The minimiser y is the prox of v = y + step·s. So differentiating the prox at a fixed v
+        gives the motion of y with the parameters that the envelope theorem needs.
         """
         x, value = self._prox_value(v, step)
         products = sum(jax.tree.leaves(jax.tree.map(lambda s, x: jnp.sum(s * x), s, x)))
@@ -151,15 +199,22 @@ class Term(tree.Node):
 
 
 class Set(Term):
-    """The indicator of a closed convex set: 0 on it, to rounding, and infinite off it."""
+    """The indicator function of a closed convex set: 0 on the set and infinite elsewhere.
+
+    A point counts as a member if it differs from its projection by no more than roundoff.
+    """
 
     _is_set = True
 
     def __call__(self, x: Tree) -> Array:
         x, term = jax.lax.stop_gradient((floating(x), self))
-        gap = xp.largest(x - term._project(x))
-        size = sum((xp.largest(xp.like(v, x)) for v in jax.tree.leaves(term)), xp.norm(x.ravel()))
-        inside = gap <= 4 * xp.eps(x) ** (2 / 3) * size
+        distance = xp.largest(x - term._project(x))
+        magnitude = sum(
+            (xp.largest(xp.like(v, x)) for v in jax.tree.leaves(term)), xp.norm(x.ravel())
+        )
+        # The tolerance is relative to the magnitudes of x and the parameters. It is well above ε
+        # because a projection may itself carry many rounding errors.
+        inside = distance <= 4 * xp.eps(x) ** (2 / 3) * magnitude
         return jnp.where(inside, 0, jnp.inf).astype(x.dtype)
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Tree:
@@ -174,7 +229,11 @@ class Set(Term):
 
 
 class Penalty(Term):
-    """weight·(a norm), finite everywhere."""
+    """A function scaled by a nonnegative `weight`, typically weight·‖x‖ for some norm.
+
+    An infinite weight on a norm constrains the entries that it multiplies to be 0, and they then
+    add nothing to the value.
+    """
 
     weight: Array
 
@@ -186,17 +245,24 @@ class Penalty(Term):
 
 
 class Cone(Set):
-    """A product of cones, each along the last axis. Its projection has a cheap exact derivative."""
+    """A product of cones, each of which lies along the last axis.
 
-    def _slopes(self, x: Array) -> Carry:
-        """What that derivative at x is made from. By default it is a matrix for each cone."""
-        units = jnp.eye(x.shape[-1], dtype=x.dtype)
+    The Jacobian of the projection is exact and cheap to apply.
+    """
+
+    def _jacobian(self, x: Array) -> Carry:
+        """The Jacobian of the projection at x, in the form that `_apply_jacobian` takes.
+
+        By default this is one dense matrix for each cone.
+        """
+        unit_vectors = jnp.eye(x.shape[-1], dtype=x.dtype)
         derivative = jax.linearize(self._project, x)[1]
-        return (jax.vmap(lambda e: derivative(jnp.broadcast_to(e, x.shape)))(units),)
+        return (jax.vmap(lambda e: derivative(jnp.broadcast_to(e, x.shape)))(unit_vectors),)
 
-    def _along(self, slopes: Carry, v: Array) -> Array:
-        return (slopes[0] * v[None]).sum(-1).transpose(*range(1, v.ndim), 0)
+    def _apply_jacobian(self, jacobian: Carry, v: Array) -> Array:
+        """The product of a result of `_jacobian` with v."""
+        return (jacobian[0] * v[None]).sum(-1).transpose(*range(1, v.ndim), 0)
 
-    def _largest(self, v: Array) -> Array:
-        """The largest entry of its cone, for each entry."""
+    def _max_per_cone(self, v: Array) -> Array:
+        """v, with each entry replaced by the largest entry of the same cone."""
         return 0 * v + v.max(-1, keepdims=True)

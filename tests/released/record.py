@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse
 
 import jaspal
+import jaspal.cvxpy
 from jaspal import models, prox
 from jaspal._cli import command
 
@@ -38,6 +39,16 @@ def half_square(x):
     return jnp.sum(x**2) / 2
 
 
+def distance_and_sum(x):
+    return distance(x), {"sum": jnp.sum(x)}
+
+
+def with_every_field(constraint, penalty, **keywords):
+    """A solve whose solution has an aux and all three kinds of multipliers."""
+    parts = {"constraints": constraint, "penalties": penalty, **ROWS}
+    return jaspal.solve(distance_and_sum, np.zeros(3), has_aux=True, **parts, **keywords)
+
+
 def interface():
     """Each public name with its parameters, as (name, kind, default), and its members."""
 
@@ -51,7 +62,7 @@ def interface():
         ]
 
     found = {}
-    for module in (jaspal, prox, models):
+    for module in (jaspal, prox, models, jaspal.cvxpy):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = [] if value is jaspal.Status else parameters(value)
@@ -87,6 +98,8 @@ def stored():
         *(prox.L2Ball(2, 0.5), prox.SecondOrderCone(), prox.PSDCone(), prox.Spectraplex(2)),
         *(prox.Fantope(2), prox.L1(jnp.array(0.5)), prox.GroupL1(0.5, 0), prox.NuclearNorm(0.5)),
         *(prox.Custom(half_square, halve), prox.Projection(clip)),
+        *(prox.ExponentialCone(), prox.MCP(0.5, 2.5), prox.SCAD(0.5, 3.5), prox.PowerCone(0.3)),
+        prox.NegativeLogDet(0.5),
     ]
     solve = {"x0": np.zeros(3), "h": prox.NonNegative(), **ROWS}
     stopped = jaspal.solve(distance, **solve, max_iterations=4)
@@ -101,12 +114,16 @@ def stored():
             jaspal.Quadratic(Q, TARGET) for Q in (MATRIX, scipy.sparse.csr_array(MATRIX))
         ],
         "terms": terms,
+        "constraint": jaspal.Constraint(half_square, prox.Box(upper=2)),
+        "penalty": jaspal.Penalty(MATRIX, prox.L1(0.1)),
+        "cvxpy solver": jaspal.cvxpy.Solver(),
     }
+    objects["full"] = with_every_field(objects["constraint"], objects["penalty"])
     objects["history"] = objects["solved"].history
     objects["proxes"] = [np.asarray(term.prox(MATRIX, 0.7)) for term in terms]
     objects["fields"] = {
         name: [np.asarray(leaf) for leaf in jax.tree.leaves(objects[name])]
-        for name in ("solved", "stopped", "multistart")
+        for name in ("solved", "stopped", "multistart", "full")
     }
     return objects
 

@@ -1,0 +1,197 @@
+"""Solve the Newton equations of a `LocalModel`, down to the rounding error of their right side.
+
+The solver is conjugate gradients, preconditioned by a regularised factorisation or by the diagonal.
+Its iterates grow in length, so the first one whose residual reaches roundoff is about the shortest
+such step. That makes a singular Hessian harmless. The iteration also stops at a direction whose
+curvature is not positive.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaspal._aspal.certify.local_model import ActiveSet, LocalModel
+from jaspal._aspal.newton import conic, eigenbasis, matrix_free, nystrom
+from jaspal._aspal.newton.curvature import Curvature
+from jaspal._aspal.newton.matrix_free import Equations
+from jaspal._aspal.newton.system import Inverse, Solver, System
+from jaspal._backend import flow, xp
+from jaspal._linalg import conjugate
+from jaspal._linalg.conjugate import Conjugate
+
+# A budget of Hessian products from which the Nyström preconditioner repays its set-up.
+LONG_RUN = 150
+MAX_STEP_RATIO = (
+    10  # a step longer than this multiple of x is clearly too long, and is refined no further
+)
+
+
+class SolveSettings(NamedTuple):
+    """The right side of the equations, and how to solve them."""
+
+    rhs: Array
+    seeks_curvature: Array  # only a direction of negative curvature is wanted
+    # A decrease that is worth seeking even below the rounding error of the right side.
+    notable: Array
+    direct: Array  # whether to precondition by a factorisation
+    budget: Array  # the most Hessian products
+
+
+class NewtonSolution(NamedTuple):
+    """What conjugate gradients have found."""
+
+    step: Array  # the first iterate whose residual reached roundoff, or else the last iterate
+    decrease: Array  # the decrease that the model predicts for `step`
+    last: Array  # the last iterate, or the last search direction if negative curvature is sought
+    # The decrease predicted for `last`; for a direction, minus half its curvature.
+    last_decrease: Array
+    finished: Array  # the solve reached roundoff, nonpositive curvature or a very long step
+    far_too_long: Array  # the step is far longer than x
+    definite: Array  # the factorisation has shown that the matrix is positive definite
+    products: Array  # the number of Hessian products used
+
+
+def _diagonal(local: LocalModel) -> Array:
+    return local.metric + local.c if len(local.p) else local.metric
+
+
+def _on_free_variables(
+    local: LocalModel,
+    active: ActiveSet,
+    H: Curvature,
+    inverse: Inverse | None,
+    use_nystrom: bool = False,
+) -> Equations:
+    """The equations for a polyhedral h, on the free variables, with the best preconditioner."""
+    h, diagonal = local.model.problem.h, _diagonal(local)
+    weights, inverse_diagonal = (xp.where(active.free, 1 / v, 0) for v in (local.metric, diagonal))
+    preconditioner = None
+    if conic.is_worthwhile(H.model.problem):
+        preconditioner = conic.preconditioner(H, active.free, None, diagonal)
+    elif inverse is None and eigenbasis.is_worthwhile(H.model.problem):
+        preconditioner = eigenbasis.preconditioner(H, local.z)
+    elif use_nystrom:
+        preconditioner = nystrom.preconditioner(H, inverse_diagonal)
+    approximate = matrix_free.on_free_variables(H, h, inverse_diagonal, preconditioner).precondition
+
+    def precondition(r: Array) -> Array:
+        basic = approximate(r)
+        if inverse is None:
+            return basic
+        exact = inverse.apply(r)
+        return xp.where(xp.isnan(exact), basic, exact)
+
+    return matrix_free.on_free_variables(H, h, weights)._replace(precondition=precondition)
+
+
+def _through_prox(
+    local: LocalModel, active: ActiveSet, H: Curvature, seeks_curvature: Array
+) -> Equations:
+    """The equations for any other h, whose curvature comes from the derivative of its prox."""
+    h, scaling = local.model.problem.h, local.model.scaling
+    diagonal = xp.exp2(h.equalise_within_terms(xp.log2(_diagonal(local))))
+    step = scaling.to_user(scaling.to_user(1 / diagonal))
+    normal = h.normal_part(local.at.x + step * active.s, step)
+    basic = matrix_free.through_prox(H, normal, diagonal, _diagonal(local))
+    if conic.is_worthwhile(H.model.problem):
+        basic = basic._replace(precondition=conic.preconditioner(H, active.free, normal, diagonal))
+    elif eigenbasis.is_worthwhile(H.model.problem):
+        basic = basic._replace(precondition=eigenbasis.preconditioner(H, local.z))
+    # A random direction may point out of a cone, but then its opposite does not.
+    return basic._replace(
+        restrict=lambda r: basic.restrict(r) + xp.where(seeks_curvature, basic.restrict(-r) / 2, 0)
+    )
+
+
+class _Run(NamedTuple):
+    now: Conjugate
+    step: Array
+    decrease: Array
+    residual: Array
+    finished: Array
+    far_too_long: Array
+
+
+def _iterate(
+    local: LocalModel, active: ActiveSet, equations: Equations, settings: SolveSettings
+) -> NewtonSolution:
+    """Run conjugate gradients on the equations."""
+    rhs, root, eps = equations.restrict(settings.rhs), xp.sqrt(local.metric), xp.eps(local.z)
+    first, roundoff = xp.norms(rhs / root, xp.where(active.free, local.roundoff / root, 0))
+    # Finite differences of a prox have only half the digits. Half the digits also suffice to find a
+    # direction of negative curvature.
+    half_precision = settings.seeks_curvature | (not local.model.problem.h.polyhedral)
+    roundoff = xp.where(settings.seeks_curvature, 0, roundoff) + first * xp.where(
+        half_precision, 30 * eps**0.5, xp.like(eps, first)
+    )
+    least = xp.clip(
+        settings.notable / xp.positive_or_one(local.z_norm), eps**0.5 * roundoff, roundoff
+    )
+    least = xp.where(half_precision, roundoff, least)
+
+    def going(run: _Run) -> Array:
+        convex = (run.now.curvature > 0) & ~run.far_too_long
+        return convex & (run.residual > least) & (run.now.steps < settings.budget)
+
+    def advance(run: _Run) -> _Run:
+        now = conjugate.step(equations.product, equations.precondition, local.metric, run.now)
+        residual, length = xp.norms(now.r / root, now.d * root)
+        step, decrease = flow.choose(run.finished, (run.step, run.decrease), (now.d, now.gain))
+        far_too_long = ~settings.seeks_curvature & (length > MAX_STEP_RATIO * local.z_norm)
+        return _Run(
+            now, step, decrease, residual, run.finished | (residual <= roundoff), far_too_long
+        )
+
+    start = conjugate.begin(rhs)
+    end = flow.loop(
+        going, advance, _Run(start, start.d, start.gain, first, first <= roundoff, xp.NO)
+    )
+    now, finished = end.now, end.finished | end.far_too_long | (end.now.curvature <= 0)
+    last = flow.choose(settings.seeks_curvature, (now.p, -now.curvature / 2), (now.d, now.gain))
+    step = equations.extend(end.step)
+    last = equations.extend(last[0]), last[1]
+    return NewtonSolution(step, end.decrease, *last, finished, end.far_too_long, xp.NO, now.steps)
+
+
+def run(
+    local: LocalModel, active: ActiveSet, solver: Solver | None, settings: SolveSettings
+) -> NewtonSolution:
+    """Solve on this active set, with a factorisation if `settings.direct` and there is a solver."""
+    h, eps = local.model.problem.h, xp.eps(local.z)
+    damping = eps**0.6 * local.metric + (30 * eps * local.c if len(local.p) else 0)
+    H = local.curvature(active, xp.where(settings.seeks_curvature, damping, 0))
+    if not h.polyhedral:
+        return _iterate(
+            local, active, _through_prox(local, active, H, settings.seeks_curvature), settings
+        )
+
+    def by_diagonal(_: NewtonSolution | None) -> NewtonSolution:
+        # The Nyström preconditioner repays its set-up only in a long run of conjugate gradients,
+        # and only a long solve gives the budget for such a run.
+        use_nystrom = (
+            solver is None
+            and nystrom.is_worthwhile(H.model.problem)
+            and not flow.is_known_true(settings.budget < LONG_RUN)
+        )
+        return _iterate(
+            local, active, _on_free_variables(local, active, H, None, use_nystrom), settings
+        )
+
+    def by_factor(inverse: Inverse) -> NewtonSolution:
+        definite = inverse.shift == 0
+        budget = xp.where(settings.seeks_curvature & definite, xp.ZERO, settings.budget)
+        equations = _on_free_variables(local, active, H, inverse)
+        found = _iterate(local, active, equations, settings._replace(budget=budget))
+        return found._replace(definite=definite)
+
+    if solver is None:
+        return by_diagonal(None)
+    weights = xp.where(active.free, local.metric.min() / local.metric, 0)
+    tangent = None if h.separable else lambda d: h.project_on_active_set(weights, d)
+    system = System(
+        local.curvature(active, damping), active.free & settings.direct, tangent, weights
+    )
+    zeros, zero = xp.full_like(weights, 0), xp.like(0, weights)
+    empty = NewtonSolution(zeros, zero, zeros, zero, xp.YES, xp.NO, xp.YES, xp.ZERO)
+    found = solver.using(system, 1e-3 * local.objective_scale, by_factor, empty)
+    return flow.when(~settings.direct, by_diagonal, found)

@@ -1,0 +1,244 @@
+"""A solve is a series of runs of the method, each from one point and with one scaling.
+
+Most solves have one run. An event that calls for another point or scaling ends the run, and the
+method restarts:
+
+- If a point fails the second-order check, the next run starts from the better point that the check
+  found, and must reach smaller residuals.
+- The best scaling for a general f changes with x, so the scaling is chosen again after a stall or
+  after much work.
+- The search of `certify.diagnosis` may satisfy nonlinear constraints that the method could not. The
+  next run starts from that point.
+- After a ray of descent is found, only a feasible point is wanted, so the solve is repeated without
+  f.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._aspal import candidate, outer, setup, stopping, tightening
+from jaspal._aspal.candidate import Candidate
+from jaspal._aspal.certify import second_order
+from jaspal._aspal.certify.second_order import CheckSettings, Report
+from jaspal._aspal.iteration import Run, Task
+from jaspal._aspal.lagrangian import Model
+from jaspal._aspal.newton import newton_step
+from jaspal._aspal.newton.newton_step import NewtonSchedule, Plan
+from jaspal._aspal.stopping import Monitor, StopSettings
+from jaspal._aspal.tightening import Tightening
+from jaspal._backend import flow, xp
+from jaspal._core import solution, tolerances
+from jaspal._core.request import UNLIMITED, Request
+from jaspal._core.solution import Counts, Solution, Steps
+from jaspal._core.status import RUNNING, Cause, Event
+from jaspal._problem.objectives import Local
+from jaspal._problem.problem import Problem
+
+# λ and c stay valid if no variable's scale changes by more than 2 to this power.
+MAX_LOG2_RESCALING = 3
+# A run that may be rescaled or tightened is overdue after this many first-order steps, plus three
+# times the effort before the run.
+FIRST_RUN = 1000
+# After these causes the interior method takes over, if the plan of the solve allows it.
+FALLBACK_CAUSES = np.array(
+    [
+        Cause.MAX_ITERATIONS,
+        Cause.STALLED,
+        Cause.IMPRECISE,
+        Cause.NO_FINITE_STEP,
+        Cause.LOCALLY_INFEASIBLE,
+    ],
+    np.int32,
+)
+
+
+class Origin(NamedTuple):
+    """The point, multipliers and step sizes from which a run starts."""
+
+    x: Array
+    p: Array
+    steps: Steps  # NaN if the schedule is to estimate the step sizes
+
+
+class Restart(NamedTuple):
+    """What passes from one run to the next, and from the last to the solution."""
+
+    origin: Origin
+    afresh: Array  # no scaling is known for the origin
+    scale: Array  # the scale of each variable in the last run
+    pace: NewtonSchedule
+    counts: Counts
+    watch: Monitor  # the monitor of the termination test
+    tightening: Tightening
+    history: Array
+    wait: Array  # the effort at which the interior method takes over
+    event: Array  # RESTART, or the `Cause` with which the solve ends
+
+
+def first(request: Request, wait: Array) -> Restart:
+    """The `Restart` from which the first run begins."""
+    x, p, warm = request.origin()
+    steps = Steps(*(xp.where(warm & (request.steps.lam > 0), s, np.nan) for s in request.steps))
+    return Restart(
+        Origin(x, p, steps),
+        afresh=xp.YES,
+        scale=xp.full_like(x, 1),
+        pace=newton_step.first_pace(x, warm),
+        counts=request.counts,
+        watch=stopping.blank(x, p),
+        tightening=tightening.begin(x),
+        history=request.history,
+        wait=wait,
+        event=xp.count(Event.RESTART),
+    )
+
+
+def _rescales(model: Model) -> bool:
+    """Whether the scaling depends on the point, and so may differ in the next run."""
+    problem = model.problem
+    return not (problem.is_constant or (problem.A.is_affine and model.scaling.scale is None))
+
+
+class Setting(NamedTuple):
+    """The scaled problem and the plan for Newton steps, for one run.
+
+    The problem must have been through `Problem.prepared`.
+    """
+
+    model: Model
+    plan: Plan | None
+    at: Local  # the value and derivatives at the origin of the run
+
+
+def origin(request: Request, restart: Restart) -> Local:
+    """The value and derivatives at the origin of the run, projected on the domain of h."""
+    return request.problem.local(request.problem.h.project(restart.origin.x), restart.origin.p)
+
+
+def setting(request: Request, restart: Restart) -> Setting:
+    problem, at = request.problem, origin(request, restart)
+    old = None if problem.is_constant else restart.scale
+    return Setting(
+        *setup.model_and_newton_plan(problem, at, request.options, old, restart.afresh), at
+    )
+
+
+def begin(request: Request, restart: Restart, given: Setting | None = None) -> tuple[Task, Run]:
+    """Scale the problem, check that its numbers are valid, and choose the first step sizes."""
+    (model, plan, at), (x0, p, steps) = given or setting(request, restart), restart.origin
+    method = setup.schedule(request.options, x0.dtype)
+
+    afresh = restart.afresh | xp.isnan(steps.lam)
+    if _rescales(model) and model.scaling.scale is not None:
+        change = xp.largest(xp.log2(model.scaling.from_user(restart.scale)))
+        rescaled = ~restart.afresh & (change > MAX_LOG2_RESCALING)
+        steps, afresh = steps._replace(lam=xp.where(rescaled, np.nan, steps.lam)), afresh | rescaled
+    weight = xp.like(~restart.watch.indicators.ray, x0)
+    state = outer.start(model, method, plan, at, p, weight, steps, restart.pace, restart.counts)
+
+    effort, past = xp.minimum(outer.effort(state), 2**28), restart.tightening
+    until = xp.where(_rescales(model) | (past.factor < 1), 3 * effort + FIRST_RUN, UNLIMITED)
+    until = xp.where(effort < past.lenient_from, xp.minimum(until, past.lenient_from), until)
+    relative = request.tolerances.stationarity < 0
+    may_diverge = relative & (not request.problem.h.is_bounded)
+    nonlinear = xp.cast(not request.problem.A.is_affine, bool)
+    least_decrease = xp.like(tolerances.least_decrease(request.problem, xp.eps(x0)), x0)
+    has_kinks = xp.cast(request.problem.kinks > 0, bool)
+    stop = StopSettings(
+        relative, may_diverge, nonlinear, past.factor, least_decrease, has_kinks, xp.NO, RUNNING
+    )
+    entered = stopping.enter(restart.watch, at, p, state.steps.c, afresh)
+    fault = candidate.input_fault(model, x0, at.x, p, at.value, at.gradient)
+    task = Task(model, method, request.tolerances, request.budget, restart.wait, until, stop)
+    return task, Run(state, entered, fault, restart.history)
+
+
+def so_far(restart: Restart, run: Run) -> Restart:
+    """The `Restart` that describes a run in progress, so that a solution can be built from it."""
+    state = run.state
+    return restart._replace(
+        origin=restart.origin._replace(steps=state.steps),
+        pace=state.pace,
+        counts=state.counts,
+        watch=run.monitor,
+        history=run.history,
+        event=run.event,
+    )
+
+
+def end(request: Request, task: Task, run: Run, restart: Restart, max_products: Array) -> Restart:
+    """End a run: apply the second-order check if one is due, and decide whether to restart.
+
+    The check may use at most `max_products` Hessian products.
+    """
+    (model, method, tol, *_), state, event = task, run.state, run.event
+    latest = (event == Event.SLOW) | (event == Event.FEASIBLE_ELSEWHERE)
+    point, past = flow.choose(latest, run.monitor.last, run.monitor.best), restart.tightening
+    effort, report = outer.effort(state), second_order.passed(point)
+    check_curvature = second_order.wants_curvature_check(model, state) & method.allows_heuristics
+    wanted = (event == Event.STATIONARY) & (task.stop_settings.relative | check_curvature)
+    wanted |= (event == Cause.STALLED) & task.stop_settings.relative & method.allows_heuristics
+
+    def check(_: Report) -> Report:
+        lenient, untested = tightening.is_lenient(past, effort), past.factor == 1
+        settings = CheckSettings(
+            wanted,
+            effort,
+            max_products,
+            state.steps.c,
+            check_curvature,
+            lenient,
+            ~lenient,
+            past.tiny_step_confirmed,
+            untested,
+        )
+        return second_order.check_point(model, tol, state.plan, point, settings)
+
+    report = flow.when(wanted, check, report)
+    new, outcome = tightening.review(
+        past, event, point, report, effort, _rescales(model), task.stop_settings.least_decrease
+    )
+
+    next_origin = Origin(point.x, point.multipliers, state.steps)
+    next_origin = (
+        next_origin._replace(x=report.x, p=report.p) if method.allows_heuristics else next_origin
+    )
+    ray, initial = event == Event.RAY, first(request, restart.wait)
+    outcome = flow.first((ray, Event.RESTART), otherwise=outcome)
+    out_of_budget = (outcome == Event.RESTART) & (state.counts.iterations >= task.budget)
+    return Restart(
+        flow.choose(ray, initial.origin, next_origin),
+        ray,
+        restart.scale if model.scaling.scale is None else model.scaling.scale,
+        flow.choose(
+            ray,
+            initial.pace._replace(work=state.pace.work, newton_first=ray),
+            newton_step.leading(state.pace),
+        ),
+        state.counts._replace(gradients=state.counts.gradients + report.products),
+        run.monitor._replace(
+            indicators=run.monitor.indicators._replace(ray=run.monitor.indicators.ray | ray)
+        ),
+        flow.choose(ray, initial.tightening, new),
+        run.history,
+        restart.wait,
+        flow.first((out_of_budget, Cause.MAX_ITERATIONS), otherwise=outcome),
+    )
+
+
+def needs_fallback(request: Request, restart: Restart) -> Array:
+    """Whether the solve has failed in a way that the interior method may mend, with budget left."""
+    return (restart.event == FALLBACK_CAUSES).any() & (restart.counts.iterations < request.budget)
+
+
+def handover(request: Request, restart: Restart) -> Request:
+    """The request with which the interior method continues from the best point."""
+    best = restart.watch.best
+    return request.handover(best.x, best.multipliers, restart.counts, restart.history)
+
+
+def result(problem: Problem, restart: Restart, at: Candidate) -> Solution:
+    cause = xp.minimum(restart.event, RUNNING)
+    return solution.of(problem, at, restart.counts, cause, restart.origin.steps, restart.history)

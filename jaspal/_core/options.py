@@ -1,0 +1,82 @@
+"""The choice of method."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+from jax.typing import ArrayLike
+
+from jaspal._backend import tree
+
+
+class Constants(NamedTuple):
+    """The parameters of AS-PAL that `Options.paper` takes and describes."""
+
+    stepsize: ArrayLike
+    penalty: ArrayLike
+    lipschitz: ArrayLike
+    grow_within: ArrayLike
+
+
+def number(value: Any, name: str, above: float = 0, inclusive: bool = False) -> Any:
+    """A scalar argument, checked against its lower limit unless it is traced."""
+    if getattr(value, "shape", ()) != () or isinstance(value, str | bool):
+        raise TypeError(f"`{name}` must be a number, not {value!r}")
+    if isinstance(value, jax.core.Tracer):
+        return value
+    try:
+        value = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must be a number, not {value!r}") from None
+    if math.isnan(value) or value < above or (value == above and not inclusive):
+        limit = "at least" if inclusive else "greater than"
+        raise ValueError(f"`{name}` must be {limit} {above}, not {value}")
+    return value
+
+
+class Options(tree.Node):
+    """How to solve. `Options()` needs no constant of the problem.
+
+    Args:
+        scaling: rescale the variables, and normalise or whiten the rows of A.
+        newton: use the interior method, and Newton steps within AS-PAL, where the structure of the
+            problem allows. Their factorisations need memory.
+    """
+
+    _data = ("_constants",)
+    _static = ("scaling", "newton")
+
+    def __init__(self, *, scaling: bool = True, newton: bool = True) -> None:
+        self.scaling, self.newton = bool(scaling), bool(newton)
+        self._constants: Constants | None = None
+
+    @classmethod
+    def paper(
+        cls,
+        stepsize: ArrayLike = 1.0,
+        penalty: ArrayLike = 1.0,
+        lipschitz: ArrayLike = 100.0,
+        grow_within: ArrayLike = 75,
+    ) -> Self:
+        """AS-PAL as Sujanani and Monteiro ran it, with no scaling or acceleration.
+
+        Args:
+            stepsize: the first prox stepsize, λ̄.
+            penalty: the first penalty parameter, c₁.
+            lipschitz: the first curvature estimate of ADAP-FISTA, M₀ ≥ 1.
+            grow_within: λ doubles after a subproblem that took at most this many iterations
+                and did not halve it. With 0 it never grows, as in the paper's theory.
+        """
+        options = cls(scaling=False, newton=False)
+        options._constants = Constants(
+            number(stepsize, "stepsize"),
+            number(penalty, "penalty"),
+            number(lipschitz, "lipschitz", 1, inclusive=True),
+            number(grow_within, "grow_within", inclusive=True),
+        )
+        return options
+
+    def __repr__(self) -> str:
+        if self._constants is None:
+            return f"Options(scaling={self.scaling}, newton={self.newton})"
+        return repr(self._constants).replace("Constants", "Options.paper", 1)

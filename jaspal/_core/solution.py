@@ -1,0 +1,195 @@
+"""The result of a solve."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaspal._backend import flow, tree, xp
+from jaspal._backend.tree import Tree
+from jaspal._core.status import Cause, Status, message
+from jaspal._problem.problem import Problem
+
+
+class Steps(NamedTuple):
+    """AS-PAL's step sizes for the scaled problem, which a warm start reuses."""
+
+    lam: Array  # λ, the prox stepsize
+    c: Array  # the penalty parameter
+    L: Array  # the first curvature estimate of the next inner solve
+
+
+class Counts(NamedTuple):
+    """The work of a solve: iterations, gradient evaluations and outer iterations."""
+
+    iterations: Array
+    gradients: Array
+    outer: Array
+
+
+class History(NamedTuple):
+    """One entry for each outer iteration, recorded by `solve(..., history=True)`.
+
+    The entries that a traced solve did not reach are NaN.
+    """
+
+    iterations: Array
+    value: Array
+    stationarity: Array
+    feasibility: Array
+    stepsize: Array
+    penalty: Array
+
+
+def _on_host(leaf: Tree) -> Tree:
+    return (
+        np.asarray(leaf)
+        if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        else leaf
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """A point with its certificate: `residual` ∈ ∇f(x) + ∂h(x) + Aᵀ·`multipliers`.
+
+    Each constraint and penalty adds its transposed Jacobian times its multipliers to that sum.
+    It is a pytree. Under `vmap` every field has a leading batch axis.
+    """
+
+    x: Tree
+    multipliers: Tree
+    value: Array
+    residual: Tree
+    stationarity: Array
+    feasibility: Array
+    success: Array
+    iterations: Array
+    gradient_evaluations: Array
+    outer_iterations: Array
+    _cause: Array
+    _steps: Steps
+    _history: Array | None
+    constraint_multipliers: Tree = dataclasses.field(default=None, kw_only=True)
+    penalty_multipliers: Tree = dataclasses.field(default=None, kw_only=True)
+    aux: Tree = dataclasses.field(default=None, kw_only=True)
+    # The multipliers of the constraints that `_reformulate.epigraph` adds.
+    _links: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Tree]) -> None:
+        """Load a pickle. One from an earlier version may lack the keyword-only fields."""
+        last = "constraint_multipliers", "penalty_multipliers", "aux", "_links"
+        vars(self).update(dict.fromkeys(last), **state)
+
+    @property
+    def _all_multipliers(self) -> tuple[Tree, Tree, Tree]:
+        return self.multipliers, self.constraint_multipliers, self.penalty_multipliers
+
+    @property
+    def status(self) -> Status | Array:
+        """A `Status`, or an integer array of them if the solution is traced or batched."""
+        if tree.is_traced(self._cause) or np.ndim(self._cause):
+            return self._cause // 10
+        return Status(int(self._cause) // 10)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do next; for a batch, a line for each outcome."""
+        if tree.is_traced(self._cause):
+            raise TypeError("`message` exists only on the host: use `status` under jit or vmap")
+        in_float32 = np.asarray(self.stationarity).dtype == np.float32
+        if not np.ndim(self._cause):
+            return message(Cause(int(self._cause)), in_float32)
+        causes, counts = np.unique(np.asarray(self._cause), return_counts=True)
+        return "\n".join(
+            f"{count} {Status(cause // 10).name}: {message(Cause(cause), in_float32)}"
+            for cause, count in zip(causes.tolist(), counts.tolist(), strict=True)
+        )
+
+    @property
+    def history(self) -> History | None:
+        if self._history is None:
+            return None
+        rows = self._history
+        if not tree.is_traced(rows) and rows.ndim == 2:
+            rows = jax.device_put(np.asarray(rows)[: int(self.outer_iterations)])
+        return History(*jnp.moveaxis(rows, -1, 0))
+
+    def __repr__(self) -> str:
+        if not isinstance(self._cause, jax.Array | np.ndarray) or tree.is_traced(self):
+            return "Solution(<traced>)"
+        if np.ndim(self._cause):
+            return f"Solution: a batch of shape {np.shape(self._cause)}\n{self.message}"
+        with np.printoptions(precision=5, threshold=8, suppress=True):
+            x = repr(jax.tree.map(_on_host, self.x)).replace("\n", "\n" + " " * 16)
+        return (
+            f"Solution: {Status(int(self.status)).name}\n"
+            f"  value         {float(self.value):.8g}\n"
+            f"  stationarity  {float(self.stationarity):.2e}\n"
+            f"  feasibility   {float(self.feasibility):.2e}\n"
+            f"  iterations    {int(self.iterations)} ({int(self.outer_iterations)} outer)\n"
+            f"  x             {x}\n"
+            f"{self.message}"
+        )
+
+
+class Certified(Protocol):
+    """A point with its certificate, as flat vectors."""
+
+    @property
+    def x(self) -> Array: ...
+    @property
+    def multipliers(self) -> Array: ...
+    @property
+    def residual(self) -> Array: ...
+    @property
+    def value(self) -> Array: ...
+    @property
+    def stationarity(self) -> Array: ...
+    @property
+    def feasibility(self) -> Array: ...
+
+
+def of(
+    problem: Problem, at: Certified, counts: Counts, cause: Array, steps: Steps, history: Array
+) -> Solution:
+    """The `Solution` at a certified point, with the flat vectors in the user's pytrees."""
+    p, of_constraints, of_penalties = problem.rows.unflatten(at.multipliers)
+    # If a function has kinks (see `status`), a stall is reported with the kinds that it has.
+    if problem.kinks:
+        stalled = (cause == Cause.STALLED) | (cause == Cause.IMPRECISE)
+        cause = flow.first((stalled, Cause.IMPRECISE + problem.kinks), otherwise=cause)
+    return Solution(
+        problem.variables.unflatten(at.x),
+        p,
+        at.value,
+        problem.variables.unflatten(at.residual),
+        at.stationarity,
+        at.feasibility,
+        cause == Cause.SOLVED,
+        *counts,
+        cause,
+        steps,
+        history if len(history) else None,
+        constraint_multipliers=of_constraints,
+        penalty_multipliers=of_penalties,
+    )
+
+
+def blank_history(length: int, x: Array) -> Array:
+    """A history of `length` rows of NaN, in the dtype of x."""
+    return xp.broadcast_to(xp.like(np.nan, x), (length, len(History._fields)))
+
+
+def recorded(history: Array, outer: Array, entries: Sequence[Array]) -> Array:
+    """The history with `entries` in the row of outer iteration `outer`, which counts from 1.
+
+    Iterations beyond the length of the history overwrite its last row.
+    """
+    is_row = xp.positions(history[:, 0]) == xp.minimum(outer, len(history)) - 1
+    return xp.where(is_row[:, None], xp.stack(entries)[None, :], history)

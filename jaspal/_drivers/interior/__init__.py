@@ -1,1 +1,0 @@
-"""The solve of a problem whose Newton systems are factorised: one flat loop of `iteration`."""

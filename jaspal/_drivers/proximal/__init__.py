@@ -1,1 +1,0 @@
-"""The general path: AS-PAL with first-order steps, and Newton steps where they pay."""

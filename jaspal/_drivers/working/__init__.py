@@ -1,1 +1,0 @@
-"""The first stage for a large separable term: barrier steps on few variables at a time."""

@@ -1,1 +1,0 @@
-"""Solvers of one prox subproblem. They know nothing of multipliers."""

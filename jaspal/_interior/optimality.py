@@ -1,0 +1,115 @@
+"""The KKT residuals of a point, and the test of their norms that precedes `termination`."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaspal._backend import xp
+from jaspal._core import tolerances
+from jaspal._core.tolerances import Tolerances
+from jaspal._interior.metric import Metric
+from jaspal._problem.intervals import Intervals
+from jaspal._problem.linearisation import Matrices
+
+# The allowances for roundoff, in multiples of ε times the terms of a residual. With less, a solve
+# may stall on roundoff. With more, a real residual may pass.
+FEASIBILITY_ROUNDOFF, STATIONARITY_ROUNDOFF = 4, 100
+
+
+class Residuals(NamedTuple):
+    p: Array  # a subgradient for each entry of v
+    w: Array  # the gradient of the Lagrangian
+    r: Array  # the violation of each entry of v
+    w_terms: Array  # the magnitude of the terms of w, including `hessian_terms`
+    jacobian_terms: Array  # |J|ᵀ|y|, the magnitude of the constraints' terms in w
+    hessian_terms: Array  # |H||x|, the change in the gradient per relative change in x
+    row_terms: Array  # the size of the terms of v
+    stationarity: Array
+    feasibility: Array
+    stationarity_error: Array  # each error is a residual over its limit
+    feasibility_error: Array
+    acceptable: Array  # the residuals pass the looser test for a solve that has stalled
+    separation: Array  # the scaled distance within which p proves that no point is feasible
+    rounding: Array  # the rounding error of the objective's value
+
+
+def feasibility_tolerance(tol: Tolerances, metric: Metric, v: Array, row_terms: Array) -> Array:
+    """The violation that the relative test allows each constraint, given the size of its terms."""
+    eps, scaled = xp.eps(v), metric.scales
+    length = xp.clip(metric.extent, tolerances.default_magnitude(v), 1)
+    size = xp.minimum(length * scaled.norms, metric.lengths * scaled.scales)
+    return (
+        tol.relative * (abs(v) + size)
+        + xp.minimum(FEASIBILITY_ROUNDOFF * eps, tol.relative) * row_terms
+    )
+
+
+def residuals(
+    tol: Tolerances,
+    terms: Intervals,
+    local: Matrices,
+    metric: Metric,
+    v: Array,
+    gradient: Array,
+    y: Array,
+    inverse_penalty: Array,
+) -> Residuals:
+    """The residuals with the constraints' multipliers from y, and the best ones for the bounds."""
+    n, eps, fine = len(gradient), xp.eps(v), tolerances.negligible_fraction(tol)
+    x, sizes, smooth_gradient = v[:n], metric.sizes[:n], gradient + local.J.adjoint(y[n:])
+    s = terms.subgradient(v, xp.pad(-smooth_gradient, len(v)))[:n]
+    p, w = xp.concatenate([s, y[n:]]), smooth_gradient + s
+    r = v - terms.nearest(v, p)
+
+    jacobian_terms = local.abs_J.adjoint(abs(y[n:]))
+    w_terms = abs(gradient) + jacobian_terms + abs(s)
+    # Where x vanishes nothing has a size, so a fixed tiny distance serves.
+    hessian_terms = local.weight * local.abs_H(xp.where(metric.vanishes, sizes, abs(x)))
+    # The gradients of penalties may cancel one another, so all terms then count as the reference. A
+    # gradient entry that an active bound balances must not loosen the limit.
+    reference = xp.where(inverse_penalty.any() | (terms.weight is not None), w_terms, abs(gradient))
+    reference = xp.where((x == terms.lower[:n]) | (x == terms.upper[:n]), 0, reference)
+    limit = (
+        tol.relative * reference + xp.minimum(STATIONARITY_ROUNDOFF * eps, tol.relative) * w_terms
+    )
+    limit += xp.where(metric.vanishes, tol.relative, fine) * hessian_terms
+    loose_limit = (
+        limit
+        + tol.relative * abs(gradient)
+        + xp.minimum(2 * fine, tol.relative - fine) * hessian_terms
+    )
+
+    row_terms, violation = local.abs_pushforward(x), r - inverse_penalty * p
+    scale, allowed = (
+        sizes / metric.weights[:n] / metric.objective_scale,
+        feasibility_tolerance(tol, metric, v, row_terms),
+    )
+    vectors = w, limit, loose_limit, w * scale, limit * scale, loose_limit * scale
+    infeasible, *squares, rr, dual_square, normal, gap, quadratic_terms = xp.reductions(
+        (tolerances.ratio(abs(violation), allowed),),
+        (
+            *(u * u for u in vectors),
+            r * r,
+            (smooth_gradient - gradient) ** 2,
+            (abs(w - gradient) + eps * jacobian_terms) * sizes,
+            p * r,
+            hessian_terms * abs(x),
+        ),
+    )
+    size, limit_norm, loose_norm, scaled, scaled_limit, scaled_loose = map(xp.sqrt, squares)
+    # A sum that rounds to zero proves nothing below the rounding error of its terms.
+    safe_norm = xp.maximum(size, eps / 2 * xp.sqrt(dual_square))
+    error = xp.maximum(
+        tolerances.ratio(safe_norm, limit_norm), tolerances.ratio(scaled, scaled_limit)
+    )
+    acceptable = (safe_norm <= loose_norm) & (scaled <= scaled_loose)
+
+    absolute, feasibility = tol.stationarity >= 0, xp.sqrt(rr)
+    error = xp.where(absolute, tolerances.ratio(safe_norm, tol.stationarity), error)
+    infeasible = xp.where(
+        tol.feasibility >= 0, tolerances.ratio(feasibility, tol.feasibility), infeasible
+    )
+    acceptable = ((error <= 1) | (acceptable & ~absolute)) & (infeasible <= 1)
+    entries = p, w, violation, w_terms + hessian_terms, jacobian_terms, hessian_terms, row_terms
+    norms = size, feasibility, error, infeasible
+    return Residuals(*entries, *norms, acceptable, gap / normal, eps * quadratic_terms)

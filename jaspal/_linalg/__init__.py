@@ -1,0 +1,1 @@
+"""Factorisations and Krylov methods. Nothing here depends on an optimisation method."""

@@ -1,1 +1,0 @@
-"""Linear solvers, for Newton steps and for derivatives."""

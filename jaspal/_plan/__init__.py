@@ -1,0 +1,1 @@
+"""The choice of the method and of its linear solver, from the structure of a problem."""

@@ -1,0 +1,161 @@
+"""The choice between AS-PAL and the interior method, from the structure of a problem alone.
+
+The interior method needs polyhedral terms and a factorisation of the KKT matrix. It runs from the
+start if the problem is small, or if the factorisation is cheap and the constraints are sparse or
+nonlinear, since such constraints are seldom well conditioned. Otherwise AS-PAL runs first, and the
+interior method takes over only if AS-PAL has spent the cost of several factorisations without
+finishing.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from jax import Array
+
+from jaspal._aspal.newton import dense
+from jaspal._aspal.setup import allows_dense, cholesky, step_cost
+from jaspal._backend import host_calls, xp
+from jaspal._core.options import Options
+from jaspal._linalg import kkt
+from jaspal._plan import structure
+from jaspal._plan.structure import Structure
+from jaspal._problem import intervals, scaling
+from jaspal._problem.blocks import Stacked
+from jaspal._problem.matrices import Sparse
+from jaspal._problem.objectives import GeneralObjective, QuadraticForm
+from jaspal._problem.operators import Mapped
+from jaspal._problem.problem import Problem
+from jaspal._tracing.patterns import TooDense
+
+# The numbers of variables up to which the interior method runs from the start.
+SMALL = 256  # a Hessian of this order is cheap
+SMALL_FOR_DIFFERENCES = 30  # the limit if derivatives come from finite differences
+SMALL_SIMPLEX = 1000  # the limit for a problem on a simplex that is not a QP
+
+# Costs and waits are measured in first-order steps of AS-PAL.
+# A factorisation counts as cheap up to this cost. For a QP on the host, whose wait is short anyway,
+# the limit is divided by SWITCH_COST_RATIO.
+CHEAP_FACTORISATION = 500
+# On a QP, AS-PAL may spend the cost of this many factorisations; on other problems ten times that.
+SWITCH_COST_RATIO = 3
+# The steps added to the wait of a problem that is not a QP. A QP waits at least half as many.
+BASE_WAIT = 1000
+# The wait before the expensive sparsity analysis. It is a tenth of this if Q is sparse.
+STEPS_BEFORE_ANALYSIS = 20_000
+
+Say: TypeAlias = Callable[[str], None]  # a function that reports the reason for each plan
+
+
+class Plan(NamedTuple):
+    """Which method runs first, for how long, and with which linear solver."""
+
+    problem: Problem  # the problem in the form that `solver` needs
+    solver: kkt.Solver | None  # the KKT solver of the interior method, or None if there is none
+    # The first-order steps that AS-PAL may take before the interior method starts, or before the
+    # plan is made again with `full_analysis`. With 0, the interior method runs from the start.
+    wait: float
+    reason: str = ""  # the explanation that `verbose` prints
+
+
+def _dense_cost(problem: Problem) -> float:
+    """The cost of a dense factorisation, or ∞ if one is impossible or too large."""
+    m, n = problem.A.shape
+    fits = allows_dense(problem) and n <= dense.LARGEST and m * n <= scaling.DENSE_ENTRIES
+    solver = cholesky(problem)
+    if problem.is_quadratic:  # the Hessian of a QP is formed only once
+        solver = solver._replace(column_cost=0)
+    return float(solver.cost(xp.cast(n, float))) if fits else math.inf
+
+
+def _functions_to_differentiate(problem: Problem) -> list[GeneralObjective | Mapped]:
+    """The functions whose second derivatives are needed."""
+    f, A = problem.f, problem.A
+    parts = f, *(A.blocks if isinstance(A, Stacked) and not A.is_affine else ())
+    return [part for part in parts if isinstance(part, GeneralObjective | Mapped)]
+
+
+def _factorisation(
+    problem: Problem, x: Array | None, full_analysis: bool
+) -> tuple[Structure | None, str]:
+    """The cheaper of the dense and sparse factorisations (None if neither fits), and the reason."""
+    work = _dense_cost(problem)
+    try:
+        found = (
+            structure.in_program(problem)
+            if x is None
+            else structure.on_host(problem, x, full_analysis)
+        )
+    except TooDense as error:
+        why = str(error)
+    else:
+        if found.work <= work:
+            gain = f"{work / found.work:.1f} times as much" if work < math.inf else "too much"
+            kind = "in tiles" if x is None else "on the host"
+            return found, f"sparse factors {kind}, since dense ones would cost {gain}"
+        why = "sparse ones would cost more"
+    if work < math.inf:
+        return Structure(problem, kkt.Dense(), work), f"dense factors, since {why}"
+    return None, f"no factors, since dense ones are too large and {why}"
+
+
+def choose(
+    problem: Problem, options: Options, x: Array | None, full_analysis: bool = False
+) -> Plan:
+    """The plan for a problem.
+
+    x is the start if the solve runs in NumPy on the host, and None if it runs as a compiled
+    program. `full_analysis` is set once AS-PAL has used up its wait: expensive sparsity analyses
+    are then allowed, and the interior method starts at once if it can.
+
+    For a compiled program, call this outside any `jit` that would turn the index arrays of the
+    problem into tracers.
+    """
+    (f, h, A, *_), functions = problem, _functions_to_differentiate(problem)
+    exact = all(part.mode.is_exact for part in functions)
+    callbacks = {"pure_callback", host_calls.CALL.name}
+    calls_host = any(callbacks & part.function.program.operations for part in functions)
+    # On a large simplex most variables of a QP end at exactly 0, so AS-PAL's Newton steps on the
+    # free variables are far cheaper than the interior method. The variables of a likelihood or an
+    # entropy end near 0 but not on it, where only the interior method finds them.
+    is_simplex_nlp = not (h.separable or problem.is_quadratic)
+    max_small = SMALL_FOR_DIFFERENCES if not exact else SMALL_SIMPLEX if is_simplex_nlp else SMALL
+    is_small = A.shape[1] <= max_small and not calls_host
+    suits = h.separable or is_small or (is_simplex_nlp and allows_dense(problem))
+    if not (options.newton and intervals.is_polyhedral(problem) and suits):
+        why = "the terms" if options.newton else "the options"
+        return Plan(problem, None, math.inf, f"first-order steps of AS-PAL, as {why} require")
+    found, reason = _factorisation(problem, x, full_analysis)
+    if found is None:
+        has_pattern = isinstance(f, QuadraticForm) and isinstance(f.Q, Sparse)
+        wait = (
+            math.inf
+            if x is None or full_analysis
+            else STEPS_BEFORE_ANALYSIS / 10
+            if has_pattern
+            else STEPS_BEFORE_ANALYSIS
+        )
+        return Plan(problem, None, wait, f"first-order steps of AS-PAL with {reason}")
+
+    m, n = A.shape
+    # Many constraints with a cheap product count as sparse, even if the factorisation is dense.
+    has_cheap_product = m > scaling.MAX_EXPLICIT_ROWS and A.cost() < m * n / 2
+    sparse_or_nonlinear = (found.solver.is_sparse and m > 0) or has_cheap_product or not A.is_affine
+    cost, reason = (
+        found.work / step_cost(problem),
+        f"barrier steps of the interior method with {reason}",
+    )
+    cheap = (
+        CHEAP_FACTORISATION / SWITCH_COST_RATIO
+        if problem.is_quadratic and x is not None
+        else CHEAP_FACTORISATION
+    )
+    if full_analysis or is_small or (sparse_or_nonlinear and cost <= cheap):
+        return Plan(found.problem, found.solver, 0, reason)
+    wait = (
+        max(SWITCH_COST_RATIO * cost, BASE_WAIT / 2)
+        if problem.is_quadratic
+        else BASE_WAIT + 10 * SWITCH_COST_RATIO * cost
+    )
+    reason = f"{wait:.0f} first-order steps of AS-PAL, then {reason}"
+    return Plan(found.problem, found.solver, wait, reason)

@@ -1,0 +1,1 @@
+"""Analyses of the jaxpr of a user's function: its data, degree, sparsity and nonsmoothness."""

@@ -1,0 +1,85 @@
+"""The nonsmooth primitives of a traced function, and helpers that follow dependence in a jaxpr.
+
+A kink is a point where abs, max, min or a norm is not differentiable.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import jax
+from jax.extend import core
+
+ABS, MAX, NORM = 1, 2, 4  # the kinds of kink, as bit flags
+# +1 for an operation that is a maximum of linear pieces, and −1 for one that is a minimum.
+MAX_OR_MIN_SIGN = {"abs": 1, "max": 1, "reduce_max": 1, "relu": 1, "min": -1, "reduce_min": -1}
+_KINDS = dict.fromkeys((*MAX_OR_MIN_SIGN, "clamp", "cummax", "cummin", "sort", "top_k"), MAX)
+_KINDS |= {"abs": ABS, "sign": ABS, "sqrt": NORM, "hypot": NORM, "svd": NORM}
+_COMPARISONS = frozenset(("lt", "le", "gt", "ge", "argmax", "argmin"))
+# The functions of JAX that have a `custom_jvp`, each with the name that it has here.
+_CUSTOM = {"relu": "relu", "relu6": "clamp", "hypot": "hypot"}
+_JAX = f"{Path(jax.__file__).parent}{os.sep}"
+
+
+def name(eqn: core.JaxprEqn) -> str:
+    """The name of an equation's primitive. A `custom_jvp` is named by `_CUSTOM`, or is "custom"."""
+    if eqn.primitive.name != "custom_jvp_call":
+        return eqn.primitive.name
+    body = eqn.params["call_jaxpr"]
+    origin = getattr(body, "jaxpr", body).debug_info
+    is_from_jax = (origin.func_filename or "").startswith(_JAX)  # a user's `relu` may be anything
+    return _CUSTOM.get(origin.func_name, "custom") if is_from_jax else "custom"
+
+
+def is_modulus(eqn: core.JaxprEqn) -> bool:
+    """Whether an equation is `abs` of a complex array."""
+    return eqn.primitive.name == "abs" and eqn.invars[0].aval.dtype.kind == "c"  # type: ignore[attr-defined]
+
+
+def variables(atoms: Sequence[object]) -> list[object]:
+    return [v for v in atoms if not isinstance(v, core.Literal)]
+
+
+def _dependent_variables(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> set[object]:
+    """The variables that depend on these inputs."""
+    found = set(inputs)
+    for eqn in jaxpr.eqns:
+        if found.intersection(variables(eqn.invars)):
+            found.update(eqn.outvars)
+    return found
+
+
+def dependent_equations(
+    jaxpr: core.Jaxpr, inputs: Sequence[object]
+) -> Iterator[tuple[core.JaxprEqn, list[bool]]]:
+    """The equations that depend on `inputs`, each with a flag for each operand that does."""
+    known = _dependent_variables(jaxpr, inputs)
+    for eqn in jaxpr.eqns:
+        if any(depends := [not isinstance(v, core.Literal) and v in known for v in eqn.invars]):
+            yield eqn, depends
+
+
+def bodies(
+    eqn: core.JaxprEqn, depends: list[bool]
+) -> Iterator[tuple[core.Jaxpr, Sequence[object]]]:
+    """The sub-jaxprs of an equation, each with its input variables that may be dependent.
+
+    `depends` flags the dependent operands. Except for `jit`, every input of a sub-jaxpr counts.
+    """
+    for inner in core.jaxprs_in_params(eqn.params):
+        pairs = zip(inner.invars, depends, strict=False)
+        yield inner, [v for v, m in pairs if m] if eqn.primitive.name == "jit" else inner.invars
+
+
+def kinds(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> int:
+    """The kinds of kink that the jaxpr may have as a function of `inputs`, as bit flags.
+
+    A function with a custom derivative is taken to be smooth, unless `_CUSTOM` lists it.
+    """
+    found = 0
+    for eqn, depends in dependent_equations(jaxpr, inputs):
+        found |= MAX if name(eqn) in _COMPARISONS else _KINDS.get(name(eqn), 0)
+        if not eqn.primitive.name.startswith("custom_"):
+            for body in bodies(eqn, depends):
+                found |= kinds(*body)
+    return found

@@ -1,0 +1,1 @@
+"""Working sets: the interior method on the few variables that are off their bounds."""
