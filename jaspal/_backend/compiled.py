@@ -7,10 +7,11 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaspal._backend import host_calls, xp
 from jaspal._backend.tree import Tree
+from jaspal._backend.xla import packing
 from jaspal._backend.xla.packing import Packing
 
 P = ParamSpec("P")
@@ -44,19 +45,23 @@ def compiled_loop(
     """
 
     @functools.partial(host_calls.jit, static=0)
-    def program(packing: Packing[T], data: D, packed: list[Array]) -> list[Array]:
-        return packing.loop(condition, functools.partial(body, data), packed)
+    def program(layout: Packing[T], data: D, packed: list[Array]) -> list[Array]:
+        pack, unpack = layout.pack, layout.unpack
+        return lax.while_loop(
+            lambda c: condition(unpack(c)), lambda c: pack(body(data, unpack(c))), packed
+        )
 
     def call(data: D, state: T) -> T:
-        packing = Packing.of(state)
-        packed = packing.pack(state)
-        result: Tree = program(packing, data, packed)
-        if xp.in_jax(packed[-1]):
-            return packing.unpack(result)
+        layout = packing.of(state)
+        packed = layout.pack(state)
+        result: Tree = program(layout, data, packed)
+        if any(map(xp.in_jax, packed)):
+            return layout.unpack(result)
         # Poll for a large result, since Ctrl-C can interrupt a sleep but not a blocking wait.
         while packed[0].size >= LARGE and not result[-1].is_ready():
             time.sleep(1e-3)
-        return packing.unpack(jax.tree.map(np.asarray, result))
+        on_host: Tree = [np.asarray(v)[()] for v in result]
+        return layout.unpack(on_host)
 
     return call
 

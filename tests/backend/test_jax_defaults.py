@@ -15,7 +15,7 @@ import jaspal
 from benchmarks import edges
 from benchmarks.problems.edges import SINGLE
 from jaspal import Status, prox
-from jaspal._backend.xla import batches
+from jaspal._backend.xla import batches, switches
 
 pytestmark = pytest.mark.jax_defaults
 close = np.testing.assert_allclose
@@ -116,3 +116,22 @@ def test_plain_calls_on_numpy_data(kind):
         solution = case.solve()
         assert solution.x.dtype == np.float32
         assert edges.outcome(case, solution) == "SOLVED"
+
+
+def test_the_work_arounds_change_no_answer(monkeypatch):
+    """A batch of the interior method is fused, packed and grouped, unless they are switched off."""
+    targets = np.random.default_rng(4).normal(size=(MEMBERS, 2)).astype(np.float32)
+
+    def nearest(target):
+        return jaspal.solve(lambda x: jnp.cosh(x - target).sum(), np.zeros(2), h=prox.Box(0, 1))
+
+    programs = []
+    for names in (switches.NAMES, ()):
+        jax.clear_caches()
+        monkeypatch.setattr(switches, "DISABLED", frozenset(names))
+        lowered = jax.jit(jax.vmap(nearest)).lower(targets)
+        solutions = lowered.compile()(targets)
+        assert solutions.success.all()
+        close(solutions.x, np.clip(targets, 0, 1), atol=1e-3)
+        programs.append(lowered.as_text())
+    assert programs[0] != programs[1]

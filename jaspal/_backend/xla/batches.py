@@ -6,7 +6,6 @@ shards of a batch, it is faster for all elements to iterate together, as they us
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -17,7 +16,7 @@ from jax import Array, lax
 
 from jaspal._backend import flow, tree, xp
 from jaspal._backend.tree import Tree
-from jaspal._backend.xla import fusion
+from jaspal._backend.xla import fusion, packing, switches
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -30,29 +29,13 @@ def on_one_cpu() -> bool:
     return [device.platform for device in jax.devices()] == ["cpu"]
 
 
+def _makes_groups() -> bool:
+    return on_one_cpu() and "grouping" not in switches.DISABLED
+
+
 def width_for(n: int) -> int:
     """The number of batch elements in a group, if each works on n×n matrices."""
     return min(max(GROUP_ENTRIES // n**2, 1), 64)
-
-
-def _packed(state: Tree) -> Array:
-    """The bits of the state as one vector of unsigned words, so a group needs only one gather."""
-    leaves = list(map(jnp.asarray, jax.tree.leaves(state)))
-    size = max(4, *(v.dtype.itemsize for v in leaves))
-    wide = (v if v.dtype.kind == "f" else v.astype(f"i{size}") for v in leaves)
-    return lax.concatenate([lax.bitcast_convert_type(v, f"u{size}").ravel() for v in wide], 0)
-
-
-def _unpacked(words: Array, like: T) -> T:
-    """The inverse of `_packed`, for a state with the shapes and dtypes of `like`."""
-    leaves, structure = tree.flatten(like)
-
-    def leaf(part: Array, v: Array) -> Array:
-        part = lax.bitcast_convert_type(part, v.dtype) if v.dtype.kind == "f" else part
-        return part.astype(v.dtype).reshape(v.shape)
-
-    parts = tree.split(words, [math.prod(v.shape) for v in leaves])
-    return structure.unflatten(list(map(leaf, parts, leaves)))
 
 
 def _closure_converted(
@@ -79,56 +62,61 @@ def loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T, widt
 
     `condition` must read only the state, and close over no traced value.
     """
-    if not on_one_cpu():
+    if not _makes_groups():
         return flow.loop(condition, body, state)
-    like = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), state)
+    layout = packing.of(state)
+    unpack = layout.unpack
 
-    def continues(words: Array) -> Array:
-        return condition(_unpacked(words, like))
+    def pack(state: T) -> list[Array]:
+        return list(map(jnp.asarray, layout.pack(state)))
 
-    def advance(words: Array) -> Array:
-        return fusion.fused(lambda words: _packed(body(_unpacked(words, like))), words)
+    def continues(packed: list[Array]) -> Array:
+        return condition(unpack(packed))
 
-    iterate, data = _closure_converted(advance, first := _packed(state))
+    def advance(packed: list[Array]) -> list[Array]:
+        return fusion.fused(lambda packed: pack(body(unpack(packed))), packed)
+
+    iterate, data = _closure_converted(advance, first := pack(state))
 
     @jax.custom_batching.custom_vmap
-    def unbatched(data: list[Array], words: Array) -> Array:
-        return lax.while_loop(continues, functools.partial(iterate, data), words)
+    def unbatched(data: list[Array], packed: list[Array]) -> list[Array]:
+        return lax.while_loop(continues, functools.partial(iterate, data), packed)
 
     @unbatched.def_vmap
     def batched(
-        count: int, is_batched: Tree, data: list[Array], words: Array
-    ) -> tuple[Array, bool]:
+        count: int, is_batched: Tree, data: list[Array], packed: list[Array]
+    ) -> tuple[list[Array], list[bool]]:
         size, batch_continues = min(width, count), jax.vmap(continues)
         step = _vectorised(iterate, size, is_batched[0], True)
 
-        def sweep(words: Array) -> Array:
+        def sweep(packed: list[Array]) -> list[Array]:
             """One iteration for each unfinished batch element."""
-            unfinished = lax.sort(jnp.where(batch_continues(words), xp.positions(words), count))
+            positions = np.arange(count, dtype=np.int32)
+            unfinished = lax.sort(jnp.where(batch_continues(packed), positions, count))
             total = xp.count((unfinished < count).sum())
 
-            def group(k: Array, words: Array) -> Array:
+            def group(k: Array, packed: list[Array]) -> list[Array]:
                 # The last group is filled up with copies of its last element.
-                elements = unfinished[
-                    jnp.minimum(k * size + np.arange(size, dtype=k.dtype), total - 1)
-                ]
-                elements = elements[0] if size == 1 else elements
+                places = jnp.minimum(k * size + np.arange(size, dtype=k.dtype), total - 1)
+                elements = unfinished[places][0] if size == 1 else unfinished[places]
                 part = [v[elements] if b else v for v, b in zip(data, is_batched[0], strict=True)]
-                return words.at[elements].set(step(part, words[elements]))
+                new = step(part, [v[elements] for v in packed])
+                return [v.at[elements].set(rows) for v, rows in zip(packed, new, strict=True)]
 
-            return lax.fori_loop(xp.ZERO, -(-total // size), group, words)
+            return lax.fori_loop(xp.ZERO, -(-total // size), group, packed)
 
-        words = words if is_batched[1] else lax.broadcast(words, (count,))
-        return lax.while_loop(
-            lambda words: batch_continues(words).any(), sweep, words
-        ) if count else words, True
+        pairs = zip(packed, is_batched[1], strict=True)
+        packed = [v if b else lax.broadcast(v, (count,)) for v, b in pairs]
+        if count:
+            packed = lax.while_loop(lambda packed: batch_continues(packed).any(), sweep, packed)
+        return packed, [True] * len(packed)
 
-    return _unpacked(unbatched(data, first), like)
+    return unpack(unbatched(data, first))
 
 
 def grouped(function: Callable[[T], U], x: T, width: int) -> U:
     """`function(x)`, which a batch on a single CPU computes for `width` elements at a time."""
-    if not on_one_cpu():
+    if not _makes_groups():
         return function(x)
     call, data = _closure_converted(function, x)
     unbatched = jax.custom_batching.custom_vmap(call)
@@ -136,10 +124,8 @@ def grouped(function: Callable[[T], U], x: T, width: int) -> U:
     @unbatched.def_vmap
     def batched(count: int, is_batched: Tree, *inputs: Tree) -> tuple[U, Tree]:
         size = max(min(width, count), 1)
-        step, places = (
-            _vectorised(call, size, *is_batched),
-            np.arange(count + -count % size) % max(count, 1),
-        )
+        step = _vectorised(call, size, *is_batched)
+        places = np.arange(count + -count % size) % max(count, 1)
 
         def group(elements: Array) -> U:
             return step(
@@ -160,6 +146,6 @@ def grouped(function: Callable[[T], U], x: T, width: int) -> U:
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     """`flow.when`. On a single CPU, the batch elements that need the update run one at a time."""
-    if not on_one_cpu():
+    if not _makes_groups():
         return flow.when(condition, update, state)
     return loop(lambda c: c[0], lambda c: (xp.NO, update(c[1])), (condition, state), 1)[1]

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from jaspal._backend import jaxprs, tree
 from jaspal._backend.tree import Tree
-from jaspal._backend.xla import operations
+from jaspal._backend.xla import operations, switches
 from jaspal._backend.xla.operations import REDUCTIONS, RESULTS, SLOW, Operation, Reduction
 
 T = TypeVar("T")
@@ -71,10 +71,8 @@ def _kernels(ops: list[Operation], results: list[int]) -> list[tuple[list[int], 
             if (k := candidates.pop()) in done:
                 continue
             inside = [j for j in users[k] if j in feeds]
-            fed, is_output = (
-                set[int]().union(*(feeds[j] for j in inside)),
-                len(inside) < len(users[k]),
-            )
+            fed = set[int]().union(*(feeds[j] for j in inside))
+            is_output = len(inside) < len(users[k])
             fits = (
                 shape is not None
                 and len(fed) < MAX_FED_RESULTS
@@ -149,7 +147,8 @@ def _by_precision(ops: list[Operation]) -> list[list[Operation]]:
 
 def fused(function: Callable[..., T], *inputs: Tree) -> T:
     """`function(*inputs)` with its small operations fused. It must not be differentiated."""
-    if jax.default_backend() != "cpu":  # other compilers form such kernels themselves
+    # The compilers of other devices form such kernels themselves.
+    if jax.default_backend() != "cpu" or "fusion" in switches.DISABLED:
         return function(*inputs)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     values, ops, viewed = jax.tree.leaves(inputs), list[Operation](), dict[int, Array]()

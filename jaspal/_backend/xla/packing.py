@@ -5,7 +5,6 @@ are stored as the bits of one integer vector, and short vectors as the rows of a
 """
 
 import functools
-from collections.abc import Callable
 from typing import Generic, TypeAlias, TypeVar
 
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import Array, lax
 
 from jaspal._backend import tree, xp
 from jaspal._backend.tree import Tree
+from jaspal._backend.xla import switches
 
 T = TypeVar("T")
 ArrayType: TypeAlias = tuple[tuple[int, ...], np.dtype[np.generic]]
@@ -48,11 +48,6 @@ class Packing(Generic[T]):
         self.real = self.types[self.floats[0]] if self.floats else np.dtype(np.float32)
         self.word = np.dtype(f"i{self.real.itemsize}")
 
-    @staticmethod
-    def of(state: T) -> "Packing[T]":
-        leaves, structure = tree.flatten(state)
-        return _packing(structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]))
-
     def pack(self, state: T) -> list[Array]:
         leaves = self.structure.flatten_up_to(state)
         floats, integers = [leaves[k] for k in self.floats], [leaves[k] for k in self.integers]
@@ -83,15 +78,24 @@ class Packing(Generic[T]):
             leaves[k] = word != 0 if self.types[k].kind == "b" else xp.count(word)
         return self.structure.unflatten(leaves)
 
-    def loop(
-        self, condition: Callable[[T], Array], body: Callable[[T], T], packed: list[Array]
-    ) -> list[Array]:
-        """`lax.while_loop` with a packed carry. `condition` and `body` see the unpacked state."""
-        return lax.while_loop(
-            lambda c: condition(self.unpack(c)), lambda c: self.pack(body(self.unpack(c))), packed
-        )
+
+class _Unpacked(Packing[T]):
+    """The `Packing` when packing is switched off: one array for each leaf."""
+
+    def pack(self, state: T) -> list[Array]:
+        return self.structure.flatten_up_to(state)
+
+    def unpack(self, packed: list[Array]) -> T:
+        return self.structure.unflatten(packed)
 
 
 @functools.lru_cache(maxsize=4096)
-def _packing(structure: Tree, array_types: tuple[ArrayType, ...]) -> Packing[Tree]:
-    return Packing(structure, array_types)
+def _packing(structure: Tree, array_types: tuple[ArrayType, ...], is_on: bool) -> Packing[Tree]:
+    return (Packing if is_on else _Unpacked)(structure, array_types)
+
+
+def of(state: T) -> Packing[T]:
+    """The packing for states like this one. Like states share it, so it can be a static value."""
+    leaves, structure = tree.flatten(state)
+    array_types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+    return _packing(structure, array_types, "packing" not in switches.DISABLED)
