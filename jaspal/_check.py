@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaspal import _arguments, _sharding
-from jaspal._aspal import candidate, residual_test, setup
+from jaspal._aspal import candidate, setup
 from jaspal._aspal.certify import second_order
 from jaspal._aspal.certify.second_order import CheckSettings
 from jaspal._backend import xp
 from jaspal._backend.kinds import Objective
 from jaspal._backend.tree import Tree
-from jaspal._core import tolerances
+from jaspal._core import closeness, residual_test, tolerances
 from jaspal._core.options import Options
 from jaspal._core.request import UNLIMITED
 from jaspal._core.tolerances import Tolerances
@@ -36,8 +36,8 @@ class Check(NamedTuple):
     """The result of `check`. The residuals are in the user's units.
 
     Attributes:
-        success: whether the point passes the tests of stationarity and feasibility, and the
-            second-order check.
+        success: whether the point passes the tests of stationarity and feasibility, and the Newton
+            step from it is short. A saddle point may pass, as no negative curvature is sought.
         value: f(x) + h(x) + the penalties.
         stationarity: the norm of `residual`.
         feasibility: the norm of the constraint violation. It includes the distance from x to the
@@ -71,7 +71,7 @@ def check(
     stationarity_tol: ArrayLike | None = None,
     feasibility_tol: ArrayLike | None = None,
 ) -> Check:
-    """Test a point and its multipliers, from any solver, as `solve` tests its own result.
+    """Test a point and its multipliers, from any solver, as AS-PAL tests its own result.
 
     The residuals are those of one prox-gradient step, so a point just inside a bound counts as on
     the bound. The multipliers have the sign of the Lagrangian f + h + ⟨p, Ax − b⟩.
@@ -104,10 +104,8 @@ def check(
         ValueError: an argument has the wrong shape or value.
         TypeError: an argument has the wrong type.
     """
-    kept, stated = (
-        Kept.of(x),
-        _arguments.ProblemArguments(h, A, b, within, args, constraints, penalties),
-    )
+    kept = Kept.of(x)
+    stated = _arguments.ProblemArguments(h, A, b, within, args, constraints, penalties)
     point = _arguments.variables(kept.remove(x), "x")
     statement = Statement(f, stated, kept, False)
     given: Tree = multipliers, constraint_multipliers, penalty_multipliers
@@ -147,10 +145,8 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     """Test stationarity and feasibility at (x, p), and then run the second-order check."""
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
     x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
-    at, local = (
-        fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p),
-        problem.local(x, p),
-    )
+    at = fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p)
+    local = problem.local(x, p)
     model, plan = setup.model_and_newton_plan(problem, local, Options())
     model = model.at(x)
 
@@ -158,9 +154,9 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     y = h.prox(at.forward, at.step_size)[0]
     w = jnp.where(at.forward == y, at.gradient, (x - y) / at.step_size)
     limits = residual_test.stationarity_limits(
-        tol, model, x, p, local.gradient, w - at.gradient
+        tol, problem, model.scaling, x, p, local.gradient, w - at.gradient
     ).passing
-    residuals, value = residual_test.sizes(model, w)[0], local.value + h.value(x)
+    residuals, value = residual_test.sizes(model.scaling, w)[0], local.value + h.value(x)
     value += problem.penalty(at.Ax)
 
     # x ∈ dom h is tested as further constraint rows, whose matrix is the identity.
@@ -184,6 +180,6 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     )
     settings = CheckSettings(passes, xp.count(EFFORT), UNLIMITED, 0 * value)
     report = second_order.check_point(model, tol, plan, point, settings)
-    close = report.close | second_order.is_within_sqrt_tol(tol, report.error)
+    close = report.close | closeness.is_within_sqrt_tol(tol, report.error)
     success = passes & close & ~invalid & ~empty
     return Check(success, value, residuals[0], xp.norm(r), problem.variables.unflatten(w))

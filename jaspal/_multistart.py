@@ -52,10 +52,8 @@ def _differentiable(x: Tree, built: Built, given: tuple[Solution, Options, Array
     """The best solution, whose point is x, with its derivative rules attached."""
     (problem, aux), (best, options, smoothing) = built, given
     translation = Translation.of(problem, options)
-    plan, kappa = (
-        plans.choose(translation.problem, options, None),
-        smoothing_of(smoothing, translation.problem),
-    )
+    plan = plans.choose(translation.problem, options, None)
+    kappa = smoothing_of(smoothing, translation.problem)
     found = translation.to_user(
         attach(plan, translation.to_solver(dataclasses.replace(best, x=x)), kappa)
     )

@@ -117,10 +117,8 @@ class Translation(NamedTuple):
             # carry this solution into a solve that has links.
             links = np.zeros(self.epigraph_form.links, self.given.variables.dtype)
             return dataclasses.replace(solution, _links=jax.device_put(links))
-        (penalty_multipliers, links), lifted = (
-            solution.penalty_multipliers,
-            self.epigraph_form.problem,
-        )
+        (penalty_multipliers, links) = solution.penalty_multipliers
+        lifted = self.epigraph_form.problem
         return dataclasses.replace(
             solution,
             x=solution.x[0],

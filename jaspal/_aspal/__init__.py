@@ -10,8 +10,8 @@ steps. Read the files in this order.
   and `schedule_paper`.
 - The default variant: `fista`, `schedule_adaptive`, `inner_solve`, and the Newton steps in
   `newton`.
-- Termination: `residual_test`, `candidate`, `stopping`, the second-order check and the certificates
-  in `certify`, and `tightening`.
+- Termination: `candidate`, `stopping`, the second-order check and the certificates in `certify`,
+  and `tightening`.
 - A whole solve: `setup`, `iteration` (one run) and `restarts` (the series of runs).
 - The two drivers: `traced` under jit, vmap or grad, and `plain` with `engines` outside them.
 """

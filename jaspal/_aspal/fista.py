@@ -7,7 +7,8 @@ It departs from ADAP-FISTA in three ways, none of which changes the relative-err
   residual u is exact regardless, since any prox yields a subgradient at its output.
 - Steps have full length 1/L, and L falls while the curvature allows.
 - Descent replaces the failure test. A trial that rises is rejected and restarts the momentum,
-  and a solve fails if it moves far along negative curvature, or can take no step.
+  and a solve fails if it moves far along negative curvature, or can take no step. A monotone method
+  solves most nonconvex subproblems, so negative curvature alone is no reason to fail.
 """
 
 from typing import NamedTuple

@@ -12,21 +12,22 @@ from jax import Array
 from jaspal._aspal import fista
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton import (
-    conic,
     eigenbasis,
     matrix_free,
     newton_step,
-    nystrom,
+    preconditioners,
     proximal_newton,
 )
 from jaspal._aspal.newton.curvature import Curvature
 from jaspal._aspal.newton.newton_step import NewtonSchedule, SecondOrder
+from jaspal._aspal.newton.preconditioners import Kind
 from jaspal._aspal.newton.projected_search import Polyhedral
 from jaspal._aspal.newton.system import Direction, System
 from jaspal._aspal.state import Centre, Method, State
 from jaspal._aspal.subproblem import FAILED, RUNNING, Carries, Iterate, Point, Subproblem
 from jaspal._backend import flow, xp
 from jaspal._backend.compiled import compiled, compiled_loop
+from jaspal._core import failure
 from jaspal._core.solution import Steps
 from jaspal._problem import hessians
 from jaspal._problem.problem import Problem
@@ -34,7 +35,6 @@ from jaspal._problem.problem import Problem
 # While there is no progress, one trial in this many uses an exact prox, since the inexact prox may
 # be the cause.
 EXACT_PROX_PERIOD = 10
-MIN_DECREASE_WITH_KINKS = 1e-6  # `Subproblem.min_decrease` for a problem with kinks
 
 
 def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> Subproblem:
@@ -53,7 +53,7 @@ def _subproblem(model: Model, method: Method, centre: Centre, steps: Steps) -> S
         x, value, carry = h.prox(scaling.to_user(v), steps, carry)
         return scaling.from_user(x), lam * value, carry
 
-    min_decrease = MIN_DECREASE_WITH_KINKS if model.problem.kinks else 0.0
+    min_decrease = failure.LEAST_TRIAL_DECREASE_WITH_KINKS if model.problem.kinks else 0.0
     return Subproblem(smooth, prox, centre.z, method.inner.sigma, centre.negligible, min_decrease)
 
 
@@ -106,39 +106,30 @@ def _matrix_free(
     free = h.free(scaling.to_user(x)) if h.polyhedral else xp.full_like(x, True, bool)
     H = _system(data[0], centre, steps, at, free).H
     H = H._replace(hessian=hessians.linearised(H.hessian))
-    problem, normal, preconditioner = H.model.problem, None, None
+    problem, normal = H.model.problem, None
     if _has_proximal_newton(problem):
         return _proximal_newton(H, steps.lam, at, L)
     if not h.polyhedral:
         forward = scaling.to_user(x + (at.u - at.gradient) / L)
         normal = h.normal_part(forward, scaling.to_user(scaling.to_user(steps.lam / L)))
-    sizes, probes = xp.full_like(x, 1), xp.ZERO
-    if conic.is_worthwhile(problem):
-        preconditioner = conic.preconditioner(H, free, normal, L)
-    elif eigenbasis.is_worthwhile(problem):
-        preconditioner, probes = eigenbasis.preconditioner(H, x), xp.count(eigenbasis.PRODUCTS)
-    else:
+    kind, sizes = preconditioners.choose(problem), xp.full_like(x, 1)
+    probes = xp.count(eigenbasis.PRODUCTS if kind is Kind.EIGENBASIS else 0)
+    if kind in (Kind.NYSTROM, Kind.DIAGONAL):
         sizes, probes = matrix_free.diagonal(H, free, x)
+    weights = xp.where(free, 1 / sizes, 0)
+    preconditioner = preconditioners.build(kind, H, free, weights, normal, L)
     if normal is None:
-        weights = xp.where(free, 1 / sizes, 0)
-        if preconditioner is None and nystrom.is_worthwhile(problem):
-            preconditioner = nystrom.preconditioner(H, weights)
         equations = matrix_free.on_free_variables(H, h, weights, preconditioner)
     else:
-        equations = matrix_free.through_prox(H, normal, L, sizes)
-        equations = (
-            equations if preconditioner is None else equations._replace(precondition=preconditioner)
-        )
+        equations = matrix_free.through_prox(H, normal, L, sizes, preconditioner)
     along = matrix_free.direction(equations, -at.u, sizes, xp.where(free, x, 0), budget)
     cost = probes + along.products * (1 if h.polyhedral else 2)
     return along._replace(products=cost), x[:0] if h.polyhedral else H(along.d)
 
 
 def _has_proximal_newton(problem: Problem) -> bool:
-    h = problem.h
-    return (
-        eigenbasis.is_worthwhile(problem) and h.separable and not (h.is_zero or problem.A.shape[0])
-    )
+    h, has_eigenbasis = problem.h, preconditioners.choose(problem) is Kind.EIGENBASIS
+    return has_eigenbasis and h.separable and not (h.is_zero or problem.A.shape[0])
 
 
 def _proximal_newton(H: Curvature, lam: Array, at: Point, L: Array) -> tuple[Direction, Array]:

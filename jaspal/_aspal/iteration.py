@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaspal._aspal import candidate, outer, residual_test, stopping, subproblem
+from jaspal._aspal import candidate, outer, stopping, subproblem
 from jaspal._aspal.certify import diagnosis
 from jaspal._aspal.certify.diagnosis import Search
 from jaspal._aspal.lagrangian import Model
@@ -16,7 +16,7 @@ from jaspal._aspal.newton import newton_step
 from jaspal._aspal.state import Goal, Method, State
 from jaspal._aspal.stopping import Monitor, StopSettings
 from jaspal._backend import flow, xp
-from jaspal._core import solution
+from jaspal._core import residual_test, solution
 from jaspal._core.status import Cause, Event
 from jaspal._core.tolerances import Tolerances
 
@@ -80,8 +80,7 @@ def conclude(task: Task, run: Run, halt: Array) -> Run:
     after = after._replace(counts=after.counts._replace(gradients=gradients))
     history = run.history
     if len(history):
-        entries = xp.like(after.counts.iterations, now.x), *now[3:6], *state.steps[:2]
-        recording = solution.recorded(history, after.counts.outer, entries)
+        recording = solution.recorded(history, after.counts, now, state.steps.lam, state.steps.c)
         history = xp.where(new.accepted, recording, history)
     return Run(after, updated, event, history)
 

@@ -122,8 +122,7 @@ class Solve:
 
     def current(self) -> tuple[Solution, tuple[Array, Array]]:
         last, restart = self.run.monitor.last, restarts.so_far(self.restart, self.run)
-        errors = last.stationarity_error, last.feasibility_error
-        return self.engine.result(self.request.problem, restart, last), errors
+        return self.engine.result(self.request.problem, restart, last), last.errors
 
     def handover(self) -> Request | None:
         """The request with which the interior method should continue, if there is one."""

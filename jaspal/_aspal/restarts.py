@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._aspal import candidate, outer, setup, stopping, tightening
+from jaspal._aspal import outer, setup, stopping, tightening
 from jaspal._aspal.candidate import Candidate
 from jaspal._aspal.certify import second_order
 from jaspal._aspal.certify.second_order import CheckSettings, Report
@@ -29,10 +29,11 @@ from jaspal._aspal.newton.newton_step import NewtonSchedule, Plan
 from jaspal._aspal.stopping import Monitor, StopSettings
 from jaspal._aspal.tightening import Tightening
 from jaspal._backend import flow, xp
-from jaspal._core import solution, tolerances
+from jaspal._core import failure, faults, solution
 from jaspal._core.request import UNLIMITED, Request
 from jaspal._core.solution import Counts, Solution, Steps
 from jaspal._core.status import RUNNING, Cause, Event
+from jaspal._problem.blocks import Stacked
 from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
 
@@ -125,6 +126,14 @@ def setting(request: Request, restart: Restart) -> Setting:
     )
 
 
+def _fault_at(model: Model, at: Local) -> Array:
+    """The `Cause` that names which function is not finite at the point, or else RUNNING."""
+    A, norms = model.problem.A, model.scaling.row_norms
+    constraints = norms + A(at.x) if isinstance(A, Stacked) else norms
+    bad_constraints, bad_gradient = faults.not_finite(constraints, at.gradient)
+    return faults.in_evaluation(bad_constraints, at.value, bad_gradient)
+
+
 def begin(request: Request, restart: Restart, given: Setting | None = None) -> tuple[Task, Run]:
     """Scale the problem, check that its numbers are valid, and choose the first step sizes."""
     (model, plan, at), (x0, p, steps) = given or setting(request, restart), restart.origin
@@ -144,13 +153,13 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     relative = request.tolerances.stationarity < 0
     may_diverge = relative & (not request.problem.h.is_bounded)
     nonlinear = xp.cast(not request.problem.A.is_affine, bool)
-    least_decrease = xp.like(tolerances.least_decrease(request.problem, xp.eps(x0)), x0)
+    least_decrease = xp.like(failure.least_decrease(request.problem, xp.eps(x0)), x0)
     has_kinks = xp.cast(request.problem.kinks > 0, bool)
     stop = StopSettings(
         relative, may_diverge, nonlinear, past.factor, least_decrease, has_kinks, xp.NO, RUNNING
     )
     entered = stopping.enter(restart.watch, at, p, state.steps.c, afresh)
-    fault = candidate.input_fault(model, x0, at.x, p, at.value, at.gradient)
+    fault = faults.in_input(model.problem, x0, at.x, p, _fault_at(model, at))
     task = Task(model, method, request.tolerances, request.budget, restart.wait, until, stop)
     return task, Run(state, entered, fault, restart.history)
 

@@ -16,12 +16,9 @@ from jaspal._problem.objectives import Local
 FIRST_STEPSIZE = 4  # the first λ is this number divided by the curvature
 FIRST_PENALTY = 3  # the first c is this number times the curvature
 SLOW = 0.5  # a residual falls slowly if an outer iteration leaves more than this fraction of it
-CHEAP_TRIALS = (
-    3  # a subproblem of at most this many trials costs less than the rest of an outer iteration
-)
-CHEAP_NEWTON_STEPS = (
-    2  # a subproblem is also cheap if it cost at most this many small factorised Newton steps
-)
+# A subproblem is cheap if it takes at most this many trials, which cost less than the rest of an
+# outer iteration, or costs at most this many small factorised Newton steps.
+CHEAP_TRIALS, CHEAP_NEWTON_STEPS = 3, 2
 FAST_GROWTH = 5  # the factor by which λ or c grows after a cheap subproblem
 WORSE = 2  # a violation this many times the largest so far raises c, whatever the balance
 LOW_BALANCE = 0.05  # below this balance (see `next_steps`) c is far too large for λ, and shrinks

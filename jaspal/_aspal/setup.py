@@ -4,7 +4,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaspal._aspal.lagrangian import Model
-from jaspal._aspal.newton import conic, dense, eigenbasis, newton_step, nystrom
+from jaspal._aspal.newton import dense, newton_step, preconditioners
+from jaspal._aspal.newton.preconditioners import Kind
 from jaspal._aspal.schedule_adaptive import Adaptive
 from jaspal._aspal.schedule_paper import Paper
 from jaspal._aspal.state import Method
@@ -51,7 +52,8 @@ def model_and_newton_plan(
     `old` is the scale of the variables in the last run, and `first` says that there was no such
     run.
     """
-    keep_rows = options.newton and allows_dense(problem) and not eigenbasis.is_worthwhile(problem)
+    kind = preconditioners.choose(problem)
+    keep_rows = options.newton and allows_dense(problem) and kind is not Kind.EIGENBASIS
     model = Model(
         problem, scaling.choose(problem, at, options.scaling, keep_rows, old, first=first)
     )
@@ -60,15 +62,9 @@ def model_and_newton_plan(
     varying = keep_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
     direct = varying or model.scaling.columns is not None
     solver = cholesky(problem, not xp.in_jax(at.x)) if direct else None
-    preconditioned = not direct and (
-        nystrom.is_worthwhile(problem)
-        or eigenbasis.is_worthwhile(problem)
-        or conic.is_worthwhile(problem)
-    )
-    inexact_prox, n = (
-        problem.h.has_large_spectral_term and not preconditioned,
-        problem.variables.size,
-    )
+    preconditioned = not direct and kind is not Kind.DIAGONAL
+    inexact_prox = problem.h.has_large_spectral_term and not preconditioned
+    n = problem.variables.size
     return model, newton_step.Plan(solver, step_cost(problem), n, preconditioned, inexact_prox)
 
 

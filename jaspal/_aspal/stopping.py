@@ -15,16 +15,13 @@ from jaspal._aspal.candidate import Candidate
 from jaspal._aspal.state import Method, Proposal, State
 from jaspal._aspal.subproblem import AT_ROUNDING, SOLVED, UNSTARTED
 from jaspal._backend import flow, xp
+from jaspal._core import failure
+from jaspal._core.failure import MAX_IDLE
 from jaspal._core.status import RUNNING, Cause, Event
 from jaspal._problem.objectives import Local
 
-# These thresholds come from experience. For those of a stall, a stricter value ends a hopeless
-# solve sooner, and risks ending one that is only slow.
-MAX_IDLE = 50  # outer iterations without progress that make a stall
-MAX_IDLE_IF_ACCEPTABLE = MAX_IDLE // 5  # the limit once an acceptable point is known
+MAX_IDLE_IF_ACCEPTABLE = MAX_IDLE // 5  # the limit on idle iterations after an acceptable point
 IDLE_COST_AT_KINK = MAX_IDLE // 4  # what an inner solve counts for if it is stuck and f has kinks
-ERROR_REDUCTION = 0.7  # progress means an error below this fraction of the last record
-OVERFLOW_POWER = 0.4  # ‖x‖ and λc stay below this power of the largest float, so squares are finite
 
 # For the indicators, a more sensitive value finds a ray or a certificate sooner, and wastes more
 # searches on problems that have a solution.
@@ -79,7 +76,7 @@ class StopSettings(NamedTuple):
     may_diverge: Array
     nonlinear: Array  # the constraints are nonlinear
     factor: Array  # the fraction of their limits that the residuals must reach
-    least_decrease: Array  # see `tolerances.least_decrease`
+    least_decrease: Array  # see `failure.least_decrease`
     has_kinks: Array  # a function has kinks, at which no gradient is small
     overdue: Array  # the run has used its share of the work
     halt: Array  # the cause to end with unless the residuals pass, or else RUNNING
@@ -149,7 +146,7 @@ def _progress(
 ) -> Progress:
     """Count the iterations without progress, and name the cause if the run has stalled."""
     old, inner, eps = monitor.progress, state.inner, xp.eps(now.x)
-    gained = (now.error < ERROR_REDUCTION * old.record) & (inner.outcome != UNSTARTED)
+    gained = (now.error < failure.PROGRESS * old.record) & (inner.outcome != UNSTARTED)
     still_improving = now.value < monitor.last.value - settings.least_decrease * abs(now.value)
     still_improving |= method.allows_slow_progress & (inner.outcome == SOLVED) & (inner.trials > 1)
     cost = xp.where(
@@ -158,8 +155,7 @@ def _progress(
     idle = xp.where(gained, xp.ZERO, old.idle + cost * xp.count(~still_improving))
     undefined = inner.undefined | (old.undefined & ~gained)
 
-    largest = float(np.finfo(now.x.dtype).max) ** OVERFLOW_POWER
-    overflows = ~(now.length + state.steps.lam * state.steps.c < largest)
+    overflows = failure.overflows(now.length + state.steps.lam * state.steps.c)
     stalled = (idle > MAX_IDLE) | (acceptable & (idle > MAX_IDLE_IF_ACCEPTABLE)) | overflows
     diverged = monitor.indicators.ray | (
         now.scaled_stationarity > monitor.indicators.stationarity_cap
@@ -184,11 +180,6 @@ def _suggests_ray(
     return passes_by_divergence | (far & ~converging) | (
         new.accepted & (now.value < indicators.low)
     ), far
-
-
-def _is_surely_feasible(now: Candidate, eps: float) -> Array:
-    """Whether the point is feasible, and not so far out that roundoff could hide a violation."""
-    return (now.feasibility_error <= 1) & (now.length < eps**-0.5)
 
 
 def _needs_feasible_point(feasible: Array, now: Candidate, settings: StopSettings) -> Array:
@@ -232,7 +223,8 @@ def review(
     progress = _progress(monitor, method, state, now, best.acceptable, settings)
     stalled = progress.stall != RUNNING
 
-    feasible = indicators.feasible | _is_surely_feasible(now, xp.eps(c))
+    feasible = (now.feasibility_error <= 1) & failure.can_prove_feasibility(now.length)
+    feasible |= indicators.feasible
     halved = new.accepted & (new.primal < indicators.violation / 2)
     needs_feasible = _needs_feasible_point(feasible, now, settings)
     penalty_fails = needs_feasible & ~halved & (c > PENALTY_GROWTH * indicators.penalty)

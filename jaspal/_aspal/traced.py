@@ -12,8 +12,7 @@ from jaspal._aspal.restarts import Restart
 from jaspal._backend import flow, tree, xp
 from jaspal._backend.xla import batches
 from jaspal._core.request import UNLIMITED, Request
-from jaspal._core.status import RUNNING, Cause, Event
-from jaspal._problem import blocks
+from jaspal._core.status import RUNNING, Event
 
 FEW_VARIABLES = 24  # a problem with fewer variables is tiny
 GROUP = 16  # the number of tiny problems of a batch that iterate together on a CPU
@@ -25,8 +24,6 @@ def _run(request: Request, restart: Restart) -> Restart:
     task, run = restarts.begin(request, restart)
     # Under `vmap` the problems that have ended run this code too, and must not delay the rest.
     event = xp.where(restart.event == Event.RESTART, run.event, restart.event)
-    broken = blocks.breaks_linearity(request.problem.A, restart.origin.x)
-    event = flow.first((broken, Cause.NOT_LINEAR), otherwise=event)
 
     def iterate(run: Run) -> Run:
         pause = xp.where(run.event == RUNNING, UNLIMITED, xp.ZERO)

@@ -265,6 +265,10 @@ def eps(x: Array) -> float:
     return _eps(x.dtype)
 
 
+def is_double(x: Array) -> bool:
+    return x.dtype == np.float64
+
+
 def positions(x: Array) -> Array:
     """The indices 0, 1, … of the entries of a vector."""
     module: Any = jnp if isinstance(x, Array) else np

@@ -23,9 +23,6 @@ from jaspal._backend import xp
 from jaspal._core import tolerances
 from jaspal._core.tolerances import Tolerances
 
-# ROUNDING·ε is taken as a bound on the relative error of a sum of many terms.
-ROUNDING = 100
-
 
 class Residual(NamedTuple):
     """A vector of residuals, with the two parts of the limit of each."""

@@ -114,7 +114,5 @@ class Slices:
         # A slice that ended early is mostly overhead, so its time is used only if it is below the
         # estimate or far above it.
         if step < self.step or done >= size or step > 10 * self.step:
-            self.measured, self.step = (
-                self.step / 2 < step < 2 * self.step,
-                max(step, self.step / 30),
-            )
+            self.measured = self.step / 2 < step < 2 * self.step
+            self.step = max(step, self.step / 30)

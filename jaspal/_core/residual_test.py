@@ -1,4 +1,4 @@
-"""The test of the residuals in norm, which a point must pass before the second-order test.
+"""The test of the residuals in norm, from gradients alone and with no matrix.
 
 Each scale is measured at the point under test, so a far start loosens nothing, and each
 is proportional to f or to its row of A, so their units do not matter.
@@ -9,17 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._aspal.lagrangian import Model
 from jaspal._backend import flow, xp
-from jaspal._core.entrywise import ROUNDING
+from jaspal._core import tolerances
 from jaspal._core.tolerances import Tolerances, default_magnitude, negligible_fraction, ratio
 from jaspal._problem.objectives import QuadraticForm
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import Scaling
 
-ROUNDOFF_IN_ROWS = 4  # the rounding error of a constraint, in ε times ‖x‖ and the norm of its row
 LONG_SECANT = 0.02  # relative length of the long secant: enough to cross a kink, and still local
-ACCEPTABLE_FACTOR = 3  # by which the acceptable limit loosens the term in ‖∇²f·x‖
 
 
 def feasibility_error(tol: Tolerances, scaling: Scaling, x: Array, Ax: Array, r: Array) -> Array:
@@ -27,30 +24,29 @@ def feasibility_error(tol: Tolerances, scaling: Scaling, x: Array, Ax: Array, r:
     absolute = ratio(xp.norm(r), tol.feasibility)
     if flow.is_known_true(tol.feasibility >= 0):
         return absolute
-    least, rounding = default_magnitude(r), xp.minimum(ROUNDOFF_IN_ROWS * xp.eps(r), tol.relative)
     length, scaled_length = xp.norms(x, scaling.from_user(x))
-    size = (tol.relative * xp.clip(length, least, 1) + rounding * length) * scaling.row_norms
-    # The limit must also hold in the scaled variables, or a variable in tiny units would loosen the
-    # test of its constraints.
+    norms, scaled = scaling.row_norms, xp.like(np.inf, x)
     if scaling.scale is not None:
-        size = xp.minimum(
-            size, tol.relative * xp.maximum(scaled_length, least) / xp.sqrt(scaling.weights)
-        )
-    errors = ratio(abs(r), tol.relative * abs(Ax) + size)
+        scaled = xp.maximum(scaled_length, default_magnitude(x)) / xp.sqrt(scaling.weights)
+    terms = xp.minimum(length * norms, scaled)  # each is a bound on |A|·|x|
+    errors = ratio(abs(r), tolerances.feasibility_limit(tol, Ax, length, norms, scaled, terms))
     return xp.where(tol.feasibility < 0, xp.largest(errors), absolute)
 
 
 class Limits(NamedTuple):
-    """Three limits on ‖w‖. Each is a pair: in the user's and in the scaled variables."""
+    """Three limits on ‖w‖. Each is a pair: in the user's and in the scaled variables.
+
+    Both of a pair must hold, so that a variable in large units cannot hide the other residuals.
+    """
 
     target: Array  # the tightest limit, which a solve tries to reach
     acceptable: Array  # a looser limit, for a solve that can get no further
     passing: Array  # tol·(‖∇f‖ + ‖∇²f·x‖), the loosest limit, for `jaspal.check`
 
 
-def sizes(model: Model, *gradients: Array) -> Array:
+def sizes(scaling: Scaling, *gradients: Array) -> Array:
     """The norms of each vector in the user's and in the scaled variables, as in `Limits`."""
-    scaled = map(model.scaling.to_user, gradients)
+    scaled = map(scaling.to_user, gradients)
     return xp.norms(*gradients, *scaled).reshape(2, -1).T
 
 
@@ -60,18 +56,20 @@ def probes(problem: Problem) -> int:
     return 1 if isinstance(f, QuadraticForm) else int(np.clip(f.function.program.degree - 1, 0, 2))
 
 
-def _gradient_change(model: Model, x: Array, gradient: Array, at_least: Array) -> Array:
+def _gradient_change(
+    problem: Problem, scaling: Scaling, x: Array, gradient: Array, at_least: Array
+) -> Array:
     """An estimate of ‖∇²f·x‖: how fast ∇f changes as each entry of x changes in proportion.
 
     It comes from secants whose relative length is `at_least` or more.
     """
-    if not (count := probes(model.problem)):
+    if not (count := probes(problem)):
         return xp.zeros((2,), x)
     direction = xp.pseudorandom(x) * x
 
     def secant(delta: Array) -> Array:
-        moved = model.problem.f.value_and_gradient(x + delta * direction)[1]
-        return sizes(model, xp.finite_part(moved - gradient))[0] / delta
+        moved = problem.f.value_and_gradient(x + delta * direction)[1]
+        return sizes(scaling, xp.finite_part(moved - gradient))[0] / delta
 
     # A kink (a point where f is not differentiable) would inflate a short secant, and a steep rise
     # of f nearby would inflate a long one. So the smaller estimate is used.
@@ -80,34 +78,36 @@ def _gradient_change(model: Model, x: Array, gradient: Array, at_least: Array) -
 
 
 def stationarity_limits(
-    tol: Tolerances, model: Model, x: Array, p: Array, gradient: Array, s: Array
+    tol: Tolerances,
+    problem: Problem,
+    scaling: Scaling,
+    x: Array,
+    p: Array,
+    gradient: Array,
+    s: Array,
 ) -> Limits:
     """The limits at x, where `s` is the subgradient of h within the residual."""
 
     def relative() -> Limits:
-        h, eps, small = model.problem.h, xp.eps(x), negligible_fraction(tol)
+        h, eps, small = problem.h, xp.eps(x), negligible_fraction(tol)
         terms = abs(gradient) if h.is_set else abs(gradient) + abs(s)
         # The gradients of the penalties may cancel each other, so they get random signs.
-        if not model.problem.S.is_set:
-            terms += abs(model.problem.A.pullback(x, xp.pseudorandom(p) * p))
-        whole, moving = sizes(model, terms, xp.where(h.free(x), terms, 0) if h.separable else terms)
+        if not problem.S.is_set:
+            terms += abs(problem.A.pullback(x, xp.pseudorandom(p) * p))
+        whole, moving = sizes(
+            scaling, terms, xp.where(h.free(x), terms, 0) if h.separable else terms
+        )
 
         # At a solution where x and ∇f vanish there is no magnitude to compare with, so a fixed tiny
         # distance serves. The secant spans that whole distance: a shorter one, extrapolated, would
         # give a huge limit where the gradient is singular.
         tiny = tol.relative * eps**0.5 / xp.maximum(xp.norm(x), eps**2)
-        change = _gradient_change(model, x, gradient, tiny)
+        change = _gradient_change(problem, scaling, x, gradient, tiny)
 
-        rounding = xp.minimum(ROUNDING * eps, tol.relative) * whole
-        target = tol.relative * moving + rounding + (small + tiny / 2) * change
-        acceptable = (
-            tol.relative * whole + xp.minimum(ACCEPTABLE_FACTOR * small, tol.relative) * change
+        target, acceptable = tolerances.stationarity_limits(
+            tol, moving, whole - moving, whole, change, small + tiny / 2
         )
-        return Limits(
-            target,
-            xp.maximum(target, acceptable),
-            xp.maximum(target, tol.relative * (whole + change)),
-        )
+        return Limits(target, acceptable, xp.maximum(target, tol.relative * (whole + change)))
 
     absolute = xp.stack([tol.stationarity, xp.like(np.inf, x)])
     return flow.cond(tol.stationarity < 0, relative, lambda: Limits(*[absolute] * 3))

@@ -1,8 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,29 @@ from jax import Array
 
 from jaspal._backend import flow, tree, xp
 from jaspal._backend.tree import Tree
+from jaspal._core.point import Certified
 from jaspal._core.status import Cause, Status, message
 from jaspal._problem.problem import Problem
 
 
 class Steps(NamedTuple):
-    """AS-PAL's step sizes for the scaled problem, which a warm start reuses."""
+    """AS-PAL's step sizes for the scaled problem, which a warm start reuses.
+
+    A solution of any other method has λ = 0, and `c` then holds the barrier parameter `mu`.
+    """
 
     lam: Array  # λ, the prox stepsize
     c: Array  # the penalty parameter
     L: Array  # the first curvature estimate of the next inner solve
+
+    @staticmethod
+    def of_barrier(mu: Array) -> "Steps":
+        """The record of a solve without AS-PAL. μ is 0 unless barrier steps were cut short."""
+        return Steps(xp.like(0, mu), mu, xp.like(0, mu))
+
+    @property
+    def mu(self) -> Array:
+        return xp.where(self.lam == 0, self.c, 0)
 
 
 class Counts(NamedTuple):
@@ -138,23 +150,6 @@ class Solution:
         )
 
 
-class Certified(Protocol):
-    """A point with its certificate, as flat vectors."""
-
-    @property
-    def x(self) -> Array: ...
-    @property
-    def multipliers(self) -> Array: ...
-    @property
-    def residual(self) -> Array: ...
-    @property
-    def value(self) -> Array: ...
-    @property
-    def stationarity(self) -> Array: ...
-    @property
-    def feasibility(self) -> Array: ...
-
-
 def of(
     problem: Problem, at: Certified, counts: Counts, cause: Array, steps: Steps, history: Array
 ) -> Solution:
@@ -186,10 +181,10 @@ def blank_history(length: int, x: Array) -> Array:
     return xp.broadcast_to(xp.like(np.nan, x), (length, len(History._fields)))
 
 
-def recorded(history: Array, outer: Array, entries: Sequence[Array]) -> Array:
-    """The history with `entries` in the row of outer iteration `outer`, which counts from 1.
-
-    Iterations beyond the length of the history overwrite its last row.
-    """
-    is_row = xp.positions(history[:, 0]) == xp.minimum(outer, len(history)) - 1
-    return xp.where(is_row[:, None], xp.stack(entries)[None, :], history)
+def recorded(history: Array, counts: Counts, at: Certified, lam: Array, c: Array) -> Array:
+    """The history with a row for this outer iteration. A full history has its last row replaced."""
+    row = xp.stack(
+        [xp.like(counts.iterations, c), at.value, at.stationarity, at.feasibility, lam, c]
+    )
+    is_row = xp.positions(history[:, 0]) == xp.minimum(counts.outer, len(history)) - 1
+    return xp.where(is_row[:, None], row[None, :], history)

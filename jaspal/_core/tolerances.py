@@ -8,22 +8,16 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaspal._backend import xp
 from jaspal._core.options import number
-from jaspal._problem.problem import Problem
 
 DEFAULT_TOL = {4: 1e-4, 8: 1e-7}  # the default `tol` for float32 and float64, by item size
-# At a solution, a Newton step may change a variable by at most STEP_FACTOR·tol of its magnitude. A
-# smaller factor gives a more accurate x, but rejects more solutions of ill-conditioned problems.
-STEP_FACTOR = 30
-# Beyond this size x may be diverging along a ray, so a value of f that is lost in rounding error is
-# not taken as a sign of a minimum.
-DIVERGENCE_SIZE = 1e6
 # A relative change counts as zero below this fraction of the tolerance, so that it uses up little
 # of the tolerance, or below this multiple of ε, where it cannot be told from rounding error.
 NEGLIGIBLE_PART_OF_TOL, NEGLIGIBLE_ROUNDOFF = 1e-3, 10
-# The least relative decrease of f that counts as progress if a function has a kink (a point where
-# abs, max, min or a norm is not differentiable). Steps along a kink can make tiny gains for a long
-# time. A larger value reports that stall sooner, but may cut slow progress short.
-LEAST_DECREASE_WITH_KINKS = 1e-4
+# The rounding error of a constraint's value, and of a sum of many terms such as an entry of the
+# stationarity residual, in ε times the magnitude of the terms. With less, a solve may stall on
+# roundoff. With more, a real residual may pass.
+CONSTRAINT_ROUNDING, ROUNDING = 4, 100
+ACCEPTABLE_FACTOR = 3  # by which the acceptable limit loosens the change of x that counts as zero
 
 
 class Tolerances(NamedTuple):
@@ -64,7 +58,10 @@ def ratio(residual: Array, limit: Array) -> Array:
 
 
 def default_magnitude(x: Array) -> float:
-    """The typical magnitude of a variable, in the user's units, if nothing else sets one."""
+    """The typical magnitude of a variable, in the user's units, if nothing else sets one.
+
+    ε^⅓ is small beside an ordinary variable, and keeps the limits of the tests positive at x = 0.
+    """
     return float(xp.eps(x) ** (1 / 3))
 
 
@@ -78,6 +75,32 @@ def negligible_fraction(tol: Tolerances) -> Array:
     )
 
 
-def least_decrease(problem: Problem, eps: float) -> float:
-    """The least relative decrease of f that counts as progress."""
-    return float(max(eps**0.5, LEAST_DECREASE_WITH_KINKS if problem.kinks else 0))
+def feasibility_limit(
+    tol: Tolerances, values: Array, length: Array, norms: Array, scaled: Array, terms: Array
+) -> Array:
+    """The violation that the relative test allows each constraint.
+
+    The limit is the fraction tol of the constraint's value and of its size, plus the rounding error
+    of its `terms`. The size is the norm of its gradient times the `length` of x, counted up to 1.
+    The size is at most that in the `scaled` variables, or a variable in tiny units would loosen it.
+    """
+    size = xp.minimum(xp.clip(length, default_magnitude(values), 1) * norms, scaled)
+    rounding = xp.minimum(CONSTRAINT_ROUNDING * xp.eps(values), tol.relative)
+    return tol.relative * (abs(values) + size) + rounding * terms
+
+
+def stationarity_limits(
+    tol: Tolerances, free: Array, active: Array, terms: Array, curvature: Array, change: Array
+) -> tuple[Array, Array]:
+    """The target for the stationarity residual, and the looser limit for an acceptable point.
+
+    The target is the fraction tol of the gradient on the `free` variables, plus the rounding error
+    of all the `terms` of the residual, plus the effect of a relative `change` of x that counts as
+    zero. `curvature` is |∇²f|·|x|. The looser limit also counts the gradient that `active` bounds
+    balance. The arguments may be norms, or vectors with an entry for each variable.
+    """
+    rounding = xp.minimum(ROUNDING * xp.eps(terms), tol.relative)
+    target = tol.relative * free + rounding * terms + change * curvature
+    zero = negligible_fraction(tol)
+    more_change = xp.minimum((ACCEPTABLE_FACTOR - 1) * zero, tol.relative - zero)
+    return target, target + tol.relative * active + more_change * curvature

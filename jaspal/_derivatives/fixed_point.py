@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaspal._backend import xp
-from jaspal._problem import scaling, units
+from jaspal._problem import ruiz, scaling, units
 from jaspal._problem.hessians import EstimatedMagnitudes, Product
 from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
@@ -85,9 +85,9 @@ def _variable_scales(problem: Problem, at: Local) -> Array:
     scale is raised so far that the scaled entry of x becomes negligible.
     """
     solver_scales = scaling.choose(problem, at, densely=False).to_user(jnp.ones_like(at.x))
-    equilibrated = units.equilibrate(
-        at.hessian.magnitudes(), solver_scales, units.NOISY_TARGET_RATIO
-    )[0]
+    equilibrated = ruiz.equilibrate(
+        at.hessian.magnitudes(), solver_scales, units.EVEN_IF_NOISY
+    ).after
     most = abs(at.x) / xp.positive_or_one(NEGLIGIBLE * xp.largest(at.x / equilibrated))
     return problem.h.equalise_within_terms(jnp.clip(most, solver_scales, equilibrated), jnp.min)
 
@@ -135,10 +135,8 @@ def _snapped_to_bounds(problem: Problem, scales: Scales, x: Array, p: Array, Ax:
         jnp.where(p == 0, v, term._project(p * np.inf)) if isinstance(term, Box) else v
         for term, p, v in S._parts(p, value)
     ]
-    bound, roundoff = (
-        S._join(bounds),
-        xp.eps(x) ** ON_BOUND_POWER * xp.norm(x / scales.x) / scales.rows,
-    )
+    bound = S._join(bounds)
+    roundoff = xp.eps(x) ** ON_BOUND_POWER * xp.norm(x / scales.x) / scales.rows
     return jnp.where(abs(bound - value) <= roundoff, bound + (Ax - value), Ax)
 
 

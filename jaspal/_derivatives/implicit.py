@@ -70,10 +70,8 @@ def _tangent_on_active_set(
 ) -> Pair:
     """The tangent (dx, dp), from the optimality conditions on the active set."""
     (active_set, y), (m, n) = polyhedral.face(problem, *pair), problem.A.shape
-    z, inverse = (
-        jnp.concatenate([*pair, y[n + m :]]),
-        polyhedral.inverse_on_active_set(solver, problem, active_set, pair[0], y, solved),
-    )
+    z = jnp.concatenate([*pair, y[n + m :]])
+    inverse = polyhedral.inverse_on_active_set(solver, problem, active_set, pair[0], y, solved)
     jacobian = jax.linearize(partial(polyhedral.residual, problem, active_set), z)[1]
     rhs = in_theta(lambda theta: polyhedral.residual(theta, active_set, z))
     dz = lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), symmetric=True)

@@ -93,18 +93,24 @@ def point(problem: Problem, active_set: Face, z: Array) -> tuple[Array, Array]:
     )
 
 
+def with_constraint_terms(
+    problem: Problem, terms: Intervals, x: Array, gradient: Array, y: Array
+) -> Array:
+    """`gradient` + Jᵀy, where y holds the multipliers of the constraints and then of the sums."""
+    m = problem.A.shape[0]
+    gradient = gradient + problem.A.pullback(x, y[:m])
+    return gradient if terms.sums is None else gradient + xp.matmul(y[m:], terms.sums)
+
+
 def residual(problem: Problem, active_set: Face, z: Array) -> Array:
     """The Lagrangian's gradient in the free variables, and the violation of each active row.
 
     The result is 0 at each position where z has no unknown.
     """
-    (terms, bounds, slopes), (m, n) = _bounds_and_slopes(problem, active_set), problem.A.shape
+    (terms, bounds, slopes), n = _bounds_and_slopes(problem, active_set), problem.variables.size
     x, y = point(problem, active_set, z)
     _, gradient, v = linearisation.values(problem, terms, x)
-    stationarity = gradient + slopes[:n] + problem.A.pullback(x, y[:m])
-    stationarity = (
-        stationarity if terms.sums is None else stationarity + xp.matmul(y[m:], terms.sums)
-    )
+    stationarity = with_constraint_terms(problem, terms, x, gradient + slopes[:n], y)
     violation = jnp.where(active_set.active, v - bounds, 0)
     return jnp.concatenate([jnp.where(active_set.active[:n], 0, stationarity), violation[n:]])
 

@@ -160,13 +160,10 @@ def _point(problem: Problem, centre: Centre, z: Array) -> tuple[Array, Array]:
 
 def _residual(problem: Problem, centre: Centre, unknown: Array, z: Array) -> Array:
     """The conditions that define the centre, which are 0 at its z."""
-    terms, (x, y), (m, n) = _terms(problem, centre), _point(problem, centre, z), problem.A.shape
+    terms, (x, y), n = _terms(problem, centre), _point(problem, centre, z), problem.variables.size
     _, gradient, v = linearisation.values(problem, terms, x)
     slopes = _slopes(terms, centre, v)
-    stationarity = gradient + slopes[:n] + problem.A.pullback(x, y[:m])
-    stationarity = (
-        stationarity if terms.sums is None else stationarity + xp.matmul(y[m:], terms.sums)
-    )
+    stationarity = polyhedral.with_constraint_terms(problem, terms, x, gradient + slopes[:n], y)
     rows = jnp.where(terms.fixed, v - jnp.where(terms.fixed, terms.lower, 0), 0)[n:]
     rows += jnp.where(terms.fixed[n:], 0, centre.C[n:] * (slopes[n:] - y))
     return jnp.where(unknown, jnp.concatenate([stationarity, rows]), 0)
@@ -194,10 +191,8 @@ def of(
         return lax.custom_linear_solve(jacobian, b, *[lambda _, b: inverse(b)] * 2)
 
     def point(theta: Problem) -> Array:
-        known, residual = (
-            jnp.where(is_row, at.y, at.inner),
-            functools.partial(_residual, theta, centre, unknown),
-        )
+        known = jnp.where(is_row, at.y, at.inner)
+        residual = functools.partial(_residual, theta, centre, unknown)
         x, y = _point(theta, centre, lax.custom_root(residual, known, lambda _, z: z, linear))
         return jnp.concatenate([x, y[: len(p)]])
 

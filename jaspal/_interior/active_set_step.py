@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import flow, xp
+from jaspal._core import closeness, failure
 from jaspal._core.status import RUNNING
 from jaspal._interior import active_set, barrier_step, termination
 from jaspal._interior.direction import Direction
@@ -44,12 +45,6 @@ NEAR = 30  # a Newton step within this multiple of its limit counts as nearly co
 FAILURES_IF_NEAR, FAILURES_IF_FAR = 2, 4
 # A feasible point whose step is shorter than this, in typical magnitudes, competes for best point.
 SHORT_STEP = 1e-3
-# Constraints count as infeasible if the multipliers prove that no feasible point lies within a
-# distance, in typical magnitudes of x. A larger distance is safer, but leaves more infeasible
-# problems to stall. The distance is lower where the point is known to minimise the violation.
-SEPARATION_POWER = -0.75  # of ε, at any point
-SEPARATION_IF_STATIONARY = 300  # the stationarity test passes
-SEPARATION_IF_ACCEPTABLE = 10  # all the residuals are acceptable
 
 
 def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
@@ -144,7 +139,9 @@ def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tupl
             progress=progress._replace(retries=progress.retries + 1),
         )
 
-    proof = _proves_infeasibility(found, xp.eps(here.x))
+    proof = failure.proves_infeasibility(
+        found.separation, found.stationarity_error <= 1, found.acceptable
+    )
     near = testable & (found.feasibility_error <= 1) & (length < SHORT_STEP)
     events = Events.none(here.x)._replace(
         solved=solved & ~checks_saddle,
@@ -219,7 +216,7 @@ def _has_stalled(state: State, acceptable: Array, failures: Array) -> Array:
     # Near the level of roundoff, barrier steps still improve their estimate of the active set,
     # though their error hardly falls.
     may_improve = state.memory.feasible & ~(acceptable | state.best.acceptable)
-    grace = xp.where(may_improve & (idle_steps <= barrier_step.MAX_IDLE_STEPS), GRACE, xp.ZERO)
+    grace = xp.where(may_improve & (idle_steps <= failure.MAX_IDLE), GRACE, xp.ZERO)
     return barrier_step.is_stalled(idle_steps - grace, error) | (failures >= MAX_FAILURES)
 
 
@@ -237,13 +234,6 @@ def _stops_at_acceptable(
     # After a long run with acceptable residuals only roundoff is left, so one failure is enough.
     enough = xp.where(found.acceptable & (state.progress.steps >= min_steps), 1, enough)
     return (acceptable | state.best.acceptable) & (failures >= enough)
-
-
-def _proves_infeasibility(found: Residuals, eps: float) -> Array:
-    """Whether the multipliers put every feasible point far enough away to count as a proof."""
-    proof = found.separation > eps**SEPARATION_POWER
-    proof |= found.acceptable & (found.separation > SEPARATION_IF_ACCEPTABLE)
-    return proof | ((found.stationarity_error <= 1) & (found.separation > SEPARATION_IF_STATIONARY))
 
 
 def _with_singular_bounds(here: Evaluation, state: State, dropped: Array) -> tuple[State, Array]:
@@ -273,16 +263,14 @@ def _check_saddle(here: Evaluation, state: State, direction: Direction) -> tuple
     Each active set gets two iterations, since the first only begins the inverse iteration for its
     direction. At a saddle point the phase restarts a short way along that direction.
     """
-    terms, found, progress, side = (
-        here.terms,
-        direction.eigenpair,
-        state.progress,
-        state.active_iterate.side,
-    )
+    terms = here.terms
+    found = direction.eigenpair
+    progress = state.progress
+    side = state.active_iterate.side
     sizes, decides = here.metric.sizes, progress.saddle_checks % 2 == 0
     dv = here.local.pushforward(found.u * sizes[: here.n])
     inward = active_set.inward_directions(terms, here.v, sizes, side) * dv / sizes
-    sign = xp.where((inward * abs(inward)).sum() < 0, -1, xp.like(1, dv))
+    sign = closeness.feasible_sign(inward)
     crossed, is_negative = sign * inward < -(xp.eps(dv) ** 0.5), found.curvature < 0
     new_side = xp.where(crossed & decides, terms.either(xp.sign(sign * dv), 0 * side), side)
     saddle = decides & is_negative & ~crossed.any()

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import flow, xp
-from jaspal._core import tolerances
+from jaspal._core import failure
 from jaspal._interior import active_set, barrier, certificates, line_search
 from jaspal._interior.direction import Direction
 from jaspal._interior.evaluation import Evaluation
@@ -20,11 +20,7 @@ from jaspal._interior.phases import Events
 from jaspal._interior.state import ON_BARRIER, Progress, State
 from jaspal._problem import linearisation
 
-# A phase has stalled after this many steps without progress. A higher limit rescues more slow
-# solves, and delays the report of those that fail.
-MAX_IDLE_STEPS = 50
-FEW_IDLE_STEPS = 4  # the limit once the error is below √ε, or if the steps are also tiny
-PROGRESS = 0.7  # the error or the violation makes progress if it falls to this part of its record
+FEW_IDLE_STEPS = 4  # idle steps that make a stall if the error is below √ε or the steps are tiny
 NEARLY_FEASIBLE = 1e-2  # in a QP, a lower value is progress only below this scaled violation
 TINY_STEP = 0.01  # a step length below which the line search has all but failed
 TINY_STEP_COST, NO_STEP_COST = 3, 5  # such steps count as this many idle ones
@@ -38,9 +34,7 @@ HEAVY_MULTIPLIERS_POWER = -0.3  # of ε: multipliers over the objective scale
 FAR_SEPARATION = 100  # typical magnitudes of x within which no feasible point lies
 HIGH_ROUNDOFF = 0.1  # the roundoff of the multipliers, over the tolerance
 
-# A problem counts as unbounded only if f still falls almost linearly at a huge feasible x. Higher
-# limits protect distant minimisers, but x must reach them before f is lost in roundoff.
-HUGE_X_FLOAT64, HUGE_X_FLOAT32 = 1e14, 1e9
+# A problem counts as unbounded only if f still falls almost linearly at a huge feasible x.
 RAY_STEP = 0.3  # the least move of x, in its typical magnitudes
 RAY_CURVATURE = 0.01  # the largest curvature along the step, over the descent
 RAY_DECREASE = 1e3  # the least fall of the value below 0, over the magnitude of the first value
@@ -66,7 +60,7 @@ def enter(here: Evaluation, state: State) -> State:
 
 
 def is_stalled(idle_steps: Array, error: Array) -> Array:
-    return (idle_steps > MAX_IDLE_STEPS) | (
+    return (idle_steps > failure.MAX_IDLE) | (
         (idle_steps > FEW_IDLE_STEPS) & (error < xp.eps(error) ** 0.5)
     )
 
@@ -125,6 +119,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         value=xp.where(fell.violation, value, xp.where(fell.value, value, progress.value)),
         undefined=undefined,
         skips_corrector=(t < longest / 1000) & is_non_qp,
+        # Slow Gauss-Newton steps suggest a nonzero residual, which needs Newton steps.
         exact=xp.where(progress.exact, ~system.is_shifted, ~(t * lengths.gain > value / 20)),
         mu_cap=progress.mu_cap * xp.where(prediction.raised & (longest > 0.05), 0.8, xp.like(1, t)),
         drift=progress.drift * xp.where(direction.is_flat & (x_move > 1), 1 + x_move, 1),
@@ -228,10 +223,10 @@ def _measure_progress(
     # because the steps shrink, which is no progress.
     on_kink = radius < KINK_RADIUS if problem.kinks else xp.NO
     size = xp.where(on_kink, abs(value), xp.minimum(abs(value), value_terms))
-    margin = tolerances.least_decrease(problem, eps) * size + 10 * rounding
+    margin = failure.least_decrease(problem, eps) * size + 10 * rounding
     fell = _Fell(
-        error < PROGRESS * progress.error,
-        (violation < PROGRESS * progress.violation) & (violation > eps**0.5),
+        error < failure.PROGRESS * progress.error,
+        (violation < failure.PROGRESS * progress.violation) & (violation > eps**0.5),
         (value < progress.value - margin) & ((violation < NEARLY_FEASIBLE) | here.is_non_qp),
     )
     cost = flow.first(
@@ -290,7 +285,7 @@ def _seems_infeasible(here: Evaluation, stuck: Array) -> Array:
 
 def _falls_far_away(here: Evaluation, lengths: Lengths, x_move: Array, violation: Array) -> Array:
     """Whether f still falls almost linearly at a huge feasible x, so that it is unbounded."""
-    far = here.metric.extent > (HUGE_X_FLOAT64 if xp.eps(x_move) < 1e-10 else HUGE_X_FLOAT32)
+    far = here.metric.extent > failure.ray_length(x_move)
     falls = (
         (x_move > RAY_STEP)
         & (lengths.descent < 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._backend import flow, xp
-from jaspal._core.tolerances import STEP_FACTOR
+from jaspal._core.closeness import STEP_FACTOR
 from jaspal._interior import barrier, certificates, negative_curvature, newton_system
 from jaspal._interior.barrier import Prediction
 from jaspal._interior.evaluation import Evaluation
@@ -34,11 +34,9 @@ def find(here: Evaluation) -> Direction:
     solution and do not seem to follow a ray.
     """
     system, terms, state, zero = here.system, here.terms, here.state, xp.like(0, here.x)
-    eigenpair, prediction, progress = (
-        negative_curvature.improve(system, state.eigenvector),
-        None,
-        state.progress,
-    )
+    eigenpair = negative_curvature.improve(system, state.eigenvector)
+    prediction = None
+    progress = state.progress
     if not flow.is_known_true(here.on_active_set):
         prediction = barrier.predict(
             terms, state.interior, system, progress.mu_cap, here.is_non_qp, progress.skips_corrector

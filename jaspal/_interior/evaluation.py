@@ -6,8 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import flow, xp
-from jaspal._core import tolerances
-from jaspal._core.status import RUNNING, Cause
+from jaspal._core import faults, tolerances
 from jaspal._interior import active_set, barrier, metric, optimality, parts
 from jaspal._interior.metric import Metric
 from jaspal._interior.newton_system import MAX_RADIUS, Controls, Equations, System
@@ -69,10 +68,10 @@ class Evaluation:
         at, size = self.state.interior, len(self.y)
         gradient = xp.pad(self.gradient + self.local.J.adjoint(at.y[self.n :]), size)
         curvature = xp.pad(self.local.weight * self.local.H.diagonal(), size)
-        new, progress = (
-            barrier.with_raised_multipliers(self.terms, at, gradient, curvature, self.metric.sizes),
-            self.state.progress,
+        new = barrier.with_raised_multipliers(
+            self.terms, at, gradient, curvature, self.metric.sizes
         )
+        progress = self.state.progress
         progress = progress._replace(
             skips_corrector=progress.skips_corrector | (new.z != at.z).any()
         )
@@ -81,10 +80,8 @@ class Evaluation:
 
     def _inverse_penalty(self, sizes: Array) -> Array:
         """The inverse of the penalty weight on each constraint in a restoration."""
-        place, rows = (
-            np.arange(len(sizes)),
-            xp.where(self.state.phase == LEAST_VIOLATION, 1, sizes**2),
-        )
+        place = np.arange(len(sizes))
+        rows = xp.where(self.state.phase == LEAST_VIOLATION, 1, sizes**2)
         return xp.where((place >= self.n) & (place < self.n + self.m), rows, 0)
 
     def _penalty_multipliers(self, inverse_penalty: Array) -> Array:
@@ -251,10 +248,8 @@ class Evaluation:
 
         def for_barrier() -> tuple[Array, Array, Array]:
             at = state.interior
-            C, damped = (
-                barrier.inverse_sigma(terms, at, unit_curvature),
-                state.progress.damps_narrow & self.narrow,
-            )
+            C = barrier.inverse_sigma(terms, at, unit_curvature)
+            damped = state.progress.damps_narrow & self.narrow
             return xp.where(damped, xp.minimum(C, 0.1 / unit_curvature), C), at.y, self.v - at.inner
 
         C, y, residual = flow.either(self.on_active_set, for_active_set, for_barrier)
@@ -322,12 +317,8 @@ class Evaluation:
     @functools.cached_property
     def fault(self) -> Array:
         """What is not finite here, or RUNNING."""
-        return flow.first(
-            (xp.isnan(self._sums[4]), Cause.BAD_ROWS),
-            (~xp.isfinite(self.values.f), Cause.BAD_VALUE),
-            (xp.isnan(self._sums[5]), Cause.BAD_GRADIENT),
-            otherwise=RUNNING,
-        )
+        bad_constraints, bad_gradient = map(xp.isnan, self._sums[4:])
+        return faults.in_evaluation(bad_constraints, self.values.f, bad_gradient)
 
     def point(self, acceptable: Array, distance: Array) -> Point:
         """The iterate with the residuals of the user's problem, whatever the phase."""

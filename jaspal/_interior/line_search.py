@@ -40,10 +40,8 @@ class Merit(NamedTuple):
         )
         costs = costs if terms.weight is None else costs + terms.weight[None] * s
         r = (values.v - (at.inner + t * along.inner))[n:]
-        soft, hard = (
-            xp.where(inverse_penalty[n:] > 0, r * r / inverse_penalty[n:], 0),
-            xp.where(inverse_penalty[n:] > 0, 0, r),
-        )
+        soft = xp.where(inverse_penalty[n:] > 0, r * r / inverse_penalty[n:], 0)
+        hard = xp.where(inverse_penalty[n:] > 0, 0, r)
         cost, penalty, constraint_terms, square, slope = xp.totals(
             costs[0] + costs[1],
             soft,
@@ -74,10 +72,8 @@ def search(
 ) -> Found:
     """Backtrack from the `longest` step, unless it is 0. `noise` is the merit's roundoff."""
     value, constraint_terms, violation, slope = merit(at, along, here, 0 * longest)
-    objective_scale, noise = (
-        merit.system.metric.objective_scale,
-        noise + 10 * xp.eps(value) * abs(value),
-    )
+    objective_scale = merit.system.metric.objective_scale
+    noise = noise + 10 * xp.eps(value) * abs(value)
 
     def trial(last: Found) -> Found:
         t = last.t / xp.where(last.trials == 0, 1, xp.where(last.trials < 8, 2, xp.like(5, value)))

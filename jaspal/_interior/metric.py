@@ -15,16 +15,14 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaspal._backend import flow, xp
-from jaspal._problem import blocks, linearisation
+from jaspal._problem import blocks, linearisation, ruiz
 from jaspal._problem.intervals import Intervals
 from jaspal._problem.linearisation import Matrices, Values
 from jaspal._problem.problem import Problem
 
-RUIZ_SWEEPS = 10  # the most sweeps of Ruiz's equilibration at the start; later iterates take one
+RUIZ_SWEEPS = ruiz.MAX_SWEEPS  # the most sweeps at the start of a phase; later iterates take one
 EVEN = 0.25  # equilibration goes on while the least column norm is below this part of the largest
-RESCALE_FACTOR = (  # the factor by which the scales of a non-QP may be off before they change
-    8  # the factor by which the scales of a curved problem may be off before they change
-)
+RESCALE_FACTOR = 8  # the factor by which the scales of a non-QP may be off before they change
 SPREAD = 30  # the factor by which a first scale may differ from the one that its curvature asks for
 PROBE = 0.01  # the fraction of its size by which x moves to measure a constraint's curvature
 # A constraint's gradient counts as vanishing if its second-order change exceeds this multiple of
@@ -75,10 +73,6 @@ def blank(v: Array) -> Metric:
     return Metric(Scales(ones, ones, ones), one, one, xp.NO, ones, one, one, one, one, ones, ones)
 
 
-def _over_largest(v: Array) -> Array:
-    return v / xp.positive_or_one(v.max())
-
-
 def _equilibrated(
     local: Matrices, d: Array, sweeps: Array, rows_count: bool, slopes: Array | None
 ) -> Array:
@@ -87,25 +81,17 @@ def _equilibrated(
     Unless `rows_count` is set, J scales only the variables without curvature. The `slopes` of f
     scale the variables that appear in neither matrix.
     """
-    transposed = local.abs_J.transposed()
+    jacobian_norms = ruiz.jacobian_norms(local.abs_J)
 
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        d, _, count = state
-        curvature = _over_largest(d * local.abs_H.row_maxima(d))
-        in_rows = d * transposed.row_maxima(1 / xp.positive_or_one(local.abs_J.row_maxima(d)))
-        column = (
-            xp.maximum(curvature, in_rows)
-            if rows_count
-            else xp.where(curvature > 0, curvature, in_rows)
-        )
-        column = (
-            column if slopes is None else xp.where(column > 0, column, _over_largest(d * slopes))
-        )
-        column = xp.positive_or_one(column)
-        uneven = column.min() < EVEN
-        return xp.where(uneven, d / xp.sqrt(column), d), uneven, count + 1
+    def combined(d: Array, curvature: Array) -> Array:
+        column = jacobian_norms(d)
+        column = xp.maximum(curvature, column if rows_count else xp.where(curvature > 0, 0, column))
+        if slopes is None:
+            return column
+        return xp.where(column > 0, column, ruiz.over_largest(d * slopes))
 
-    return flow.loop(lambda state: state[1] & (state[2] < sweeps), sweep, (d, xp.YES, xp.ZERO))[0]
+    end = ruiz.equilibrate(local.abs_H, d, EVEN, combined, sweeps)
+    return xp.where(end.uneven, end.after, end.before)
 
 
 def _of(local: Matrices, d: Array) -> Scales:
@@ -163,11 +149,8 @@ def scales(
     """The scales of a non-QP, from the scales d of the last iterate, and `_max_length`."""
     x = abs(at.v[: len(d)])
     new = _equilibrated(local, d, sweeps, not problem.A.is_affine, abs(at.gradient))
-    # Where f happens to be flat, its curvature says nothing of the size of a variable.
     longest = (x / new).max() if hints is None else _longest(problem, at, _of(local, new), hints)
-    share = x / new / xp.positive_or_one(longest) / SMALL_ENTRY
-    usual = d * xp.where(share >= 1, new / d, 0).max()
-    new = xp.where(x == 0, new, xp.minimum(new, xp.maximum(share * new, usual)))
+    new = ruiz.with_limited_growth(new, d, x, SMALL_ENTRY * longest)
     changes = (new / d).max() > RESCALE_FACTOR
     if hints is not None:
         # A coefficient that happens to be tiny must not make a variable far larger than its bounds.
@@ -206,7 +189,7 @@ def constant(
     # A variable that is in neither matrix has only its slope.
     d, slopes = found.scales[:n], abs(problem.f.value_and_gradient(zero)[1])
     alone = (found.curvatures[:n] == 0) & (local.abs_J.adjoint(found.norms[n:]) == 0)
-    slope = _over_largest(d * slopes)
+    slope = ruiz.over_largest(d * slopes)
     d = xp.where(alone & (slope > 0) & (slope < EVEN) & (sweeps > 0), d / slope, d)
     return local, found._replace(scales=xp.concatenate([d, found.scales[n:]]))
 

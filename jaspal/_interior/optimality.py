@@ -11,10 +11,6 @@ from jaspal._interior.metric import Metric
 from jaspal._problem.intervals import Intervals
 from jaspal._problem.linearisation import Matrices
 
-# The allowances for roundoff, in multiples of ε times the terms of a residual. With less, a solve
-# may stall on roundoff. With more, a real residual may pass.
-FEASIBILITY_ROUNDOFF, STATIONARITY_ROUNDOFF = 4, 100
-
 
 class Residuals(NamedTuple):
     p: Array  # a subgradient for each entry of v
@@ -35,13 +31,8 @@ class Residuals(NamedTuple):
 
 def feasibility_tolerance(tol: Tolerances, metric: Metric, v: Array, row_terms: Array) -> Array:
     """The violation that the relative test allows each constraint, given the size of its terms."""
-    eps, scaled = xp.eps(v), metric.scales
-    length = xp.clip(metric.extent, tolerances.default_magnitude(v), 1)
-    size = xp.minimum(length * scaled.norms, metric.lengths * scaled.scales)
-    return (
-        tol.relative * (abs(v) + size)
-        + xp.minimum(FEASIBILITY_ROUNDOFF * eps, tol.relative) * row_terms
-    )
+    norms, scaled = metric.scales.norms, metric.lengths * metric.scales.scales
+    return tolerances.feasibility_limit(tol, v, metric.extent, norms, scaled, row_terms)
 
 
 def residuals(
@@ -69,21 +60,14 @@ def residuals(
     # gradient entry that an active bound balances must not loosen the limit.
     reference = xp.where(inverse_penalty.any() | (terms.weight is not None), w_terms, abs(gradient))
     reference = xp.where((x == terms.lower[:n]) | (x == terms.upper[:n]), 0, reference)
-    limit = (
-        tol.relative * reference + xp.minimum(STATIONARITY_ROUNDOFF * eps, tol.relative) * w_terms
-    )
-    limit += xp.where(metric.vanishes, tol.relative, fine) * hessian_terms
-    loose_limit = (
-        limit
-        + tol.relative * abs(gradient)
-        + xp.minimum(2 * fine, tol.relative - fine) * hessian_terms
+    change = xp.where(metric.vanishes, tol.relative, fine)
+    limit, loose_limit = tolerances.stationarity_limits(
+        tol, reference, abs(gradient), w_terms, hessian_terms, change
     )
 
     row_terms, violation = local.abs_pushforward(x), r - inverse_penalty * p
-    scale, allowed = (
-        sizes / metric.weights[:n] / metric.objective_scale,
-        feasibility_tolerance(tol, metric, v, row_terms),
-    )
+    scale = sizes / metric.weights[:n] / metric.objective_scale
+    allowed = feasibility_tolerance(tol, metric, v, row_terms)
     vectors = w, limit, loose_limit, w * scale, limit * scale, loose_limit * scale
     infeasible, *squares, rr, dual_square, normal, gap, quadratic_terms = xp.reductions(
         (tolerances.ratio(abs(violation), allowed),),

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import flow, xp
-from jaspal._core import solution
+from jaspal._core import failure, solution
 from jaspal._core.solution import Counts, Solution, Steps
 from jaspal._core.status import RUNNING, Cause
 from jaspal._interior import active_set, newton_system
@@ -26,11 +26,6 @@ from jaspal._interior.state import (
 # between phases, at the price of giving up on a problem that needs more.
 MAX_RESTARTS = 6
 RESTART_BOUND_PUSH = 0.3  # the bound push of a restart, unless the event gives another
-# x has diverged beyond this power of the largest float, a little before its square overflows.
-OVERFLOW_POWER = 0.4
-# A point proves feasibility only if x has grown by less than this power of ε along flat
-# directions. Farther out, the allowance for roundoff could hide a real violation.
-FEASIBLE_DRIFT_POWER = -0.5
 UNRELIABLE_DISTANCE = 1e30  # finite, but so large that any later point is preferred
 
 
@@ -59,11 +54,11 @@ class Events(NamedTuple):
 def conclude(here: Evaluation, state: State, events: Events) -> State:
     """The state for the next iteration, with the cause of termination if the solve ends."""
     task, old, known, optimising = here.task, here.state, state.memory, here.optimising
-    first, eps = old.iterations == 0, xp.eps(here.x)
+    first = old.iterations == 0
     ends = events.solved | events.stalled
     restored = _is_restored(here, events, ends)
     feasible = known.feasible | (
-        (here.is_feasible | restored) & (old.progress.drift < eps**FEASIBLE_DRIFT_POWER)
+        (here.is_feasible | restored) & failure.can_prove_feasibility(old.progress.drift)
     )
     ray, may_restart = known.ray | (events.ray & optimising), known.restarts < MAX_RESTARTS
     phase = _next_phase(here, events, restored, ray, feasible, may_restart)
@@ -153,7 +148,7 @@ def _cause(
     acceptable = events.acceptable | old.best.acceptable
     value_is_roundoff = events.value_is_roundoff & optimising
     infeasible = Cause.INFEASIBLE if task.problem.A.is_affine else Cause.LOCALLY_INFEASIBLE
-    overflows = ~(here.metric.extent < float(np.finfo(here.x.dtype).max) ** OVERFLOW_POWER)
+    overflows = failure.overflows(here.metric.extent)
     return flow.first(
         (task.fault != RUNNING, task.fault),
         (first & (here.fault != RUNNING), here.fault),
@@ -212,9 +207,9 @@ def _with_best_point(here: Evaluation, state: State, events: Events) -> State:
             else (system.rho + system.inverse.shift, system.delta)
         )
         stepsize, penalty = (1 / xp.maximum(step, xp.eps(step) ** 2) for step in steps)
-        done = counts(here.task, state)
-        entries = xp.like(done.iterations, now.x), *now[3:6], stepsize, penalty
-        recording = solution.recorded(state.history, done.outer, entries)
+        recording = solution.recorded(
+            state.history, counts(here.task, state), now, stepsize, penalty
+        )
         state = state._replace(history=xp.where(iterations > 1, recording, state.history))
     return state._replace(last=now)
 
@@ -235,15 +230,11 @@ def counts(task: Task, state: State) -> Counts:
 
 
 def result(task: Task, state: State, at: Point) -> Solution:
-    """The solution at a point.
-
-    The `Steps` of the solution are 0, except that `c` holds μ if barrier steps were cut short, so
-    that a warm start can resume them.
-    """
-    zero, (_, _, s, z) = xp.like(0, at.x), state.interior
+    """The solution at a point. If barrier steps were cut short, it keeps μ for a warm start."""
+    _, _, s, z = state.interior
     gap, count = xp.totals(s * z, xp.like(task.terms.has_slack, s))
     was_on_barrier = (
         ~state.progress.before_barrier & (state.phase == OPTIMISE) & (at.distance == np.inf)
     )
-    steps = Steps(zero, xp.where(was_on_barrier, gap / xp.maximum(count, 1), 0), zero)
+    steps = Steps.of_barrier(xp.where(was_on_barrier, gap / xp.maximum(count, 1), 0))
     return solution.of(task.problem, at, counts(task, state), state.cause, steps, state.history)

@@ -41,7 +41,7 @@ class Solve:
     def current(self) -> tuple[Solution, tuple[Array, Array]]:
         last = self.state.last
         assert last is not None
-        return self.solution(last), (last.stationarity_error, last.feasibility_error)
+        return self.solution(last), last.errors
 
     def handover(self) -> Request | None:
         """The request with which another method can go on from here; None if the solve ended."""

@@ -7,15 +7,19 @@ barrier steps come close to a solution, they hand their estimate of the active s
 active-set steps.
 """
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaspal._backend import flow, xp
+from jaspal._backend import xp
+from jaspal._core import faults
+from jaspal._core.point import Certified
 from jaspal._core.request import Request
 from jaspal._core.solution import Counts
-from jaspal._core.status import RUNNING, Cause
+from jaspal._core.status import RUNNING
 from jaspal._core.tolerances import Tolerances
 from jaspal._interior import active_set, barrier, metric, negative_curvature, newton_system, parts
 from jaspal._interior.metric import Metric, Scales
@@ -52,18 +56,9 @@ class Task(NamedTuple):
     fault: Array  # the cause for which the input is invalid, or RUNNING
 
 
-class Point(NamedTuple):
-    """A candidate solution with its residuals, in the user's units."""
-
-    x: Array
-    multipliers: Array
-    residual: Array
-    value: Array
-    stationarity: Array
-    feasibility: Array
-    stationarity_error: Array
-    feasibility_error: Array
-    acceptable: Array
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False)
+class Point(Certified):
     distance: Array  # the Newton step over its limit; see `phases.Events`
 
 
@@ -81,9 +76,7 @@ class Progress(NamedTuple):
     violation: Array  # the scaled violation when it last made progress
     value: Array  # the objective when it or the violation last made progress
     undefined: Array  # the last line search met NaN or infinity
-    skips_corrector: (  # the next barrier step has no corrector, as after a failed descent
-        Array  # the next barrier step has no corrector, as after one that did not descend
-    )
+    skips_corrector: Array  # the next barrier step has no corrector, as after a failed descent
     exact: Array  # a restoration takes Newton steps, and not Gauss-Newton steps
     mu_cap: Array  # the fraction of `barrier.MAX_RAISED_MU` to which μ may still be raised
     drift: Array  # the factor by which x has grown along directions without curvature
@@ -154,19 +147,6 @@ def new_progress(x: Array) -> Progress:
     )
 
 
-def _fault(problem: Problem, x0: Array, x: Array, p: Array) -> Array:
-    """What is invalid in the problem, the start x0, its projection x or p; or RUNNING."""
-    invalid, empty = problem.faults()
-    start, multipliers, projection = map(xp.isnan, xp.totals(0 * x0, 0 * p, 0 * x))
-    return flow.first(
-        (start | multipliers, Cause.BAD_START),
-        (invalid, Cause.BAD_TERM),
-        (empty, Cause.EMPTY_SET),
-        (projection, Cause.BAD_TERM),
-        otherwise=RUNNING,
-    )
-
-
 def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]:
     """The task and the first state. With `reports`, every iterate is kept as `State.last`."""
     problem, (x0, p, warm) = request.problem, request.origin()
@@ -175,10 +155,8 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
     sweeps = xp.count(metric.RUIZ_SWEEPS if request.options.scaling else 0)
     constant = metric.constant(problem, terms, solver.is_sparse, sweeps, y)
     linear = constant and problem.f.value_and_gradient(xp.full_like(x, 0))[1]
-    fault, has_infinite_bound = (
-        _fault(problem, x0, x, p),
-        ((terms.upper - terms.lower)[: len(x)] == np.inf).any(),
-    )
+    fault = faults.in_input(problem, x0, x, p)
+    has_infinite_bound = ((terms.upper - terms.lower)[: len(x)] == np.inf).any()
     task = Task(
         problem,
         solver,
@@ -196,15 +174,13 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
     )
 
     zeros, nan, inf = xp.cast(np.zeros(len(y)), x.dtype), xp.like(np.nan, x), xp.like(np.inf, x)
-    ones, bound_push = (
-        xp.rows(zeros + 1, zeros + 1),
-        xp.where(warm, WARM_BOUND_PUSH, xp.like(BOUND_PUSH, x)),
-    )
-    mu = xp.where(warm & (request.steps.lam == 0), request.steps.c, 0)
+    ones = xp.rows(zeros + 1, zeros + 1)
+    bound_push = xp.where(warm, WARM_BOUND_PUSH, xp.like(BOUND_PUSH, x))
+    mu = xp.where(warm, request.steps.mu, 0)
     known = parts.unlinked(y, len(x))
     if constant is not None:
         known = known._replace(labels=parts.linked(constant[0], known.labels))
-    unknown = Point(x, p, x, nan, nan, nan, inf, inf, xp.NO, inf)
+    unknown = Point.unknown(x, p, inf)
     return task, State(
         barrier.Iterate(zeros, zeros, ones, ones),
         active_set.Iterate(x, y, zeros),

@@ -20,9 +20,10 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import flow, xp
-from jaspal._core import entrywise, tolerances
-from jaspal._core.entrywise import ROUNDING, Residual
-from jaspal._core.tolerances import STEP_FACTOR, Tolerances
+from jaspal._core import closeness, entrywise, tolerances
+from jaspal._core.closeness import STEP_FACTOR
+from jaspal._core.entrywise import Residual
+from jaspal._core.tolerances import ROUNDING, Tolerances
 from jaspal._interior.newton_system import Lengths, System
 from jaspal._interior.optimality import Residuals
 
@@ -36,7 +37,6 @@ FLAT = 1.4  # a scaled curvature below this power of ε is roundoff, even after 
 CLEARLY_NONZERO = 10  # a variable that exceeds this multiple of its step is not converging to 0
 GRADIENT_ROUNDOFF = 10  # the roundoff of the Lagrangian's gradient, over ε times its terms
 VALUE_ROUNDOFF = 4  # a value within this multiple of its rounding error has cancelled
-FLAT_MINIMUM_GAIN = 100  # times tol²·|value|, a gain that is negligible where the gradient is 0
 
 
 class Trial(NamedTuple):
@@ -163,22 +163,6 @@ def _step_limits(tol: Tolerances, system: System, at: Trial, floors: Array) -> A
     return STEP_FACTOR * tol.relative * x + xp.minimum(zero, floors)
 
 
-def _gains_nothing(
-    tol: Tolerances, found: Residuals, system: System, at: Trial, gain: Array
-) -> Array:
-    """Whether the gain is below tol of the value, or below rounding where the value cancels."""
-    value, eps = abs(at.value), xp.eps(at.x)
-    # The second term is for a minimum at which the gradient, and with it `value_terms`, vanishes.
-    tolerable = tol.relative * (
-        xp.minimum(value, at.value_terms) + FLAT_MINIMUM_GAIN * tol.relative * value
-    )
-    # Far along a ray the value also seems to cancel, and in float32 that begins too early to tell.
-    cancels = (value <= VALUE_ROUNDOFF * found.rounding) & (
-        system.metric.extent < tolerances.DIVERGENCE_SIZE
-    )
-    return gain <= xp.where(cancels & (eps < 1e-10), found.rounding, tolerable)
-
-
 def _far_entries_gain_nothing(
     tol: Tolerances, found: Residuals, at: Trial, far: Array, w_noise: Array, stretch: Array
 ) -> Array:
@@ -194,7 +178,7 @@ def _far_entries_gain_nothing(
 
 def _is_near(tol: Tolerances, system: System, loose: Array, priced_violation: Array) -> Array:
     """Whether the step, which is `loose` times its limit, is short enough to be acceptable."""
-    near = loose * STEP_FACTOR * xp.sqrt(tol.relative) <= 1
+    near = closeness.is_within_sqrt_tol(tol, loose)
     # Where no multipliers exist, as at a cusp, their estimates grow without limit and the step is
     # only a part of the distance. The violation times its multiplier shows the error in the value.
     return near & (
@@ -218,7 +202,10 @@ def _step_gains_nothing(
     taken to be that of a step as long as x.
     """
     stretch = xp.clip(1 / lengths.primal, 1, damping)
-    no_gain = _gains_nothing(tol, found, system, at, lengths.gain * stretch)
+    cancels = abs(at.value) <= VALUE_ROUNDOFF * found.rounding
+    no_gain = lengths.gain * stretch <= closeness.tolerable_decrease(
+        tol, at.value, at.value_terms, found.rounding, cancels, system.metric.extent
+    )
     stretch /= xp.maximum(lengths.primal, 1)
     return no_gain & (
         ~at.optimising | _far_entries_gain_nothing(tol, found, at, excess > 1, w_noise, stretch)

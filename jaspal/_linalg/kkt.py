@@ -19,7 +19,7 @@ from jax import Array
 from jaspal._backend import blas, flow, xp
 from jaspal._backend.blas import Host
 from jaspal._backend.tree import Tree
-from jaspal._linalg import small
+from jaspal._linalg import inertia, small
 from jaspal._problem.linearisation import Matrices
 
 F = TypeVar("F")
@@ -157,29 +157,19 @@ class Inverse(NamedTuple):
 def factorise(
     factors: Factors[F], D: Array, reference_curvature: Array, shift: Array, max_attempts: Array
 ) -> Inverse:
-    """Factorise with inertia correction, which adds shift·reference_curvature to D.
-
-    The first attempt uses the given `shift`. Each further attempt raises the shift, until the
-    inertia is correct or `max_attempts` factorisations have been made.
-    """
+    """Factorise with inertia correction, which adds shift·reference_curvature to D."""
     eps = xp.eps(D)
     roundoff = ROUNDOFF_MULTIPLE * eps * abs(factors.diagonal)
 
-    def attempt(state: tuple[F, Array, Array, Array]) -> tuple[F, Array, Array, Array]:
-        _, _, shift, count = state
-        growth = xp.where(shift < SMALL_SHIFT, FAST_GROWTH, xp.like(SLOW_GROWTH, D))
-        higher = xp.maximum(shift * growth, eps**0.5)
-        shift, margin = flow.choose(
-            count == 0, (shift, xp.like(1, D)), (higher, xp.like(RETRY_MARGIN, D))
-        )
-        return (
-            *factors.factor(D + shift * reference_curvature + margin * roundoff),
-            shift,
-            count + 1,
-        )
+    def attempt(shift: Array, is_retry: Array) -> tuple[F, Array]:
+        margin = xp.where(is_retry, RETRY_MARGIN, xp.like(1, D))
+        return factors.factor(D + shift * reference_curvature + margin * roundoff)
 
-    start = factors.blank(), xp.NO, shift, xp.ZERO
-    factor, definite, shift, _ = flow.loop(lambda s: ~s[1] & (s[3] < max_attempts), attempt, start)
+    def raised(shift: Array) -> Array:
+        growth = xp.where(shift < SMALL_SHIFT, FAST_GROWTH, xp.like(SLOW_GROWTH, D))
+        return xp.maximum(shift * growth, eps**0.5)
+
+    factor, definite, shift = inertia.correct(attempt, raised, factors.blank(), shift, max_attempts)
     return Inverse(functools.partial(factors.solve, factor), definite, shift, roundoff)
 
 

@@ -54,18 +54,14 @@ def solve(
     def later(state: _Refinement, image: Array) -> _Refinement:
         filled = slice(None if xp.in_jax(image) else state.iterations - 1)
         overlaps = xp.matmul(state.images[filled], image)
-        image, direction = (
-            image - xp.matmul(overlaps, state.images[filled]),
-            state.error - xp.matmul(overlaps, state.directions[filled]),
-        )
+        image = image - xp.matmul(overlaps, state.images[filled])
+        direction = state.error - xp.matmul(overlaps, state.directions[filled])
         square, along = xp.dots((image, image), (image, state.error))
         length = xp.where(square > 0, 1 / xp.sqrt(square), 0)
         t, slot = along * length * length, xp.maximum(state.iterations - 1, 0)
         error = state.error - t * image
-        directions, images = (
-            xp.put(state.directions, slot, length * direction),
-            xp.put(state.images, slot, length * image),
-        )
+        directions = xp.put(state.directions, slot, length * direction)
+        images = xp.put(state.images, slot, length * image)
         return _Refinement(
             state.d + t * direction,
             error,

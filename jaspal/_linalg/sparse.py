@@ -91,7 +91,7 @@ def _analyse(keys: bytes, size: int, full_analysis: bool) -> tuple[Host, Host, f
     return slots, matrix, fill.estimate(matrix, full_analysis)
 
 
-_analyse_cached = functools.lru_cache(maxsize=4)(_analyse)
+_analyse_cached = functools.lru_cache(maxsize=4)(_analyse)  # repeated solves share few patterns
 
 
 class Ldl:
@@ -123,10 +123,8 @@ class Ldl:
         H: Host = local.H.values
         entries = np.concatenate([H[self.upper] * float(local.weight), local.J.values])
         self.matrix.data[:] = np.bincount(self.slots, entries, self.matrix.nnz)
-        self.base_diagonal, self.finite = (
-            self.matrix.data[self.diagonal_slots],
-            np.isfinite(entries).all(),
-        )
+        self.base_diagonal = self.matrix.data[self.diagonal_slots]
+        self.finite = np.isfinite(entries).all()
         self.loaded, self.squares = local, local.J.map(lambda values: values * values)
 
     def __call__(self, local: Matrices, C: Array) -> "Ldl":

@@ -71,10 +71,8 @@ class Factor(NamedTuple):
 
 def _round(factor: Factor, tables: tuple[Array, Array, Array]) -> tuple[Factor, None]:
     """One round of the schedule: factorise diagonal tiles, solve the panels, apply the updates."""
-    (tiles, pivots), ((chosen,), (diagonal, off_diagonal), (owner, left, right, target)) = (
-        factor,
-        tables,
-    )
+    (tiles, pivots) = factor
+    ((chosen,), (diagonal, off_diagonal), (owner, left, right, target)) = tables
     last = len(pivots) - 1
     inverses, found = _eliminated(_get(tiles, chosen))
     tiles, pivots = _set(tiles, chosen, inverses), _set(pivots, jnp.minimum(chosen, last), found)

@@ -43,10 +43,8 @@ def _along_separators(pattern: scipy.sparse.csr_array, parents: Host, counts: Ho
     separators = list(range(len(parents)))
     for k in np.flatnonzero(continues_separator)[::-1].tolist():
         separators[k] = separators[parents[k]]
-    first, moved = (
-        np.minimum.reduceat(pattern.indices, pattern.indptr[:-1]),
-        np.empty_like(subtree_sizes),
-    )
+    first = np.minimum.reduceat(pattern.indices, pattern.indptr[:-1])
+    moved = np.empty_like(subtree_sizes)
     moved[np.argsort(separators, kind="stable")] = np.lexsort((first, np.array(separators)))
     return moved
 

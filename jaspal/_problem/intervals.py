@@ -30,7 +30,7 @@ def bound_offset(v: Array) -> Array:
     logarithm, and its derivative, is finite there.
     """
     eps = xp.eps(v)
-    return xp.maximum(2 * eps * xp.finite_part(abs(v)), eps ** (2.5 if eps < 1e-10 else 2))
+    return xp.maximum(2 * eps * xp.finite_part(abs(v)), eps ** (2.5 if xp.is_double(v) else 2))
 
 
 class ActiveSet(NamedTuple):

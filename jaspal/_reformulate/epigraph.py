@@ -219,10 +219,8 @@ def of(problem: Problem) -> Epigraph | None:
         f = QuadraticForm(f.Q.padded_to((z.size, z.size)), xp.pad(f.c, z.size))
     else:
         f = GeneralObjective(*smooth(0, f))
-    (Ax, constraint_values, penalty_values), gaps = (
-        rows.abstract(),
-        jax.ShapeDtypeStruct(binding.shape, x.dtype),
-    )
+    (Ax, constraint_values, penalty_values) = rows.abstract()
+    gaps = jax.ShapeDtypeStruct(binding.shape, x.dtype)
     # An entry of t that replaces nothing is fixed at 0.
     t_bound = xp.where(replaced, math.inf, 0)
     lifted = Problem(

@@ -76,8 +76,6 @@ def _run(
     solution = jax.tree.map(jnp.asarray, restarts.result(request.problem, end, end.watch.best))
     if solver is None:
         return solution
-    needs_fallback, handover = (
-        restarts.needs_fallback(request, end),
-        restarts.handover(request, end),
-    )
+    needs_fallback = restarts.needs_fallback(request, end)
+    handover = restarts.handover(request, end)
     return batches.when(needs_fallback, lambda _: interior_method(handover), solution)

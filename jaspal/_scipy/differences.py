@@ -126,11 +126,9 @@ class Differences:
         is_objective: bool,
     ) -> None:
         self.domain, self.function, self.precision = domain, function, precision
-        self.user_steps, self.is_objective, self.step_factors = (
-            user_steps,
-            is_objective,
-            np.ones(len(domain.start)),
-        )
+        self.user_steps = user_steps
+        self.is_objective = is_objective
+        self.step_factors = np.ones(len(domain.start))
 
     def _slope(self, x: Host, fx: Host, i: int, step: float, optional: bool = True) -> _Slope:
         """The difference in variable i: central if the bounds allow that, and otherwise one-sided.
@@ -158,10 +156,8 @@ class Differences:
         value = (near - other if central else 4 * near - other) / (2 * step or 1)
         changes, threshold = np.array([-other, near] if central else [near, other - near]), abs(fx)
         threshold *= SIGNIFICANCE * self.precision
-        significant, decreases = (
-            (abs(changes) > threshold).all(0),
-            np.minimum(near, other) < -threshold,
-        )
+        significant = (abs(changes) > threshold).all(0)
+        decreases = np.minimum(near, other) < -threshold
         return _Slope(value, np.full(len(fx), abs(step)), changes, central, significant, decreases)
 
     def _most_consistent(self, x: Host, fx: Host, i: int, first: _Slope, longest: float) -> _Slope:

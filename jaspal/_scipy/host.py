@@ -127,10 +127,8 @@ class OnHost:
         # rounding error. Then lengthen the step, up to the step for a variable of magnitude 1.
         max_move = EPS ** (1 / 3) * self.domain.magnitudes(x)
         while True:
-            found, wider = (
-                slope(max_move),
-                np.minimum(1000 * max_move, EPS ** (1 / 3) * magnitudes_from_1),
-            )
+            found = slope(max_move)
+            wider = np.minimum(1000 * max_move, EPS ** (1 / 3) * magnitudes_from_1)
             change = abs(found).max() / np.max(abs(v) / max_move)
             if not change <= 1e6 * EPS * abs(jacobian).max() or (wider == max_move)[v != 0].all():
                 return found

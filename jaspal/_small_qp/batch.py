@@ -7,55 +7,43 @@ the interior method.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaspal._aspal import candidate
-from jaspal._aspal.lagrangian import Model
-from jaspal._aspal.state import Proposal
 from jaspal._backend import flow, xp
-from jaspal._core import entrywise, solution, tolerances
-from jaspal._core.entrywise import ROUNDING, Residual
+from jaspal._core import entrywise, faults, residual_test, solution, tolerances
+from jaspal._core.entrywise import Residual
+from jaspal._core.point import Certified
 from jaspal._core.request import Request
 from jaspal._core.solution import Counts, Solution, Steps
 from jaspal._core.status import RUNNING, Cause
-from jaspal._core.tolerances import Tolerances
-from jaspal._problem import blocks
-from jaspal._problem.problem import Problem
+from jaspal._core.tolerances import ROUNDING, Tolerances
 from jaspal._small_qp import splitting
 from jaspal._small_qp.splitting import Shared
 
 
-def _entries_pass(problem: Problem, shared: Shared, tol: Tolerances, at: Proposal) -> jax.Array:
-    """Whether the point passes the test of `entrywise`.
+def _entries_pass(
+    shared: Shared, tol: Tolerances, at: Certified, slopes: jax.Array, violation: jax.Array
+) -> jax.Array:
+    """Whether the point passes the test of `entrywise`. `slopes` are the gradient terms of f + h.
 
     The floors are deliberately low, since a doubtful point is merely left to the interior method.
     """
     scaling, eps = shared.scaling, xp.eps(at.x)
     Q, A, row_scales = abs(shared.Q), abs(shared.A), jnp.sqrt(scaling.weights)
     # The change in each variable that counts as zero.
-    negligible = tolerances.negligible_fraction(tol) * jnp.minimum(
-        abs(at.x), 1
-    ) + ROUNDING * eps * abs(at.x)
-    negligible += (
-        tolerances.negligible_fraction(tol)
-        * jnp.minimum(xp.largest(at.x), 1)
-        * tolerances.default_magnitude(at.x)
-    )
+    fraction, sizes = tolerances.negligible_fraction(tol), jnp.minimum(abs(at.x), 1)
+    negligible = fraction * (sizes + sizes.max() * tolerances.default_magnitude(at.x))
+    negligible += ROUNDING * eps * abs(at.x)
     z, negligible = abs(scaling.from_user(at.x)), scaling.from_user(negligible)
-    slopes = scaling.to_user(abs(at.gradient) + (0 if problem.h.is_set else abs(at.s)))
-    gradient_terms, rounding = (
-        slopes + Q.diagonal() * z,
-        ROUNDING * eps * xp.matmul(abs(at.p) / row_scales, A),
-    )
+    slopes = scaling.to_user(slopes)
+    gradient_terms = slopes + Q.diagonal() * z
+    rounding = ROUNDING * eps * xp.matmul(abs(at.multipliers) / row_scales, A)
     # The rounding error of Aᵀp for huge multipliers must not hide the gradient terms of f.
     rounding = jnp.where(
         gradient_terms > 0, jnp.minimum(rounding, jnp.sqrt(tol.relative) * gradient_terms), rounding
     )
-    floors = (
-        xp.matmul(Q, negligible) + tolerances.negligible_fraction(tol) * gradient_terms + rounding
-    )
-    w = Residual(scaling.to_user(at.w), slopes, floors)
-    r = Residual(row_scales * at.r, xp.matmul(A, z), xp.matmul(A, negligible))
+    floors = xp.matmul(Q, negligible) + fraction * gradient_terms + rounding
+    w = Residual(scaling.to_user(at.residual), slopes, floors)
+    r = Residual(row_scales * violation, xp.matmul(A, z), xp.matmul(A, negligible))
     return entrywise.error(tol, w, r, tol.relative) <= 1
 
 
@@ -67,42 +55,42 @@ def _attempt(request: Request) -> Solution:
     """
     problem, tol, (x0, p0, warm) = request.problem, request.tolerances, request.origin()
     shared = splitting.precompute(problem)
-    (f, h, A, *_), model = problem, Model(problem, shared.scaling)
+    (f, h, A, *_), scaling = problem, shared.scaling
     found = splitting.solve(problem, shared, x0, p0, warm, tol.relative)
 
     x, p, (value, gradient) = found.x, found.p, f.value_and_gradient(found.x)
     constraint_term, Ax = A.pullback(x, p), A(x)
     s = h.subgradient(x, -gradient - constraint_term, gradient)
-    roundoff = xp.eps(x) / 2 * xp.norms(constraint_term, model.scaling.to_user(constraint_term))
-    certificate = p, gradient + constraint_term + s, Ax - found.set_point, roundoff
-    proposal = Proposal(
-        xp.YES, xp.YES, x, p, *certificate, value, h.value(x), gradient, s, Ax, value
-    )
-    scored = candidate.score(model, tol, proposal, xp.like(np.inf, x))
+    w, r = gradient + constraint_term + s, Ax - found.set_point
+    value += h.value(x) + problem.penalty(Ax)
+    limits = residual_test.stationarity_limits(tol, problem, scaling, x, p, gradient, s).target
+    norms, constraint_norms = residual_test.sizes(scaling, w, constraint_term)
+    # A sum that rounds to zero proves nothing below the rounding error of its terms.
+    stationarity = tolerances.ratio(jnp.maximum(norms, xp.eps(x) / 2 * constraint_norms), limits)
+    errors = stationarity.max(), residual_test.feasibility_error(tol, scaling, x, Ax, r)
+    at = Certified(x, p, w, value, norms[0], xp.norm(r), *errors, acceptable=xp.NO)
 
     counts = Counts(
         found.splitting_steps + found.newton_steps, 3 * found.newton_steps + 4, found.newton_steps
     )
-    passes = found.converged & (scored.error <= 1) & (counts.iterations <= request.budget)
-    passes &= candidate.input_fault(model, x0, x, p0, value, gradient) == RUNNING
-    passes &= _entries_pass(problem, shared, tol, proposal)
-    passes &= ~blocks.breaks_linearity(A, x)
-    return _solution(request, scored, counts, flow.first((passes, Cause.SOLVED), otherwise=RUNNING))
-
-
-def _solution(
-    request: Request, at: solution.Certified, counts: Counts, cause: jax.Array
-) -> Solution:
-    steps = Steps(*[xp.like(0, at.x)] * 3)
-    return jax.tree.map(
-        jnp.asarray, solution.of(request.problem, at, counts, cause, steps, request.history)
+    passes = found.converged & (at.error <= 1) & xp.isfinite(value + limits[0])
+    passes &= (counts.iterations <= request.budget) & (
+        faults.in_input(problem, x0, x, p0) == RUNNING
     )
+    passes &= _entries_pass(shared, tol, at, abs(gradient) + (0 if h.is_set else abs(s)), r)
+    return _solution(request, at, counts, flow.first((passes, Cause.SOLVED), otherwise=RUNNING))
+
+
+def _solution(request: Request, at: Certified, counts: Counts, cause: jax.Array) -> Solution:
+    steps = Steps.of_barrier(xp.like(0, at.x))
+    found = solution.of(request.problem, at, counts, cause, steps, request.history)
+    return jax.tree.map(jnp.asarray, found)
 
 
 @jax.custom_batching.custom_vmap
 def _in_a_batch(request: Request) -> Solution:
     """An unsolved result. Under `vmap` the rule `_batched` runs instead, and makes the attempt."""
-    return _solution(request, candidate.blank(*request.origin()[:2]), request.counts, RUNNING)
+    return _solution(request, Certified.unknown(*request.origin()[:2]), request.counts, RUNNING)
 
 
 @_in_a_batch.def_vmap
@@ -114,7 +102,8 @@ def _batched(_: int, is_batched: list[Request], request: Request) -> tuple[Solut
 
 def applies(request: Request) -> bool:
     """Whether the problem is a small QP. The attempt records no history, so none may be wanted."""
-    return not len(request.history) and splitting.applies(request.problem)
+    is_allowed = not len(request.history)
+    return is_allowed and splitting.applies(request.problem)
 
 
 def attempt(request: Request) -> Solution:

@@ -24,7 +24,7 @@ def relative_penalty(x: Array) -> float:
 
 def refinements(x: Array) -> int:
     """The number of steps of iterative refinement: 2 in float64 and 4 in float32."""
-    return 2 if xp.eps(x) < 1e-10 else 4
+    return 2 if xp.is_double(x) else 4
 
 
 class Factor(NamedTuple):

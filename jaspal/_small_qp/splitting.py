@@ -151,10 +151,8 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
         return _Iterate(zeta_x, zeta_rows, converged, now.newton_steps + 1)
 
     zeta_x, zeta_rows = forward(z, p / w)
-    zeta_x, zeta_rows = (
-        jnp.where(warm, zeta_x, cold),
-        jnp.where(warm, zeta_rows, zeta[len(zeta) - len(p) :]),
-    )
+    zeta_x = jnp.where(warm, zeta_x, cold)
+    zeta_rows = jnp.where(warm, zeta_rows, zeta[len(zeta) - len(p) :])
     # A nonconvex problem starts with its Newton steps used up, so it never converges.
     start = _Iterate(zeta_x, zeta_rows, xp.NO, jnp.where(convex, xp.ZERO, MAX_NEWTON_STEPS))
     end = batches.loop(

@@ -25,12 +25,8 @@ from jaspal._tracing import closure, kinks
 from jaspal._tracing.closure import Closure
 from jaspal._tracing.modes import Mode
 
-HESSIAN_BATCH = (
-    256  # Hessian columns that are computed at once, which bounds the memory that φ needs
-)
-MAX_OUTER_FRACTION = (
-    0.05  # the limit on the data and work of φ, as a fraction of the entries of the Mᵢ
-)
+HESSIAN_BATCH = 256  # Hessian columns that are computed at once, which bounds the memory for φ
+MAX_OUTER_FRACTION = 0.05  # the limit on the data and work of φ, over the entries of the Mᵢ
 
 
 class QuadraticColumns(NamedTuple):

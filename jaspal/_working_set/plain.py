@@ -55,7 +55,7 @@ class Solve:
         return self.state.counts.outer
 
     def current(self) -> tuple[Solution, tuple[Array, Array]]:
-        return host.returned(self.best_so_far()), rounds.errors(self.task, self.state)
+        return host.returned(self.best_so_far()), self.state.best.errors
 
     def best_so_far(self) -> Solution:
         gave_up = self.state.cause == rounds.GAVE_UP

@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._aspal import residual_test
 from jaspal._backend import flow, xp
 from jaspal._backend.tree import Layout
-from jaspal._core import solution, tolerances
-from jaspal._core.entrywise import ROUNDING
+from jaspal._core import faults, residual_test, solution, tolerances
+from jaspal._core.point import Certified
 from jaspal._core.request import Request
 from jaspal._core.solution import Counts, Solution, Steps
 from jaspal._core.status import RUNNING, Cause
+from jaspal._core.tolerances import ROUNDING
 from jaspal._problem import intervals, scaling
 from jaspal._problem.intervals import Intervals
 from jaspal._problem.matrices import Dense
@@ -55,18 +55,6 @@ class Task(NamedTuple):
     rows: Array  # the dense matrix A, followed by a row for the sum of each simplex in h
 
 
-class Point(NamedTuple):
-    """A point with its residuals in the whole problem. It is a `solution.Certified`."""
-
-    x: Array
-    multipliers: Array
-    residual: Array
-    value: Array
-    stationarity: Array
-    feasibility: Array
-    violation: Array  # the constraint residuals, whose norm is `feasibility`
-
-
 class State(NamedTuple):
     """The state between two rounds."""
 
@@ -75,7 +63,7 @@ class State(NamedTuple):
     gradient: Array
     kkt_violation: Array  # ∞ for a free variable; negative if a variable should stay fixed
     moved: Array  # whether each variable changed in the last round
-    best: Point  # the result of the last subproblem that was solved, or else the start
+    best: Certified  # the result of the last subproblem that was solved, or else the start
     counts: Counts
     history: Array
     cause: Array  # RUNNING, SOLVED or GAVE_UP
@@ -95,10 +83,8 @@ def _kkt_violation(task: Task, x: Array, gradient: Array, y: Array) -> Array:
     error, so a negative result shows clearly that the variable should stay.
     """
     terms, n, constraint_term = task.terms, len(x), xp.matmul(y, task.rows)
-    reduced_cost, sizes = (
-        gradient + constraint_term,
-        abs(gradient) + xp.matmul(abs(y), abs(task.rows)),
-    )
+    reduced_cost = gradient + constraint_term
+    sizes = abs(gradient) + xp.matmul(abs(y), abs(task.rows))
     weight = 0 if terms.weight is None else terms.weight[:n]
     rising = xp.where(x < terms.upper[:n], -reduced_cost - weight, -np.inf)
     falling = xp.where(x > terms.lower[:n], reduced_cost - weight, -np.inf)
@@ -106,16 +92,27 @@ def _kkt_violation(task: Task, x: Array, gradient: Array, y: Array) -> Array:
     return xp.where(_is_free(terms, x), np.inf, xp.maximum(rising, falling) + margin)
 
 
-def _point(task: Task, x: Array, y: Array, value: Array, gradient: Array) -> Point:
-    """The residuals of the whole problem at x. `value` and `gradient` are those of f."""
-    terms, (m, n), problem = task.terms, task.request.problem.A.shape, task.request.problem
-    reduced_cost, v = (
-        gradient + xp.matmul(y, task.rows),
-        xp.pad(xp.concatenate([x, problem.A(x)]), len(terms.lower)),
-    )
+def _point(
+    task: Task, x: Array, y: Array, value: Array, gradient: Array, slack: Array | float = 0.0
+) -> Certified:
+    """The residuals of the whole problem at x. `value` and `gradient` are those of f.
+
+    `slack` is added to the limit on stationarity, unless that limit is an absolute tolerance.
+    """
+    terms, tol, A = task.terms, task.request.tolerances, task.request.problem.A
+    (m, n), reduced_cost = A.shape, gradient + xp.matmul(y, task.rows)
+    v = xp.pad(xp.concatenate([x, A(x)]), len(terms.lower))
     w = reduced_cost + terms.subgradient(v, xp.pad(-reduced_cost, len(v)))[:n]
     r = (v - terms.nearest(v, xp.concatenate([0 * x, y])))[n : n + m]
-    return Point(x, y[:m], w, value + terms.value(v), xp.norm(w), xp.norm(r), r)
+
+    limit = xp.where(
+        tol.stationarity < 0, slack + tol.relative * xp.norm(gradient), tol.stationarity
+    )
+    norms = scaling.row_norms(Dense(task.rows[:m]), xp.full_like(x, 1))
+    row_scaling = scaling.Scaling(norms, None, norms, None, None)
+    infeasible = residual_test.feasibility_error(tol, row_scaling, x, v[n : n + m], r)
+    residuals = xp.norm(w), xp.norm(r), tolerances.ratio(xp.norm(w), limit), infeasible
+    return Certified(x, y[:m], w, value + terms.value(v), *residuals, acceptable=xp.NO)
 
 
 def _too_many_free(terms: Intervals, x: Array, max_size: int) -> Array:
@@ -156,8 +153,8 @@ def begin(request: Request, plan: Working) -> tuple[Task, State]:
     task, y = Task(request, plan.f, terms, rows), xp.pad(p, len(rows))
     value, gradient = task.f.value_and_gradient(x)
     best = _point(task, x, y, value, gradient)
-    can_start = xp.isfinite(best.value + best.stationarity + best.feasibility + (0 * x0).sum())
-    can_start &= ~xp.stack(problem.faults()).any()
+    can_start = xp.isfinite(best.value + best.stationarity + best.feasibility)
+    can_start &= faults.in_input(problem, x0, x, p) == RUNNING
 
     def with_fewer_free(old: tuple[Array, Array]) -> tuple[Array, Array]:
         on_bounds = _moved_to_bounds(terms, x)
@@ -179,10 +176,8 @@ def begin(request: Request, plan: Working) -> tuple[Task, State]:
         & xp.isfinite(gradient).all()
         & (request.budget > 0)
     )
-    cause, kkt_violation = (
-        xp.where(can_start, RUNNING, GAVE_UP),
-        _kkt_violation(task, x, gradient, y),
-    )
+    cause = xp.where(can_start, RUNNING, GAVE_UP)
+    kkt_violation = _kkt_violation(task, x, gradient, y)
     return task, State(
         x, y, gradient, kkt_violation, x != x, best, request.counts, request.history, cause
     )
@@ -237,23 +232,9 @@ def subproblem(task: Task, state: State, chosen: Array) -> Request:
         Layout.of(p),
     )
     budget = xp.minimum(request.budget, state.counts.iterations + MAX_ROUND_ITERATIONS)
-    warm = Steps(*[xp.like(0, x)] * 3), xp.count(Cause.SOLVED)
+    warm = Steps.of_barrier(xp.like(0, x)), xp.count(Cause.SOLVED)
     given = request.options, request.tolerances, budget, request.history[:0]
     return Request(problem, *given, z, p, *warm, state.counts)
-
-
-def errors(task: Task, state: State, slack: Array | float = 0.0) -> tuple[Array, Array]:
-    """The stationarity and feasibility residuals of the best point, each divided by its limit.
-
-    `slack` is added to the stationarity limit, unless that limit is an absolute tolerance.
-    """
-    at, tol, A = state.best, task.request.tolerances, task.request.problem.A
-    limit = slack + tol.relative * xp.norm(state.gradient)
-    limit = xp.where(tol.stationarity < 0, limit, tol.stationarity)
-    norms = scaling.row_norms(Dense(task.rows[: A.shape[0]]), xp.full_like(at.x, 1))
-    row_scaling = scaling.Scaling(norms, None, norms, None, None)
-    infeasible = residual_test.feasibility_error(tol, row_scaling, at.x, A(at.x), at.violation)
-    return tolerances.ratio(at.stationarity, limit), infeasible
 
 
 def _predicted_free(old: State, new: State, size: int) -> Array:
@@ -282,7 +263,8 @@ def conclude(
     request, y, solved = task.request, sub_solution.multipliers, sub_solution.success
     x = task.terms.with_sums(xp.put_at(state.x, chosen, sub_solution.x))
     value, gradient = task.f.value_and_gradient(x)
-    at = _point(task, x, y, value, gradient)
+    # The subproblem's termination test holds for the whole problem if the residuals agree.
+    at = _point(task, x, y, value, gradient, SUBPROBLEM_RESIDUAL_FACTOR * sub_solution.stationarity)
     kkt_violation = _kkt_violation(task, x, xp.where(solved, gradient, 0), y)
     finite = xp.isfinite(value + (0 * gradient).sum() + (0 * y).sum())
     others_stay_fixed = (xp.put_at(kkt_violation, chosen, xp.like(-1, x)) < 0).all()
@@ -294,16 +276,10 @@ def conclude(
     best, history = flow.choose(finite & solved, at, state.best), state.history
     if len(history):
         # The history shows λ and c as ∞: a round has no prox term and no penalty.
-        unknown = xp.like(np.inf, x)
-        entries = xp.like(counts.iterations, x), *best[3:6], unknown, unknown
-        history = solution.recorded(history, outer, entries)
+        history = solution.recorded(history, counts, best, *[xp.like(np.inf, x)] * 2)
     moved = x != state.x
     new = State(
         x, xp.where(solved, y, 0), gradient, kkt_violation, moved, best, counts, history, RUNNING
-    )
-    # The subproblem's termination test holds for the whole problem if the residuals agree.
-    passes = (
-        xp.maximum(*errors(task, new, SUBPROBLEM_RESIDUAL_FACTOR * sub_solution.stationarity)) <= 1
     )
     # For a dense `Quadratic` the fallback is expensive compared with a round, so the estimate may
     # be twice the limit before the method gives up.
@@ -311,7 +287,7 @@ def conclude(
         2 if isinstance(task.f, QuadraticColumns) else 1
     )
     cause = flow.first(
-        (finite & solved & others_stay_fixed & passes, Cause.SOLVED),
+        (finite & solved & others_stay_fixed & (at.error <= 1), Cause.SOLVED),
         (continues & ~_too_many_free(task.terms, x, max_size), RUNNING),
         otherwise=GAVE_UP,
     )
@@ -327,6 +303,6 @@ def handover(task: Task, state: State) -> Request:
 
 
 def result(task: Task, state: State) -> Solution:
-    steps = Steps(*[xp.like(0, state.x)] * 3)
+    steps = Steps.of_barrier(xp.like(0, state.x))
     problem = task.request.problem
     return solution.of(problem, state.best, state.counts, state.cause, steps, state.history)

@@ -13,7 +13,6 @@ from jaspal._core.solution import Solution
 from jaspal._core.status import RUNNING
 from jaspal._interior import traced as interior
 from jaspal._linalg import kkt
-from jaspal._problem import blocks
 from jaspal._working_set import rounds
 from jaspal._working_set.choice import Working
 from jaspal._working_set.rounds import State
@@ -22,8 +21,6 @@ from jaspal._working_set.rounds import State
 def solve(request: Request, plan: Working) -> tuple[Solution, Request]:
     """The result of the rounds, and the request for the next stage in case they did not succeed."""
     task, start = rounds.begin(request, plan)
-    is_not_linear = blocks.breaks_linearity(request.problem.A, start.x)
-    start = start._replace(cause=jnp.where(is_not_linear, rounds.GAVE_UP, start.cause))
 
     def advance(state: State) -> State:
         chosen = lax.top_k(rounds.priority(state), plan.max_size)[1]

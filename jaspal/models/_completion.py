@@ -27,9 +27,7 @@ from jaspal._backend.kinds import MatrixLike, Numbers
 THETA_PER_WEIGHT = 10
 # An offset is shrunk as if its row or column had this many more entries, equal to the mean.
 OFFSET_PRIOR = 5
-MIN_ROWS_TO_SKETCH = (
-    120  # the number of rows from which a random sketch of the range of X saves time
-)
+MIN_ROWS_TO_SKETCH = 120  # from this many rows, a random sketch of the range of X saves time
 # The tolerance of a solve, relative to the residual of the fit. It is loose because predictions
 # converge long before a solve does; a smaller value costs iterations and changes them little.
 RELATIVE_TOL = 1e-2

@@ -18,9 +18,7 @@ from jaspal import prox
 from jaspal._backend.blas import Host
 from jaspal._backend.kinds import Numbers
 
-MCP_THRESHOLD = (
-    0.25  # the magnitude of an entry of the projector beyond which its penalty is constant
-)
+MCP_THRESHOLD = 0.25  # the penalty on an entry of the projector is constant beyond this magnitude
 # The default `tol`, which trades the accuracy of the components for iterations. It is looser than
 # the solver's default, since small entries of the projector are discarded afterwards.
 DEFAULT_TOL = 1e-4

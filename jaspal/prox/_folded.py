@@ -105,10 +105,8 @@ class Folded(Penalty):
         x = self._project(floating(x))
         (weight, gamma), step = self._parameters(x), jnp.broadcast_to(like(step, x), x.shape)
         size, knee, width = abs(x), self._KNEE * weight, gamma - self._KNEE
-        on_linear, on_constant = (
-            _clip(size - step * weight, knee),
-            jnp.where(size > gamma * weight, size, gamma * weight),
-        )
+        on_linear = _clip(size - step * weight, knee)
+        on_constant = jnp.where(size > gamma * weight, size, gamma * weight)
         # The prox objective is convex if step < width. Otherwise the minimiser lies on the
         # linear or the constant piece, and the two objective values decide.
         curvature = jnp.where(step < width, 1 - step / width, 1)

@@ -148,10 +148,8 @@ class _Symmetric(Set, LowRank):
 
     def _linearise(self, x: Array, step: Array) -> SpectralJacobian:
         values, vectors = eigh(symmetric(x))
-        (shifted, cap), margin = (
-            self._shifted_eigenvalues(values),
-            xp.eps(x) ** 0.5 * xp.largest(values),
-        )
+        (shifted, cap) = self._shifted_eigenvalues(values)
+        margin = xp.eps(x) ** 0.5 * xp.largest(values)
         in_range = (shifted := shifted[::-1]) >= -margin
         slopes = like(in_range & (shifted <= cap + margin), x)
         ratios = divided_differences(shifted, jnp.clip(shifted, 0, cap), slopes, margin)

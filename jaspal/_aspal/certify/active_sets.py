@@ -4,6 +4,7 @@ from jax import Array
 
 from jaspal._aspal.certify.local_model import ActiveSet, LocalModel
 from jaspal._backend import xp
+from jaspal._core import closeness
 from jaspal.prox._compose import Stack
 
 
@@ -88,11 +89,7 @@ def add_violated(
     scaling = local.model.scaling
     in_x = weak_sides[0] * d
     in_constraints = weak_sides[1] * xp.sqrt(scaling.weights) * local.A(scaling.to_user(d))
-    sign = xp.where(
-        xp.matmul(in_x, abs(in_x)) + xp.matmul(in_constraints, abs(in_constraints)) < 0,
-        -1,
-        xp.like(1, d),
-    )
+    sign = closeness.feasible_sign(xp.concatenate([in_x, in_constraints]))
     free, binding = active.free & (sign * in_x >= 0), active.binding | (sign * in_constraints < 0)
     return active._replace(free=free, binding=binding)
 

@@ -15,21 +15,19 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._aspal import fista, residual_test
+from jaspal._aspal import fista
 from jaspal._aspal.certify import violation
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.stopping import Monitor
 from jaspal._aspal.subproblem import Iterate, Point
 from jaspal._backend import flow, xp
 from jaspal._backend.compiled import compiled_loop
+from jaspal._core import failure, residual_test
 from jaspal._core.status import RUNNING, Cause, Event
 from jaspal._core.tolerances import Tolerances
 
 RAY, SEEK, REFINE, POLISH, DONE = map(xp.count, range(5))
 SHORT, LONG = 500, 20_000  # the least and the largest budget of a stage, in prox evaluations
-# How far along the last step RAY starts, in float64 and in float32. A longer distance makes it less
-# likely that a distant minimum is taken for a ray, and leaves fewer correct digits.
-RAY_LENGTH_64, RAY_LENGTH_32 = 1e14, 1e9
 RAY_MARGIN = 100  # RAY starts at least this many times ‖x‖ away, and may end this factor nearer
 # A distant point is feasible if its relative violation is below ε to this power.
 FEASIBLE_POWER = 0.75
@@ -54,10 +52,7 @@ class Search(NamedTuple):
 
 
 def _ray_length(monitor: Monitor) -> Array:
-    return xp.maximum(
-        RAY_LENGTH_64 if xp.eps(monitor.last.x) < 1e-10 else RAY_LENGTH_32,
-        RAY_MARGIN * monitor.last.length,
-    )
+    return xp.maximum(failure.ray_length(monitor.last.x), RAY_MARGIN * monitor.last.length)
 
 
 def begin(model: Model, monitor: Monitor, event: Array, effort: Array, budget: Array) -> Search:

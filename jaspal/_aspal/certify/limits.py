@@ -10,8 +10,9 @@ from jax import Array
 from jaspal._aspal.certify.local_model import ActiveSet, LocalModel
 from jaspal._backend import xp
 from jaspal._core import entrywise, tolerances
-from jaspal._core.entrywise import ROUNDING, Residual
-from jaspal._core.tolerances import STEP_FACTOR, Tolerances
+from jaspal._core.closeness import STEP_FACTOR
+from jaspal._core.entrywise import Residual
+from jaspal._core.tolerances import ROUNDING, Tolerances
 from jaspal._problem.matrices import Matrix
 
 

@@ -13,7 +13,7 @@ from jaspal._aspal.candidate import Candidate
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton.curvature import Curvature
 from jaspal._backend import xp
-from jaspal._problem import units
+from jaspal._problem import ruiz, units
 from jaspal._problem.blocks import Linear
 from jaspal._problem.objectives import Local, QuadraticForm
 
@@ -86,7 +86,7 @@ def about(
         metric = h.equalise_within_terms(product, lambda v: xp.sqrt((v * v).mean()))
         terms = metric * abs(z) / scale
     else:
-        metric = units.equilibrate(sizes, scale, units.NOISY_TARGET_RATIO)[1] * scale * scale
+        metric = ruiz.equilibrate(sizes, scale, units.EVEN_IF_NOISY).curvatures * scale * scale
         terms = xp.finite_part(sizes(abs(x)))
     if isinstance(model.problem.f, QuadraticForm):
         terms = QuadraticForm.ULPS * terms

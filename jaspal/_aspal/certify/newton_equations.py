@@ -11,9 +11,10 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._aspal.certify.local_model import ActiveSet, LocalModel
-from jaspal._aspal.newton import conic, eigenbasis, matrix_free, nystrom
+from jaspal._aspal.newton import matrix_free, preconditioners
 from jaspal._aspal.newton.curvature import Curvature
 from jaspal._aspal.newton.matrix_free import Equations
+from jaspal._aspal.newton.preconditioners import Kind
 from jaspal._aspal.newton.system import Inverse, Solver, System
 from jaspal._backend import flow, xp
 from jaspal._linalg import conjugate
@@ -21,9 +22,7 @@ from jaspal._linalg.conjugate import Conjugate
 
 # A budget of Hessian products from which the Nyström preconditioner repays its set-up.
 LONG_RUN = 150
-MAX_STEP_RATIO = (
-    10  # a step longer than this multiple of x is clearly too long, and is refined no further
-)
+MAX_STEP_RATIO = 10  # a step this many times as long as x is too long, and is refined no further
 
 
 class SolveSettings(NamedTuple):
@@ -56,22 +55,12 @@ def _diagonal(local: LocalModel) -> Array:
 
 
 def _on_free_variables(
-    local: LocalModel,
-    active: ActiveSet,
-    H: Curvature,
-    inverse: Inverse | None,
-    use_nystrom: bool = False,
+    local: LocalModel, active: ActiveSet, H: Curvature, inverse: Inverse | None, kind: Kind
 ) -> Equations:
-    """The equations for a polyhedral h, on the free variables, with the best preconditioner."""
+    """The equations for a polyhedral h, preconditioned by the `inverse`, or else by this `kind`."""
     h, diagonal = local.model.problem.h, _diagonal(local)
     weights, inverse_diagonal = (xp.where(active.free, 1 / v, 0) for v in (local.metric, diagonal))
-    preconditioner = None
-    if conic.is_worthwhile(H.model.problem):
-        preconditioner = conic.preconditioner(H, active.free, None, diagonal)
-    elif inverse is None and eigenbasis.is_worthwhile(H.model.problem):
-        preconditioner = eigenbasis.preconditioner(H, local.z)
-    elif use_nystrom:
-        preconditioner = nystrom.preconditioner(H, inverse_diagonal)
+    preconditioner = preconditioners.build(kind, H, active.free, inverse_diagonal, None, diagonal)
     approximate = matrix_free.on_free_variables(H, h, inverse_diagonal, preconditioner).precondition
 
     def precondition(r: Array) -> Array:
@@ -92,11 +81,9 @@ def _through_prox(
     diagonal = xp.exp2(h.equalise_within_terms(xp.log2(_diagonal(local))))
     step = scaling.to_user(scaling.to_user(1 / diagonal))
     normal = h.normal_part(local.at.x + step * active.s, step)
-    basic = matrix_free.through_prox(H, normal, diagonal, _diagonal(local))
-    if conic.is_worthwhile(H.model.problem):
-        basic = basic._replace(precondition=conic.preconditioner(H, active.free, normal, diagonal))
-    elif eigenbasis.is_worthwhile(H.model.problem):
-        basic = basic._replace(precondition=eigenbasis.preconditioner(H, local.z))
+    kind = preconditioners.choose(local.model.problem)
+    preconditioner = preconditioners.build(kind, H, active.free, 1 / diagonal, normal, diagonal)
+    basic = matrix_free.through_prox(H, normal, diagonal, _diagonal(local), preconditioner)
     # A random direction may point out of a cone, but then its opposite does not.
     return basic._replace(
         restrict=lambda r: basic.restrict(r) + xp.where(seeks_curvature, basic.restrict(-r) / 2, 0)
@@ -165,27 +152,23 @@ def run(
             local, active, _through_prox(local, active, H, settings.seeks_curvature), settings
         )
 
-    def by_diagonal(_: NewtonSolution | None) -> NewtonSolution:
-        # The Nyström preconditioner repays its set-up only in a long run of conjugate gradients,
-        # and only a long solve gives the budget for such a run.
-        use_nystrom = (
-            solver is None
-            and nystrom.is_worthwhile(H.model.problem)
-            and not flow.is_known_true(settings.budget < LONG_RUN)
-        )
-        return _iterate(
-            local, active, _on_free_variables(local, active, H, None, use_nystrom), settings
-        )
+    # The Nyström preconditioner repays its set-up only in a long run of conjugate gradients.
+    kind, is_short = preconditioners.choose(H.model.problem), settings.budget < LONG_RUN
+    if kind is Kind.NYSTROM and (solver is not None or flow.is_known_true(is_short)):
+        kind = Kind.DIAGONAL
+
+    def without_factor(_: NewtonSolution | None) -> NewtonSolution:
+        return _iterate(local, active, _on_free_variables(local, active, H, None, kind), settings)
 
     def by_factor(inverse: Inverse) -> NewtonSolution:
         definite = inverse.shift == 0
         budget = xp.where(settings.seeks_curvature & definite, xp.ZERO, settings.budget)
-        equations = _on_free_variables(local, active, H, inverse)
+        equations = _on_free_variables(local, active, H, inverse, kind)
         found = _iterate(local, active, equations, settings._replace(budget=budget))
         return found._replace(definite=definite)
 
     if solver is None:
-        return by_diagonal(None)
+        return without_factor(None)
     weights = xp.where(active.free, local.metric.min() / local.metric, 0)
     tangent = None if h.separable else lambda d: h.project_on_active_set(weights, d)
     system = System(
@@ -194,4 +177,4 @@ def run(
     zeros, zero = xp.full_like(weights, 0), xp.like(0, weights)
     empty = NewtonSolution(zeros, zero, zeros, zero, xp.YES, xp.NO, xp.YES, xp.ZERO)
     found = solver.using(system, 1e-3 * local.objective_scale, by_factor, empty)
-    return flow.when(~settings.direct, by_diagonal, found)
+    return flow.when(~settings.direct, without_factor, found)

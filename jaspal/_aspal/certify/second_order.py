@@ -32,9 +32,9 @@ from jaspal._aspal.newton import eigenbasis
 from jaspal._aspal.newton.newton_step import Plan
 from jaspal._aspal.state import State
 from jaspal._backend import flow, xp
-from jaspal._core import tolerances
-from jaspal._core.entrywise import ROUNDING
-from jaspal._core.tolerances import DIVERGENCE_SIZE, STEP_FACTOR, Tolerances
+from jaspal._core import closeness, tolerances
+from jaspal._core.closeness import STEP_FACTOR
+from jaspal._core.tolerances import ROUNDING, Tolerances
 from jaspal._problem.objectives import QuadraticForm
 
 STEP, CURVATURE, DONE = map(xp.count, range(3))
@@ -51,8 +51,6 @@ VIOLATION_LEFT = 0.8
 LARGE_DECREASE = 0.1
 ROUNDOFF_MARGIN = 10  # a relative change in z below this many ε is taken for roundoff
 LINEAR_TERM_MARGIN = 100  # the allowance for roundoff stays this far below the linear term of f
-CONSTANT_SHARE = 100  # times tol, the fraction of |f| that counts even if it is a constant
-DOUBLE_PRECISION = 1e-10  # a machine epsilon below this value is that of float64
 
 
 class CheckSettings(NamedTuple):
@@ -127,33 +125,20 @@ def _above_roundoff(local: LocalModel, rhs: Array) -> tuple[Array, Array]:
     return xp.where(kept, rhs, 0), xp.where(kept, bound / ROUNDING, 0)
 
 
-def is_within_sqrt_tol(tol: Tolerances, error: Array) -> Array:
-    """Whether a step with this `Report.error` is within the relative tolerance √tol."""
-    return error * STEP_FACTOR * xp.sqrt(tol.relative) <= 1
-
-
 def _tolerable_decrease(local: LocalModel, tol: Tolerances) -> Array:
-    """The decrease of f that a solution may leave: the fraction tol of the value of f.
-
-    The value is capped by |∇f|ᵀ|x|, so that a constant in f does not inflate the result.
-    """
-    magnitude = xp.minimum(abs(local.value), xp.matmul(abs(local.at.gradient), abs(local.at.x)))
-    decrease = tol.relative * (magnitude + CONSTANT_SHARE * tol.relative * abs(local.value))
-    # If terms of magnitude `z_norm`² cancel in f, its value is no more accurate than `rounding`.
-    # Far along a ray they only appear to cancel, so that allowance is restricted.
-    f, rounding = local.model.problem.f, xp.eps(decrease) * local.z_norm * local.z_norm
-    if isinstance(f, QuadraticForm):
-        linear = abs(xp.matmul(f.c, local.at.x))
-        return xp.maximum(
-            decrease,
-            xp.where(linear > 0, xp.minimum(rounding, linear / LINEAR_TERM_MARGIN), rounding),
-        )
-    cancels = (
-        (abs(local.value) <= rounding)
-        & (xp.norm(local.at.x) < DIVERGENCE_SIZE)
-        & (xp.eps(decrease) < DOUBLE_PRECISION)
+    """`closeness.tolerable_decrease`, where terms of magnitude `z_norm`² may cancel in f."""
+    f, (x, _, gradient, _) = local.model.problem.f, local.at
+    rounding = xp.eps(x) * local.z_norm * local.z_norm
+    cancels = xp.NO if isinstance(f, QuadraticForm) else abs(local.value) <= rounding
+    decrease = closeness.tolerable_decrease(
+        tol, local.value, xp.matmul(abs(gradient), abs(x)), rounding, cancels, xp.norm(x)
     )
-    return xp.where(cancels, rounding, decrease)
+    if not isinstance(f, QuadraticForm):
+        return decrease
+    # The linear term of a quadratic form tells a minimum from a point far along a ray.
+    linear = abs(xp.matmul(f.c, x))
+    rounding = xp.where(linear > 0, xp.minimum(rounding, linear / LINEAR_TERM_MARGIN), rounding)
+    return xp.maximum(decrease, rounding)
 
 
 def _linear_term_is_roundoff(local: LocalModel) -> Array:
@@ -225,7 +210,7 @@ def _passes_lenient_test(
     negligible = found.decrease <= xp.minimum(
         tolerable, limits.on_decrease(local, tol, abs(found.step) > limit)
     )
-    return is_within_sqrt_tol(tol, error) | (negligible & xp.isfinite(error))
+    return closeness.is_within_sqrt_tol(tol, error) | (negligible & xp.isfinite(error))
 
 
 def _rejects_on_prediction(
@@ -243,7 +228,7 @@ def _rejects_on_prediction(
     step counts too if the decrease is above the tolerance and is not a large part of f.
     """
     fraction = found.last_decrease / abs(local.value)
-    matters = ~is_within_sqrt_tol(tol, tiny_error) & (found.last_decrease > notable)
+    matters = ~closeness.is_within_sqrt_tol(tol, tiny_error) & (found.last_decrease > notable)
     return (
         settings.trust_tiny_steps
         & line.is_tiny

@@ -18,15 +18,9 @@ from jax import Array
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.subproblem import Carries, Iterate, Subproblem
 from jaspal._backend import flow, xp
+from jaspal._core import failure
 from jaspal._problem.blocks import Stacked
 
-# The radius that proves infeasibility once u is down to roundoff, as a multiple of the magnitude of
-# y, in the search and in its local refinement. Larger values prove fewer problems infeasible, and
-# smaller values risk overlooking a distant feasible point.
-CERTIFICATE_RADIUS, LOCAL_CERTIFICATE_RADIUS = 300, 10
-# A relative radius above ε to this power is a proof in any case: points so far away are beyond what
-# the precision resolves.
-UNREACHABLE_POWER = -0.75
 MINIMAL_MARGIN = 10  # a residual within this factor of its roundoff marks a minimum
 VIOLATION_MARGIN = 100  # a violation must exceed its roundoff by this factor to count
 
@@ -101,5 +95,5 @@ def certificate_tests(
     radius = gap / (residual + uncertain) / (1 + size + violation)
     minimal = residual <= MINIMAL_MARGIN * roundoff
     is_violated = (violation > VIOLATION_MARGIN * eps * xp.sqrt(L) * size) & (inner.steps > 0)
-    far = (radius > CERTIFICATE_RADIUS) | (locally & (radius > LOCAL_CERTIFICATE_RADIUS))
-    return is_violated & ((radius > eps**UNREACHABLE_POWER) | (minimal & far)), minimal, is_violated
+    proof = failure.proves_infeasibility(radius, minimal, minimal & locally)
+    return is_violated & proof, minimal, is_violated

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaspal._aspal.newton import dense, matrix_free
+from jaspal._aspal.newton import matrix_free
 from jaspal._aspal.newton.curvature import Curvature
 from jaspal._aspal.newton.matrix_free import Map
 from jaspal._backend import xp
 from jaspal._backend.compiled import compiled
+from jaspal._linalg import inertia
 from jaspal._problem.matrices import Dense, Sparse
 from jaspal._problem.problem import Problem
 
@@ -56,7 +57,7 @@ def _factor(
     sizes = abs(K.diagonal())
     scales = xp.positive_or_one(xp.maximum(sizes, xp.eps(K) * sizes.max())) ** -0.5
     K = xp.add_to_diagonal(scales[:, None] * K * scales[None, :], 1 - free + 10 * xp.eps(K))
-    lower = dense.shifted_factor(K, xp.like(xp.eps(K) ** 0.5, K), 100)[0]
+    lower = inertia.cholesky(K, xp.like(xp.eps(K) ** 0.5, K), 100)[0]
     return xp.where(xp.isnan(lower[-1, -1]), xp.eye(len(K), K), lower), free * scales
 
 

@@ -11,13 +11,13 @@ from jax import Array
 from jaspal._aspal.newton.system import Inverse, System
 from jaspal._backend import flow, xp
 from jaspal._backend.xp import matmul
+from jaspal._linalg import inertia
 from jaspal._problem.scaling import DENSE_VARIABLES
 
 T = TypeVar("T")
 
 SMALL_SYSTEM = 96  # the smallest size to which a traced program pads a reduced system
 LARGEST = 10_000  # the most free variables in a system on the host
-SHIFTS = 5  # factorisations for one direction, at most
 
 
 class Cholesky(NamedTuple):
@@ -37,7 +37,7 @@ class Cholesky(NamedTuple):
             return [SMALL_SYSTEM, self.n]
         if self.n <= DENSE_VARIABLES:
             return [SMALL_SYSTEM, self.n // 2, self.n]
-        return [SMALL_SYSTEM, 8 * SMALL_SYSTEM]
+        return [SMALL_SYSTEM, 8 * SMALL_SYSTEM]  # with more free variables a step is matrix-free
 
     @property
     def capacity(self) -> int:
@@ -68,22 +68,6 @@ class Cholesky(NamedTuple):
         return otherwise
 
 
-def shifted_factor(H: Array, first_shift: Array, growth: int = 10) -> tuple[Array, Array]:
-    """The Cholesky factor of H + shift·I, and the shift. The factor is NaN if no shift worked.
-
-    The shifts tried are 0, `first_shift`, and then each `growth` times the last.
-    """
-
-    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, shift, count = carry
-        shift = xp.where(count == 1, first_shift, growth * shift)
-        return xp.cholesky(xp.add_to_diagonal(H.copy(), shift)), shift, count + 1
-
-    start = xp.broadcast_to(H[-1, -1] * np.nan, H.shape), xp.like(0, H), xp.ZERO
-    factor, shift, _ = flow.loop(lambda c: xp.isnan(c[0][-1, -1]) & (c[2] < SHIFTS), again, start)
-    return factor, shift
-
-
 def _on_free_variables(system: System, first_shift: Array, count: Array, size: int) -> Inverse:
     """Factorise the reduced system, padded to `size`, of the `count` free variables."""
     free, chosen, n = system.free, None, len(system.x)
@@ -105,7 +89,7 @@ def _on_free_variables(system: System, first_shift: Array, count: Array, size: i
     sizes = abs(shrink(system.x))
     curvature = xp.norm(matmul(abs(H), sizes)) / xp.norm(sizes)
     if system.tangent is None:
-        factor, shift = shifted_factor(H, first_shift)
+        factor, shift = inertia.cholesky(H, first_shift)
         return Inverse(lambda v: expand(xp.solve_cholesky(factor, shrink(v))), shift, curvature)
 
     # The rows of Z span the directions that keep the active set. The second term makes the matrix
@@ -113,7 +97,7 @@ def _on_free_variables(system: System, first_shift: Array, count: Array, size: i
     eye = xp.eye(size, H)
     Z = shrink(system.tangent(expand(eye)))
     H = matmul(matmul(Z, H), Z.T) + curvature * matmul(eye - Z, (eye - Z).T)
-    factor, shift = shifted_factor(H, first_shift)
+    factor, shift = inertia.cholesky(H, first_shift)
 
     def apply(v: Array) -> Array:
         return expand(matmul(xp.solve_cholesky(factor, matmul(Z, shrink(v))), Z))

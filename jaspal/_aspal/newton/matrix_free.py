@@ -10,7 +10,7 @@ from jaspal._aspal.newton.system import Direction
 from jaspal._backend import flow, xp
 from jaspal._linalg import conjugate
 from jaspal._linalg.conjugate import Conjugate
-from jaspal._problem import hessians, units
+from jaspal._problem import hessians, ruiz, units
 from jaspal._problem.hessians import Product
 from jaspal.prox._compose import Stack
 
@@ -50,7 +50,13 @@ def on_free_variables(
     return Equations(lambda v: restrict(H(v)), restrict, lambda v: v, precondition)
 
 
-def through_prox(H: Curvature, normal: Map, inverse_step: Array, diagonal: Array) -> Equations:
+def through_prox(
+    H: Curvature,
+    normal: Map,
+    inverse_step: Array,
+    diagonal: Array,
+    preconditioner: Map | None = None,
+) -> Equations:
     """The equations for an h that is not polyhedral.
 
     With J the derivative of the prox of step size t, the Hessian of h is (J⁻¹ − I)/t. Substituting
@@ -67,9 +73,8 @@ def through_prox(H: Curvature, normal: Map, inverse_step: Array, diagonal: Array
         side = xp.where(xp.matmul(image, inverse_step * d) < 0, -1, xp.like(1, v))
         return side * inverse_step * J(side * image)
 
-    return Equations(
-        product, lambda r: inverse_step * J(r / inverse_step), J, lambda r: r / diagonal
-    )
+    precondition = preconditioner or (lambda r: r / diagonal)
+    return Equations(product, lambda r: inverse_step * J(r / inverse_step), J, precondition)
 
 
 def diagonal(H: Product, free: Array, x: Array) -> tuple[Array, Array]:
@@ -79,11 +84,11 @@ def diagonal(H: Product, free: Array, x: Array) -> tuple[Array, Array]:
     spread eigenvalues that are clustered.
     """
     probed = hessians.EstimatedMagnitudes(lambda v: xp.where(free, H(xp.where(free, v, 0)), v))
-    _, sizes, iterations = units.equilibrate(probed, xp.full_like(x, 1), units.NOISY_TARGET_RATIO)
-    sizes, count = xp.positive_or_one(sizes), xp.maximum(xp.like(free, x).sum(), 1)
+    end = ruiz.equilibrate(probed, xp.full_like(x, 1), units.EVEN_IF_NOISY)
+    sizes, count = xp.positive_or_one(end.curvatures), xp.maximum(xp.like(free, x).sum(), 1)
     typical = xp.exp2(xp.where(free, xp.log2(sizes), 0).sum() / count)
     alike = (sizes < NOISE * typical) & (typical < NOISE * sizes)
-    return xp.where(alike, typical, sizes), hessians.PROBES * iterations
+    return xp.where(alike, typical, sizes), hessians.PROBES * end.sweeps
 
 
 def direction(equations: Equations, rhs: Array, sizes: Array, x: Array, budget: Array) -> Direction:

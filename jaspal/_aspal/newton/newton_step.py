@@ -234,10 +234,8 @@ def attempt(
     # Between matrix-free steps a first-order step only drops bounds from the active set. If it ends
     # the subproblem, the Newton steps still count as having done so.
     if plan.solver is None:
-        wait, newton_first = (
-            xp.where(succeeded, xp.minimum(wait, 2), wait),
-            newton_first | succeeded,
-        )
+        wait = xp.where(succeeded, xp.minimum(wait, 2), wait)
+        newton_first = newton_first | succeeded
     new = flow.choose(stepped, fista.after_jump(sub, new, along.shift > 0), new)
     if plan.capacity < plan.size:  # a product counts as a trial, so that the budget bounds the work
         new = new._replace(trials=xp.minimum(new.trials + along.products, budget))
