@@ -12,14 +12,17 @@ import numpy as np
 from benchmarks import report
 from jaspal._aspal import fista, inner_solve, schedule_adaptive
 from jaspal._aspal.certify import second_order
-from jaspal._aspal.newton import dense, eigenbasis, newton_step, projected_search
+from jaspal._aspal.newton import eigenbasis, newton_step, nystrom, projected_search
 from jaspal._backend import xp
 from jaspal._backend.compiled import compiled_loop
+from jaspal._backend.xla import switches
 from jaspal._interior import barrier, direction, metric, negative_curvature
-from jaspal._linalg import refinement
+from jaspal._linalg import inertia, refinement
 from jaspal._plan import plans
 from jaspal._problem import scaling, units
 from jaspal._run import repeats
+from jaspal._small_qp import batch
+from jaspal._tracing import program
 from jaspal._working_set import choice
 from jaspal.prox._compose import Stack
 
@@ -50,18 +53,28 @@ def _never_leading(plan: Any, pace: Any, ended: Any) -> Any:
     return _next_schedule(plan, pace._replace(newton_first=xp.NO), ended)
 
 
+def _unrefined(apply: Any, solve: Any, rhs: Any, *_: Any) -> Any:
+    return solve(rhs), xp.like(0, rhs)
+
+
+def _switched_off(name: str, *classes: str) -> Variant:
+    return Variant(patch(switches, "DISABLED", {name}), classes, compiled=True)
+
+
 BOX, FIRST_ORDER, UNITS = "box QP", "box QP without Newton steps", "box QP in mixed units"
 FIRST_ORDER_UNITS = "box QP in mixed units, without Newton steps"
 SIMPLEX, QSDP, PCA = "simplex QP", "QSDP", "sparse PCA"
 FULL_QSDP, FULL_PCA = "QSDP, 100×100", "sparse PCA, 100×100"
 SEPARABLE, OF_MATRICES = ("svm", "lasso", "sparse-portfolio"), ("graphical-lasso", "matrix-entropy")
+LAYERS = "batch of QPs, 10 variables", "batch of QPs, 50 variables"
+BATCHES = "batch of arms", "batch of carts"
 GENERAL, NEWTON = (FIRST_ORDER, QSDP, PCA), (SIMPLEX,)
 BARRIER = {
-    "no barrier steps": Variant(
+    "no interior method": Variant(
         patch(plans, "choose", lambda problem, *_: plans.Plan(problem, None, np.inf)), (BOX,)
     ),
     "no equilibration": Variant(patch(metric, "RUIZ_SWEEPS", 0), (UNITS,)),
-    "no refinement": Variant(patch(refinement, "PASSES", 0), (BOX,)),
+    "no refinement": Variant(patch(refinement, "solve", _unrefined), (BOX,)),
     "refinement of every step": Variant(patch(direction, "UNREFINED_ERROR", np.inf), (BOX,)),
     "no step down a concave direction": Variant(
         patch(negative_curvature, "SADDLE_STEP", 0), (BOX,)
@@ -71,7 +84,7 @@ BARRIER = {
 VARIANTS = {
     **BARRIER,
     "no Newton steps": Variant(patch(newton_step, "Plan", lambda *_: None), NEWTON),
-    "no shift on concave faces": Variant(patch(dense, "SHIFTS", 1), NEWTON),
+    "no shift on concave faces": Variant(patch(inertia, "CHOLESKY_ATTEMPTS", 1), NEWTON),
     "no bisection of a Newton step": Variant(patch(projected_search, "TRIALS", 1), NEWTON),
     "no idle Newton steps": Variant(patch(newton_step, "IDLE", 1), NEWTON),
     "Newton steps never lead": Variant(patch(newton_step, "next_schedule", _never_leading), NEWTON),
@@ -99,6 +112,17 @@ VARIANTS = {
     ),
     "no working sets": Variant(patch(choice, "MIN_GRADIENT_COST", np.inf), SEPARABLE),
     "no eigenbasis": Variant(patch(eigenbasis, "is_worthwhile", lambda _: False), OF_MATRICES),
+    "no Nyström preconditioner": Variant(
+        patch(nystrom, "is_worthwhile", lambda _: False), ("logistic",)
+    ),
+    "no proximal Newton steps": Variant(
+        patch(inner_solve, "_has_proximal_newton", lambda _: False), ("graphical-lasso",)
+    ),
+    "no interleaving": Variant(patch(program, "_has_long_rows", lambda _: False), (FULL_QSDP,)),
+    "no Douglas-Rachford steps": Variant(patch(batch, "applies", lambda _: False), LAYERS),
+    "no fusion": _switched_off("fusion", BOX, SIMPLEX, *BATCHES),
+    "no packing": _switched_off("packing", BOX, FIRST_ORDER, *BATCHES),
+    "no grouping": _switched_off("grouping", LAYERS[0], *BATCHES),
     "L never falls": Variant(patch(fista, "MIN_L_FACTOR", 1.0), GENERAL, compiled=True),
     "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
     "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),
