@@ -101,12 +101,12 @@ def solve(
         feasibility_tol: an absolute bound on `Solution.feasibility`, the constraint violation, in
             place of its relative test.
         max_iterations: the limit on `Solution.iterations`. An iteration of AS-PAL is one
-            evaluation of the prox.
+            evaluation of the prox, and one of the interior method is one Newton step.
         time_limit: the limit in seconds, compilation included. No compilation starts after the
             limit, but one that is under way finishes. Not allowed in a traced call.
         warm_start: an earlier `Solution`. The solve starts from its point, in place of `x0`, and
             from its multipliers and step sizes.
-        options: the settings of the method: `Options()` by default, or `Options.paper(...)`.
+        options: the method and its settings: `Options()` by default, or `Options.paper(...)`.
         progress: whether to show a progress bar. Not allowed in a traced call.
         callback: a function that is called with the current `Solution` after each outer
             iteration. It stops the solve by returning true. Not allowed in a traced call.
@@ -205,7 +205,8 @@ def attach(plan: Plan, solution: Solution, kappa: Array | None) -> Solution:
     if not (kappa is None or is_sparse or scaling.fits_densely(plan.problem.A)):
         raise ValueError(
             "`smoothing` needs factors of the KKT matrix, but this problem, with "
-            f"{plan.problem.variables.size} variables, is neither small nor sparse enough for them"
+            f"{plan.problem.variables.size} variables, is neither small nor sparse enough for them."
+            ' Sparse factors also need `newton=True`, and a `method` other than "aspal"'
         )
     return implicit.attach(plan.problem, solution, plan.solver, kappa)
 

@@ -1,12 +1,14 @@
 """The choice of method."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import jax
 from jax.typing import ArrayLike
 
 from jaspal._backend import tree
+
+Method: TypeAlias = Literal["auto", "aspal", "interior"]
 
 
 class Constants(NamedTuple):
@@ -38,17 +40,30 @@ class Options(tree.Node):
     """How to solve. `Options()` needs no constant of the problem.
 
     Args:
+        method: "aspal" runs AS-PAL alone, and "interior" the interior method alone. "auto" chooses
+            from the structure of the problem, and may run both. With "interior", `solve` raises
+            ValueError if a term is not polyhedral, or if no factorisation is small enough.
         scaling: rescale the variables, and normalise or whiten the rows of A.
-        newton: use the interior method, and Newton steps within AS-PAL, where the structure of the
-            problem allows. Their factorisations need memory.
+        newton: allow the interior method, and Newton steps within AS-PAL. Their factorisations need
+            memory.
     """
 
     _data = ("_constants",)
-    _static = ("scaling", "newton")
+    _static = ("method", "scaling", "newton")
 
-    def __init__(self, *, scaling: bool = True, newton: bool = True) -> None:
-        self.scaling, self.newton = bool(scaling), bool(newton)
+    def __init__(
+        self, *, method: Method = "auto", scaling: bool = True, newton: bool = True
+    ) -> None:
+        if method not in get_args(Method):
+            raise ValueError(f'`method` must be "auto", "aspal" or "interior", not {method!r}')
+        if method == "interior" and not newton:
+            raise ValueError("the interior method takes Newton steps, so it needs `newton=True`")
+        self.method, self.scaling, self.newton = method, bool(scaling), bool(newton)
         self._constants: Constants | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Load a pickle. One from an earlier version has no `method`."""
+        vars(self).update({"method": "aspal" if state["_constants"] else "auto"} | state)
 
     @classmethod
     def paper(
@@ -67,7 +82,7 @@ class Options(tree.Node):
             grow_within: λ doubles after a subproblem that took at most this many iterations
                 and did not halve it. With 0 it never grows, as in the paper's theory.
         """
-        options = cls(scaling=False, newton=False)
+        options = cls(method="aspal", scaling=False, newton=False)
         options._constants = Constants(
             number(stepsize, "stepsize"),
             number(penalty, "penalty"),
@@ -78,5 +93,6 @@ class Options(tree.Node):
 
     def __repr__(self) -> str:
         if self._constants is None:
-            return f"Options(scaling={self.scaling}, newton={self.newton})"
+            method = "" if self.method == "auto" else f"method={self.method!r}, "
+            return f"Options({method}scaling={self.scaling}, newton={self.newton})"
         return repr(self._constants).replace("Constants", "Options.paper", 1)

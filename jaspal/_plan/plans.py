@@ -4,7 +4,7 @@ The interior method needs polyhedral terms and a factorisation of the KKT matrix
 start if the problem is small, or if the factorisation is cheap and the constraints are sparse or
 nonlinear, since such constraints are seldom well conditioned. Otherwise AS-PAL runs first, and the
 interior method takes over only if AS-PAL has spent the cost of several factorisations without
-finishing.
+finishing. `Options.method` overrides this choice.
 """
 
 import math
@@ -44,6 +44,12 @@ BASE_WAIT = 1000
 # The wait before the expensive sparsity analysis. It is a tenth of this if Q is sparse.
 STEPS_BEFORE_ANALYSIS = 20_000
 
+ASPAL, INTERIOR = "first-order steps of AS-PAL", "barrier steps of the interior method"
+NOT_POLYHEDRAL = (
+    "it takes only boxes, l1 terms and simplices in `h`, and only boxes and l1 terms on "
+    "constraints and penalties"
+)
+
 Say: TypeAlias = Callable[[str], None]  # a function that reports the reason for each plan
 
 
@@ -82,7 +88,7 @@ def _factorisation(
     work = _dense_cost(problem)
     try:
         found = (
-            structure.in_program(problem)
+            structure.in_program(problem, full_analysis)
             if x is None
             else structure.on_host(problem, x, full_analysis)
         )
@@ -99,6 +105,56 @@ def _factorisation(
     return None, f"no factors, since dense ones are too large and {why}"
 
 
+def _is_small(problem: Problem) -> bool:
+    """Whether the Hessian is so cheap that the interior method should run from the start."""
+    functions, n = _functions_to_differentiate(problem), problem.variables.size
+    callbacks = {"pure_callback", host_calls.CALL.name}
+    if any(callbacks & part.function.program.operations for part in functions):
+        return False
+    if not all(part.mode.is_exact for part in functions):
+        return n <= SMALL_FOR_DIFFERENCES
+    return n <= (SMALL if problem.h.separable or problem.is_quadratic else SMALL_SIMPLEX)
+
+
+def _suits_interior(problem: Problem) -> bool:
+    """Whether the terms are polyhedral, and the interior method may be faster on them.
+
+    On a large simplex most variables of a QP end at exactly 0, so AS-PAL's Newton steps on the free
+    variables are far cheaper than the interior method. The variables of a likelihood or an entropy
+    end near 0 but not on it, where only the interior method finds them.
+    """
+    is_dense_nlp = not problem.is_quadratic and allows_dense(problem)
+    suits = problem.h.separable or is_dense_nlp or _is_small(problem)
+    return suits and intervals.is_polyhedral(problem)
+
+
+def _wait(problem: Problem, found: Structure, on_host: bool) -> float:
+    """The first-order steps that AS-PAL may take before the interior method takes over."""
+    A, (m, n), cost = problem.A, problem.A.shape, found.work / step_cost(problem)
+    # Many constraints with a cheap product count as sparse, even if the factorisation is dense.
+    has_cheap_product = m > scaling.MAX_EXPLICIT_ROWS and A.cost() < m * n / 2
+    sparse_or_nonlinear = (found.solver.is_sparse and m > 0) or has_cheap_product or not A.is_affine
+    cheap = CHEAP_FACTORISATION / (SWITCH_COST_RATIO if problem.is_quadratic and on_host else 1)
+    if _is_small(problem) or (sparse_or_nonlinear and cost <= cheap):
+        return 0
+    if problem.is_quadratic:
+        return max(SWITCH_COST_RATIO * cost, BASE_WAIT / 2)
+    return BASE_WAIT + 10 * SWITCH_COST_RATIO * cost
+
+
+def _interior_only(problem: Problem, x: Array | None) -> Plan:
+    """The interior method's plan for a problem. Raises ValueError if the method cannot take it."""
+    found, reason = None, NOT_POLYHEDRAL
+    if intervals.is_polyhedral(problem):
+        found, reason = _factorisation(problem, x, full_analysis=True)
+        reason = reason if found else f"there are {reason}"
+    if found is None:
+        raise ValueError(
+            f'The interior method cannot take this problem: {reason}. Use method="auto" or "aspal".'
+        )
+    return Plan(found.problem, found.solver, 0, f"{INTERIOR} with {reason}")
+
+
 def choose(
     problem: Problem, options: Options, x: Array | None, full_analysis: bool = False
 ) -> Plan:
@@ -111,51 +167,18 @@ def choose(
     For a compiled program, call this outside any `jit` that would turn the index arrays of the
     problem into tracers.
     """
-    (f, h, A, *_), functions = problem, _functions_to_differentiate(problem)
-    exact = all(part.mode.is_exact for part in functions)
-    callbacks = {"pure_callback", host_calls.CALL.name}
-    calls_host = any(callbacks & part.function.program.operations for part in functions)
-    # On a large simplex most variables of a QP end at exactly 0, so AS-PAL's Newton steps on the
-    # free variables are far cheaper than the interior method. The variables of a likelihood or an
-    # entropy end near 0 but not on it, where only the interior method finds them.
-    is_simplex_nlp = not (h.separable or problem.is_quadratic)
-    max_small = SMALL_FOR_DIFFERENCES if not exact else SMALL_SIMPLEX if is_simplex_nlp else SMALL
-    is_small = A.shape[1] <= max_small and not calls_host
-    suits = h.separable or is_small or (is_simplex_nlp and allows_dense(problem))
-    if not (options.newton and intervals.is_polyhedral(problem) and suits):
-        why = "the terms" if options.newton else "the options"
-        return Plan(problem, None, math.inf, f"first-order steps of AS-PAL, as {why} require")
+    if options.method == "interior":
+        return _interior_only(problem, x)
+    if options.method == "aspal" or not options.newton:
+        return Plan(problem, None, math.inf, f"{ASPAL}, as the options require")
+    if not _suits_interior(problem):
+        return Plan(problem, None, math.inf, f"{ASPAL}, as the terms require")
     found, reason = _factorisation(problem, x, full_analysis)
     if found is None:
-        has_pattern = isinstance(f, QuadraticForm) and isinstance(f.Q, Sparse)
-        wait = (
-            math.inf
-            if x is None or full_analysis
-            else STEPS_BEFORE_ANALYSIS / 10
-            if has_pattern
-            else STEPS_BEFORE_ANALYSIS
-        )
-        return Plan(problem, None, wait, f"first-order steps of AS-PAL with {reason}")
-
-    m, n = A.shape
-    # Many constraints with a cheap product count as sparse, even if the factorisation is dense.
-    has_cheap_product = m > scaling.MAX_EXPLICIT_ROWS and A.cost() < m * n / 2
-    sparse_or_nonlinear = (found.solver.is_sparse and m > 0) or has_cheap_product or not A.is_affine
-    cost, reason = (
-        found.work / step_cost(problem),
-        f"barrier steps of the interior method with {reason}",
-    )
-    cheap = (
-        CHEAP_FACTORISATION / SWITCH_COST_RATIO
-        if problem.is_quadratic and x is not None
-        else CHEAP_FACTORISATION
-    )
-    if full_analysis or is_small or (sparse_or_nonlinear and cost <= cheap):
-        return Plan(found.problem, found.solver, 0, reason)
-    wait = (
-        max(SWITCH_COST_RATIO * cost, BASE_WAIT / 2)
-        if problem.is_quadratic
-        else BASE_WAIT + 10 * SWITCH_COST_RATIO * cost
-    )
-    reason = f"{wait:.0f} first-order steps of AS-PAL, then {reason}"
-    return Plan(found.problem, found.solver, wait, reason)
+        has_pattern = isinstance(problem.f, QuadraticForm) and isinstance(problem.f.Q, Sparse)
+        wait = STEPS_BEFORE_ANALYSIS / (10 if has_pattern else 1)
+        wait = math.inf if x is None or full_analysis else wait
+        return Plan(problem, None, wait, f"{ASPAL} with {reason}")
+    wait = 0 if full_analysis else _wait(problem, found, x is not None)
+    first = f"{wait:.0f} {ASPAL}, then " if wait else ""
+    return Plan(found.problem, found.solver, wait, f"{first}{INTERIOR} with {reason}")

@@ -103,17 +103,16 @@ def on_host(problem: Problem, x: Array, full_analysis: bool) -> Structure:
     return Structure(problem, solver, solver.work)
 
 
-def in_program(problem: Problem) -> Structure:
+def in_program(problem: Problem, full_analysis: bool) -> Structure:
     """The structure for a tiled sparse factorisation within a compiled program.
 
     The floating-point data may be traced. The program holds the pattern as tables of integers.
     """
     m, n = problem.A.shape
-    if not (
-        _is_in_matrices(problem) or m > scaling.MAX_EXPLICIT_ROWS or n <= scaling.DENSE_VARIABLES
-    ):
+    is_worth_detecting = m > scaling.MAX_EXPLICIT_ROWS or n <= scaling.DENSE_VARIABLES
+    if not (full_analysis or is_worth_detecting or _is_in_matrices(problem)):
         raise TooDense("there are few constraints and many variables")
-    problem = _with_sparse_matrices(problem, False)
+    problem = _with_sparse_matrices(problem, full_analysis)
     f, A = problem.f, problem.A
     if isinstance(f, QuadraticForm) and isinstance(f.Q, Sparse) and isinstance(A, Sparse):
         return Structure(problem, *tiled.of((f.Q.rows, f.Q.columns), (A.rows, A.columns), (m, n)))

@@ -3,7 +3,7 @@
 In NumPy, an iteration of the interior method on a small problem is mostly interpreter overhead.
 Once problems of one structure have spent about as long on that as a compilation takes, their plan
 runs as it does under `jit`. Iterations are counted and not timed, so that the switch is
-reproducible.
+reproducible. The call that makes the switch waits for the compilation.
 """
 
 import dataclasses
@@ -60,9 +60,8 @@ def record(request: Request, solver: Solver, iterations: int) -> None:
     if any(host_calls.CALL.name in program.operations for program in request.problem.programs()):
         return
     if len(_accounts) >= MAX_ACCOUNTS:
-        del _accounts[
-            min(_accounts, key=lambda k: (bool(_accounts[k].program), _accounts[k].iterations))
-        ]
+        least = min(_accounts, key=lambda k: (bool(_accounts[k].program), _accounts[k].iterations))
+        del _accounts[least]
     _accounts.setdefault(_signature(request), _Account()).iterations += iterations
 
 
@@ -74,7 +73,8 @@ def compiled(request: Request, seconds: float, say: plans.Say) -> Solution | Non
     account = _accounts.get(_signature(request)) if seconds >= MIN_SECONDS_LEFT else None
     if account is None or (account.iterations < COMPILE_AFTER and account.program is None):
         return None
-    plan = plans.choose(request.problem, request.options, None)
+    # Even if the interior method was asked for, compile it only where the program would choose it.
+    plan = plans.choose(request.problem, request.options._replace(method="auto"), None)
     if (program := _signature((plan.problem, plan.solver))) != account.program:
         should_compile = account.iterations >= COMPILE_AFTER and plan.wait == 0
         account.iterations, account.program = 0, program if should_compile else None

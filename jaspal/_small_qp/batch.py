@@ -102,7 +102,7 @@ def _batched(_: int, is_batched: list[Request], request: Request) -> tuple[Solut
 
 def applies(request: Request) -> bool:
     """Whether the problem is a small QP. The attempt records no history, so none may be wanted."""
-    is_allowed = not len(request.history)
+    is_allowed = request.options.method == "auto" and not len(request.history)
     return is_allowed and splitting.applies(request.problem)
 
 

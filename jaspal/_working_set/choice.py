@@ -39,7 +39,8 @@ def working_size(problem: Problem, options: Options, on_host: bool) -> int:
     """
     (f, h, A, S, *_), (m, n) = problem, problem.A.shape
     suits = intervals.is_polyhedral(problem) and S.is_set and A.is_affine and not h.is_zero
-    if not (options.newton and suits and f.costs()[0] >= MIN_GRADIENT_COST) or problem.kinks:
+    is_allowed = options.method == "auto" and options.newton
+    if not (is_allowed and suits and f.costs()[0] >= MIN_GRADIENT_COST) or problem.kinks:
         return 0
     f = f.base if isinstance(f, Unfolded) else f
     # The Hessian of a function on k variables costs about k²/(12n) gradients. A round needs
