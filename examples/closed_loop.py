@@ -1,4 +1,4 @@
-"""Predictive control in a `lax.scan`. Each solve starts from the last, which the scan carries."""
+"""Predictive control in a `lax.scan`. Each solve is warm-started from the previous solution."""
 
 import functools
 
@@ -27,7 +27,7 @@ def plan(state: jax.Array, last: jaspal.Solution | None = None) -> jaspal.Soluti
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def simulate(state: jax.Array, steps: int, warm: bool = True) -> tuple[jax.Array, jax.Array]:
-    """The states, and the iterations of each solve."""
+    """Run the closed loop. Return the states, and the iteration count of each solve."""
 
     def control(
         carry: tuple[jax.Array, jaspal.Solution], _: None

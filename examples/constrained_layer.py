@@ -1,4 +1,4 @@
-"""Train a network whose last layer is a solve: its outputs are shares that meet a constraint."""
+"""Train a network whose last layer is a solve, so that its outputs satisfy constraints."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaspal import prox
 
 
 def layer(scores: jax.Array) -> jax.Array:
-    """The nearest shares to `scores` in which the first two outputs hold half."""
+    """Project `scores` on the points of the simplex whose first two entries sum to 1/2."""
     first_two = jnp.zeros((1, len(scores)), scores.dtype).at[0, :2].set(1)
     distance = jaspal.Quadratic(jnp.eye(len(scores), dtype=scores.dtype), -scores)
     return jaspal.solve(distance, jnp.zeros_like(scores), h=prox.Simplex(), A=first_two, b=0.5).x
@@ -25,7 +25,7 @@ def main(samples: int = 128, outputs: int = 8, steps: int = 200) -> list[float]:
     optimiser = optax.adam(0.01)
 
     def loss(weights: jax.Array) -> jax.Array:
-        # The targets come from the same layer, behind weights that are to be learnt.
+        # The targets are the outputs of the same layer for the true weights, `teacher`.
         shares = jax.vmap(layer)(jnp.concatenate([inputs @ weights, inputs @ teacher]))
         return jnp.mean((shares[:samples] - shares[samples:]) ** 2)
 

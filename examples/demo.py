@@ -13,7 +13,7 @@ def main() -> jaspal.Solution:
     price, traits = rng.uniform(1, 2, 50), rng.normal(size=(3, 50))
 
     def cost(share: jax.Array) -> jax.Array:
-        return jnp.sum(price * jnp.log1p(10 * share))  # concave, so concentration pays
+        return jnp.sum(price * jnp.log1p(10 * share))  # Concave, so it favours few projects.
 
     print("Minimising a concave cost over 50 shares that sum to 1, with 3 traits balanced.\n")
     solution = jaspal.solve(cost, np.full(50, 0.02), h=prox.Simplex(), A=traits, b=np.zeros(3))

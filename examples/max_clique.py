@@ -1,7 +1,7 @@
-"""A largest clique by multistart.
+"""Search for a largest clique of a graph with `multistart`.
 
-The local maxima of xᵀ(G + I/2)x over the simplex are the maximal cliques of the graph G
-(Motzkin and Straus, 1965; Bomze, 1997).
+Let G be the adjacency matrix. The nonzero entries of each local maximiser of xᵀ(G + I/2)x over the
+simplex form a maximal clique (Motzkin and Straus, 1965; Bomze, 1997).
 """
 
 from typing import Any

@@ -11,7 +11,7 @@ from jaspal import prox
 
 
 def risk_and_cost(weights: jax.Array, covariance: jax.Array) -> jax.Array:
-    """The log term charges small holdings most, so portfolios come out sparse."""
+    """The variance plus a concave cost. The cost is steepest at 0, so portfolios are sparse."""
     return weights @ covariance @ weights + 2e-4 * jnp.sum(jnp.log1p(100 * weights))
 
 
@@ -31,7 +31,8 @@ def main(assets: int = 100, targets: int = 32) -> tuple[jaspal.Solution, Any, An
             args=(covariance,),
         )
 
-    wanted = np.linspace(returns.mean(), 1.05 * returns.max(), targets)  # the last is out of reach
+    # The last target exceeds every asset's return, so its problem is infeasible.
+    wanted = np.linspace(returns.mean(), 1.05 * returns.max(), targets)
     frontier = jax.jit(jax.vmap(portfolio))(wanted)
     for target, x, status in zip(wanted, frontier.x, np.asarray(frontier.status), strict=True):
         risk, held = np.sqrt(x @ covariance @ x), np.count_nonzero(x)

@@ -1,7 +1,8 @@
 """Learn the costs of a road grid from the routes that were taken, through a linear program.
 
-A shortest path is a vertex, so its exact derivative in the costs is 0. `smoothing` gives that of a
-nearby flow, which uses every road a little.
+A shortest path is a vertex of the feasible set, so its exact derivative in the costs is 0. With
+`smoothing`, the derivative is taken at a nearby point of the central path, where every road has
+some flow.
 """
 
 import jax
@@ -17,20 +18,23 @@ FEATURES = 4
 
 
 def incidence(side: int) -> NDArray[np.float64]:
-    """Of the roads that lead east or south, with a row for each crossing."""
+    """The grid's incidence matrix, crossings by roads. Every road leads east or south."""
     step, eye = np.eye(side, side - 1) - np.eye(side, side - 1, -1), np.eye(side)
     return np.hstack([np.kron(step, eye), np.kron(eye, step)])
 
 
 def route(costs: jax.Array, A: NDArray[np.float64]) -> jax.Array:
-    """From the first crossing to the last, whose row the others imply."""
+    """The cheapest unit flow from the first crossing to the last.
+
+    The flow balance at the last crossing follows from the others, so it is left out.
+    """
     rows = {"A": A[:-1], "b": np.eye(len(A) - 1)[0]}
     start = jnp.zeros_like(costs)
     return jaspal.solve(lambda x: costs @ x, start, h=prox.NonNegative(), **rows, smoothing=0.03).x
 
 
 def main(side: int = 4, days: int = 200, steps: int = 100) -> tuple[float, float]:
-    """The part of the routes on other days that is right, before and after."""
+    """Return the fraction of held-out routes predicted correctly, before and after training."""
     rng, A = np.random.default_rng(0), incidence(side)
     truth, weights = rng.normal(size=(2, FEATURES, A.shape[1]))
     seen, unseen = rng.normal(size=(2, days, FEATURES))

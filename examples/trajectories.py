@@ -1,4 +1,8 @@
-"""Learn the price of effort behind a batch of pendulum swings, through their solutions."""
+"""Inverse optimal control: learn a weight in the cost from observed trajectories of a pendulum.
+
+The weight, `price`, multiplies the squared torque. It is fitted by differentiating a batch of
+solves.
+"""
 
 from typing import Any
 
@@ -20,7 +24,7 @@ def dynamics(plan: dict[str, jax.Array], start: jax.Array) -> tuple[jax.Array, j
 
 
 def swing(start: jax.Array, price: jax.Array, length: int) -> jax.Array:
-    """The angles on the best way to rest, under a limited torque."""
+    """The angles of the optimal trajectory from the angle `start`, with a bounded torque."""
     return jaspal.solve(
         lambda plan: jnp.sum(plan["angle"] ** 2 + price * plan["torque"] ** 2),
         dict.fromkeys(("angle", "speed", "torque"), jnp.zeros(length)),

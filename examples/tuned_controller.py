@@ -1,7 +1,8 @@
-"""Tune a predictive controller by the gradient of its closed loop, all in one `lax.scan`.
+"""Tune a predictive controller by the gradient of its closed-loop cost, through one `lax.scan`.
 
-The controller balances a pole on a cart. Its states are variables and its dynamics are rows, so
-each solve is sparse, and each starts from the last.
+The controller balances a pole on a cart. The tuned weight, `price`, multiplies the squared force in
+the controller's objective. The states are variables and the dynamics are equality constraints, so
+each problem is sparse. Each solve is warm-started from the previous solution.
 """
 
 import functools
@@ -16,7 +17,7 @@ from jaspal import prox
 
 HORIZON, STEP = 40, 0.05
 START = np.array([1.0, 0.3, 0.0, 0.0])  # the position and the angle, and their rates
-TRUE_PRICE = 0.02  # of effort, in the cost of the loop
+TRUE_PRICE = 0.02  # the weight of the squared force in the closed-loop cost
 
 
 def move(state: Array, force: Array) -> Array:
@@ -44,7 +45,7 @@ def plan(state: Array, price: Array, last: jaspal.Solution | None = None) -> jas
 
 @functools.partial(jax.jit, static_argnames=("steps", "warm"))
 def loop_cost(price: Array, steps: int = 100, warm: bool = True) -> tuple[Array, jaspal.Solution]:
-    """Of a controller that plans with this price. Also its solutions."""
+    """The closed-loop cost of the controller with this `price`, and the solution of each solve."""
 
     def control(
         carry: tuple[Array, jaspal.Solution], _: None
@@ -61,7 +62,7 @@ def loop_cost(price: Array, steps: int = 100, warm: bool = True) -> tuple[Array,
 
 
 def main(steps: int = 100, updates: int = 8) -> list[float]:
-    """The costs of the loop, as the price descends from a poor guess."""
+    """Take gradient steps on `price` from a poor guess. Return the cost before each step."""
     gradient = jax.jit(jax.value_and_grad(functools.partial(loop_cost, steps=steps), has_aux=True))
     price, costs = 2.0, []
     for _ in range(updates):
