@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Each worker starts on its own half of the files, so tests that share a compilation stay together.
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test pytest test-slow lint bench regress
+.PHONY: demo test pytest test-slow lint docs bench regress
 
 demo: $(VENV)/installed-base
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,9 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks peers $(if $(DATA),--data $(DATA))
