@@ -60,7 +60,7 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_section_style: list
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
             filters: ["!^_"]
             heading_level: 3
             line_length: 88

@@ -1,8 +1,8 @@
 """Terms with a proximal operator (prox): sets, penalties and the user's own functions.
 
-A term h has a value `h(x)` and a prox `h.prox(x, step)`, which is the minimiser over y of step·h(y)
-+ ½‖y − x‖². A set stands for its indicator function, which is 0 on the set and infinite elsewhere,
-so the prox of a set is the Euclidean projection.
+A term h has a value `h(x)` and a prox `h.prox(x, step)`, which is the minimiser over y of
+step·h(y) + ½‖y − x‖². A set stands for its indicator function, which is 0 on the set and infinite
+elsewhere, so the prox of a set is the Euclidean projection.
 
 A term is a pytree. Its parameters, such as a weight or a radius, can be traced, batched and
 differentiated.
