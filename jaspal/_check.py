@@ -36,8 +36,8 @@ class Check(NamedTuple):
     """The result of `check`. The residuals are in the user's units.
 
     Attributes:
-        success: whether the point passes the tests of stationarity and feasibility, and the Newton
-            step from it is short. A saddle point may pass, as no negative curvature is sought.
+        success: whether the point passes the tests of stationarity and feasibility, and its Newton
+            step is short. Curvature is not tested, so a saddle point can pass.
         value: f(x) + h(x) + the penalties.
         stationarity: the norm of `residual`.
         feasibility: the norm of the constraint violation. It includes the distance from x to the
