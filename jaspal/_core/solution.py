@@ -47,6 +47,16 @@ class History(NamedTuple):
     """One entry for each outer iteration, recorded by `solve(..., history=True)`.
 
     The entries that a traced solve did not reach are NaN.
+
+    Attributes:
+        iterations: the value of `Solution.iterations` so far.
+        value: f + h + the penalties.
+        stationarity: the norm of the stationarity residual.
+        feasibility: the norm of the constraint violation.
+        stepsize: AS-PAL's prox stepsize λ, or the reciprocal of the interior method's primal
+            regularisation.
+        penalty: AS-PAL's penalty parameter c, or the reciprocal of the interior method's dual
+            regularisation.
     """
 
     iterations: Array
@@ -71,7 +81,30 @@ class Solution:
     """A point with its certificate: `residual` ∈ ∇f(x) + ∂h(x) + Aᵀ·`multipliers`.
 
     Each constraint and penalty adds its transposed Jacobian times its multipliers to that sum.
-    It is a pytree. Under `vmap` every field has a leading batch axis.
+    The residuals are measured at `x`, in the user's units, and their norms are Euclidean.
+
+    A `Solution` is a pytree. Under `vmap` every field has a leading batch axis.
+
+    Attributes:
+        x: the point, which lies in the domain of h.
+        multipliers: the multipliers p of `A`, shaped like Ax, with the sign of the Lagrangian
+            f + h + ⟨p, Ax − b⟩.
+        constraint_multipliers: the multipliers of `constraints`, in the structure of that
+            argument, or None. Each is shaped like its function's result, and signed like p.
+        penalty_multipliers: the multipliers of `penalties`, in the same form.
+        value: f + h + the penalties.
+        residual: the stationarity residual, a pytree like x.
+        stationarity: the norm of `residual`.
+        feasibility: ‖Ax − v‖, where v is a point of the constraint set at which p is normal, so
+            the norm includes complementarity. Every constraint and penalty counts; for a penalty,
+            v is a point at which p is a subgradient.
+        success: whether `status` is `SOLVED`.
+        iterations: the number of prox evaluations (rejected trials included), steps of the
+            interior method, and matrix-vector products in matrix-free Newton steps.
+        gradient_evaluations: the number of gradient evaluations. Hessians that are factorised are
+            not counted.
+        outer_iterations: the number of outer iterations of AS-PAL and steps of the interior method.
+        aux: with `has_aux`, the second result of f at `x`; otherwise None.
     """
 
     x: Tree
@@ -111,7 +144,10 @@ class Solution:
 
     @property
     def message(self) -> str:
-        """What happened and what to do next; for a batch, a line for each outcome."""
+        """What happened and what to do next; for a batch, a line for each outcome.
+
+        Not available under `jit` or `vmap`.
+        """
         if tree.is_traced(self._cause):
             raise TypeError("`message` exists only on the host: use `status` under jit or vmap")
         in_float32 = np.asarray(self.stationarity).dtype == np.float32
@@ -125,6 +161,7 @@ class Solution:
 
     @property
     def history(self) -> History | None:
+        """The `History` of a solve that was called with `history`; otherwise None."""
         if self._history is None:
             return None
         rows = self._history

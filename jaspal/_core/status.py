@@ -16,7 +16,20 @@ NOT_LINEAR = (
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. `Solution.message` says more."""
+    """How a solve ended. `Solution.message` says more.
+
+    Attributes:
+        SOLVED: the point passes the test for success.
+        INFEASIBLE: no point meets the constraints. With a nonlinear constraint, the finding is
+            only local.
+        UNBOUNDED: the objective is unbounded below on the feasible set.
+        MAX_ITERATIONS: the solve reached `max_iterations`.
+        TIME_LIMIT: the solve reached `time_limit`.
+        STALLED: the iterates made no progress or diverged, or the precision is too low.
+        NOT_FINITE: the data, a function or a derivative is NaN or infinite, or a traced argument
+            is invalid.
+        STOPPED: the callback or Ctrl-C stopped the solve.
+    """
 
     SOLVED = 0
     INFEASIBLE = 1
