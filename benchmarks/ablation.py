@@ -307,7 +307,7 @@ def run(options: argparse.Namespace) -> None:
             return
         if options.data is not None:
             for label, problems in _outside_sets(options.data).items():
-                _on_outside_set(label, problems, options.variant or list(variants.BARRIER))
+                _on_outside_set(label, problems, options.variant or list(variants.INTERIOR))
             return
         for name in options.variant or VARIANTS:
             for problem in VARIANTS[name].classes:

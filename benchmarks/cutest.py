@@ -32,7 +32,7 @@ def _run(program: Program, options: argparse.Namespace, sheet: report.Sheet) -> 
     solve = call(program.f, program.start, program.arguments(), options.jit)
     solution, first = report.timed(solve)
     if options.repeated and solution.success:
-        first += variants.earn(solve)
+        first += variants.compile_repeated(solve)
     seconds = report.timed(solve)[1] if solution.success else first
     x, peer, peer_seconds = np.asarray(solution.x), None, None
     if importlib.util.find_spec("casadi"):

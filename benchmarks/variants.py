@@ -49,8 +49,8 @@ def _inner(**changes: Any) -> Any:
     return patch(schedule_adaptive.Adaptive, "inner", fista.SOLVER._replace(**changes))
 
 
-def _never_leading(plan: Any, pace: Any, ended: Any) -> Any:
-    return _next_schedule(plan, pace._replace(newton_first=xp.NO), ended)
+def _never_first(plan: Any, schedule: Any, ended: Any) -> Any:
+    return _next_schedule(plan, schedule._replace(newton_first=xp.NO), ended)
 
 
 def _unrefined(apply: Any, solve: Any, rhs: Any, *_: Any) -> Any:
@@ -69,31 +69,35 @@ SEPARABLE, OF_MATRICES = ("svm", "lasso", "sparse-portfolio"), ("graphical-lasso
 LAYERS = "batch of QPs, 10 variables", "batch of QPs, 50 variables"
 BATCHES = "batch of arms", "batch of carts"
 GENERAL, NEWTON = (FIRST_ORDER, QSDP, PCA), (SIMPLEX,)
-BARRIER = {
+INTERIOR = {
     "no interior method": Variant(
         patch(plans, "choose", lambda problem, *_: plans.Plan(problem, None, np.inf)), (BOX,)
     ),
     "no equilibration": Variant(patch(metric, "RUIZ_SWEEPS", 0), (UNITS,)),
     "no refinement": Variant(patch(refinement, "solve", _unrefined), (BOX,)),
     "refinement of every step": Variant(patch(direction, "UNREFINED_ERROR", np.inf), (BOX,)),
-    "no step down a concave direction": Variant(
+    "no step along negative curvature": Variant(
         patch(negative_curvature, "SADDLE_STEP", 0), (BOX,)
     ),
     "μ never rises": Variant(patch(barrier, "MAX_RAISED_MU", 0), (BOX,)),
 }
 VARIANTS = {
-    **BARRIER,
+    **INTERIOR,
     "no Newton steps": Variant(patch(newton_step, "Plan", lambda *_: None), NEWTON),
-    "no shift on concave faces": Variant(patch(inertia, "CHOLESKY_ATTEMPTS", 1), NEWTON),
+    "no inertia correction of a Newton step": Variant(
+        patch(inertia, "CHOLESKY_ATTEMPTS", 1), NEWTON
+    ),
     "no bisection of a Newton step": Variant(patch(projected_search, "TRIALS", 1), NEWTON),
     "no idle Newton steps": Variant(patch(newton_step, "IDLE", 1), NEWTON),
-    "Newton steps never lead": Variant(patch(newton_step, "next_schedule", _never_leading), NEWTON),
+    "Newton steps never come first": Variant(
+        patch(newton_step, "next_schedule", _never_first), NEWTON
+    ),
     "no scaling of variables": Variant(
         patch(units, "choose", lambda problem, A, at, *_: np.ones_like(at.x)), (FIRST_ORDER_UNITS,)
     ),
     "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (FIRST_ORDER, QSDP)),
     "c never shrinks": Variant(patch(schedule_adaptive, "LOW_BALANCE", 0), GENERAL),
-    "no leap after a cheap solve": Variant(
+    "no fast growth after a cheap solve": Variant(
         mock.patch.multiple(schedule_adaptive, CHEAP_TRIALS=-1, CHEAP_NEWTON_STEPS=0),
         (*NEWTON, QSDP, PCA),
     ),
@@ -120,14 +124,14 @@ VARIANTS = {
     ),
     "no interleaving": Variant(patch(program, "_has_long_rows", lambda _: False), (FULL_QSDP,)),
     "no Douglas-Rachford steps": Variant(patch(batch, "applies", lambda _: False), LAYERS),
-    "no fusion": _switched_off("fusion", BOX, SIMPLEX, *BATCHES),
-    "no packing": _switched_off("packing", BOX, FIRST_ORDER, *BATCHES),
+    "no fusion": _switched_off("fusion", BOX, *BATCHES),
+    "no packing": _switched_off("packing", *GENERAL),
     "no grouping": _switched_off("grouping", LAYERS[0], *BATCHES),
     "L never falls": Variant(patch(fista, "MIN_L_FACTOR", 1.0), GENERAL, compiled=True),
     "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
     "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),
 }
-FOR_DEGENERATE = ["no idle Newton steps", "c never shrinks"]
+FOR_DEGENERATE = ["no idle Newton steps", "no bisection of a Newton step", "c never shrinks"]
 
 
 @functools.cache
@@ -152,7 +156,7 @@ def in_numpy() -> Any:
 REPEATED = "time a plain call as it runs once it has been repeated enough to be compiled"
 
 
-def earn(solve: Callable[[], object]) -> float:
+def compile_repeated(solve: Callable[[], object]) -> float:
     """Turn a call that has been made to its compiled program, if it may. The seconds this takes."""
     with patch(repeats, "COMPILE_AFTER", 1):
         return report.timed(solve)[1]

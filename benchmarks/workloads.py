@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _run(name: str, job: Job, limit: float, repeated: bool, sheet: report.Sheet) -> None:
     solve = functools.partial(job.solve, tol=1e-6, time_limit=limit)
     first = report.timed(solve)[1]
-    first += variants.earn(solve) if repeated else 0
+    first += variants.compile_repeated(solve) if repeated else 0
     solution, seconds = report.warm(solve)
     answer, peer_seconds = report.timed(job.by_peer)
     if peer_seconds < SECONDS:  # much of that may have been imports or compilation

@@ -65,7 +65,7 @@ def _no_repeats():
 
 @pytest.fixture
 def general_path(monkeypatch):
-    """The plan of a problem that is too large for barrier steps."""
+    """The plan of a problem that is too large for the interior method."""
     monkeypatch.setattr(plans, "choose", lambda problem, *_: plans.Plan(problem, None, math.inf))
 
 

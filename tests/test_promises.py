@@ -96,6 +96,7 @@ def test_stored_options_and_quadratics(stored):
         repr(jaspal.Options(newton=False)),
         repr(jaspal.Options.paper(2, 3, 4, 5)),
     ]
+    assert [options.method for options in stored["options"]] == ["auto", "aspal"]
     for options, f in zip(stored["options"], stored["quadratics"], strict=True):
         solution = jaspal.solve(f, np.zeros(3), h=prox.Box(0, 1), options=options)
         assert solution.success

@@ -73,9 +73,9 @@ class Fit(NamedTuple):
         t = np.linalg.norm(np.abs(self.X) @ np.abs(self.answer))
         fitted = self.X @ self.answer
         misfit = np.linalg.norm((expit(fitted) if self.loss == "logistic" else fitted) - self.y)
-        blur = eps * (t if self.loss == "quadratic" else misfit + t / condition)
-        moved = 10 * condition**2 * blur / sizes.min()
-        lost = 10 * (condition * blur) ** 2 + 10 * eps * t * misfit
+        rounding = eps * (t if self.loss == "quadratic" else misfit + t / condition)
+        moved = 10 * condition**2 * rounding / sizes.min()
+        lost = 10 * (condition * rounding) ** 2 + 10 * eps * t * misfit
         most = (1e-4, 1e-6) if eps < 1e-10 else (1e-2, 1e-3)
         return distance > most[0] + moved or gap > most[1] + lost / min(self.y @ self.y, len(X))
 

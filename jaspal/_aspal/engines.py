@@ -85,7 +85,7 @@ class _Host:
 
 def on_host() -> Engine:
     def result(problem: Problem, restart: Restart, at: Candidate) -> Solution:
-        return host.returned(restarts.result(problem, restart, at))
+        return host.for_user(restarts.result(problem, restart, at))
 
     runs = _Host()
     return Engine(runs.first, runs.begin, result, _summary, lambda value: value)

@@ -183,7 +183,7 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
     much. Where it pauses changes no iterate.
     """
     centre, steps, plan = state.centre, state.steps, state.plan
-    end = state.inner.trials + state.pace.work + pause
+    end = state.inner.trials + state.newton_schedule.work + pause
 
     def descend(inner: Iterate, last: Array) -> Iterate:
         return _descend(
@@ -191,22 +191,22 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
         ).inner
 
     def going(pair: tuple[Iterate, NewtonSchedule]) -> Array:
-        inner, pace = pair
-        return (inner.outcome == RUNNING) & (inner.trials < xp.minimum(budget, end - pace.work))
+        inner, schedule = pair
+        return (inner.outcome == RUNNING) & (inner.trials < xp.minimum(budget, end - schedule.work))
 
     def until_newton_step(pair: tuple[Iterate, NewtonSchedule]) -> tuple[Iterate, NewtonSchedule]:
         """Take first-order steps until a Newton step is due, and then take the Newton step."""
         assert plan is not None
-        old, pace = pair
-        last = xp.minimum(xp.minimum(budget, end - pace.work), old.trials + pace.wait)
+        old, schedule = pair
+        last = xp.minimum(xp.minimum(budget, end - schedule.work), old.trials + schedule.wait)
         inner = old if flow.is_known_true(last <= old.trials) else descend(old, last)
-        wait, running = pace.wait - (inner.trials - old.trials), inner.outcome == RUNNING
-        pace = pace._replace(
-            wait=wait, newton_first=pace.newton_first & (running | (plan.solver is None))
+        wait, running = schedule.wait - (inner.trials - old.trials), inner.outcome == RUNNING
+        schedule = schedule._replace(
+            wait=wait, newton_first=schedule.newton_first & (running | (plan.solver is None))
         )
         # Under `vmap` the problems that have ended run this code too, and must not delay the rest.
         due = going(pair) & running & (wait <= 0) & (inner.trials < budget)
-        return flow.when(due, attempt, (inner, pace))
+        return flow.when(due, attempt, (inner, schedule))
 
     def attempt(pair: tuple[Iterate, NewtonSchedule]) -> tuple[Iterate, NewtonSchedule]:
         assert plan is not None
@@ -220,10 +220,12 @@ def solve(model: Model, method: Method, state: State, budget: Array, pause: Arra
             _subproblem(model, method, centre, steps), second_order, plan, *pair, budget
         )
 
-    pair = state.inner, state.pace
+    pair = state.inner, state.newton_schedule
     if flow.is_known_true(~going(pair)):
         return state
     if plan is None:
-        return state._replace(inner=descend(state.inner, xp.minimum(budget, end - state.pace.work)))
-    inner, pace = flow.loop(going, until_newton_step, pair)
-    return state._replace(inner=inner, pace=pace)
+        return state._replace(
+            inner=descend(state.inner, xp.minimum(budget, end - state.newton_schedule.work))
+        )
+    inner, schedule = flow.loop(going, until_newton_step, pair)
+    return state._replace(inner=inner, newton_schedule=schedule)

@@ -107,5 +107,7 @@ def conclude_search(task: Task, run: Run, search: Search) -> Run:
     """
     updated, event = diagnosis.conclude(task.model, run.monitor, run.event, search)
     counts = run.state.counts._replace(iterations=run.state.counts.iterations + search.evaluations)
-    state = run.state._replace(counts=counts, pace=newton_step.leading(run.state.pace))
+    state = run.state._replace(
+        counts=counts, newton_schedule=newton_step.leading(run.state.newton_schedule)
+    )
     return run._replace(state=state, monitor=updated, event=event)

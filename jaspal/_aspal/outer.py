@@ -56,9 +56,9 @@ def advance(model: Model, method: Method, state: State, at: Proposal, goal: Goal
         point,
         method.inner.begin(point, L, inner.carry),
         state.plan,
-        state.pace
+        state.newton_schedule
         if state.plan is None
-        else newton_step.next_schedule(state.plan, state.pace, inner),
+        else newton_step.next_schedule(state.plan, state.newton_schedule, inner),
         schedule,
         counts,
     )
@@ -72,7 +72,7 @@ def start(
     p: Array,
     weight: Array,
     given: Steps,
-    pace: NewtonSchedule,
+    newton_schedule: NewtonSchedule,
     counts: Counts,
 ) -> State:
     """Step 0, at a point in the domain of h. The first proposal is that point itself.
@@ -89,7 +89,7 @@ def start(
         point,
         method.inner.begin(point, steps.L, h.first_carry())._replace(outcome=UNSTARTED),
         plan,
-        pace,
+        newton_schedule,
         schedule,
         counts._replace(gradients=counts.gradients + method.first_gradients),
     )
@@ -101,4 +101,4 @@ def iterations(state: State) -> Array:
 
 def effort(state: State) -> Array:
     """The work done so far, in first-order steps."""
-    return iterations(state) + state.pace.work
+    return iterations(state) + state.newton_schedule.work

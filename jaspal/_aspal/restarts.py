@@ -69,9 +69,9 @@ class Restart(NamedTuple):
     origin: Origin
     afresh: Array  # no scaling is known for the origin
     scale: Array  # the scale of each variable in the last run
-    pace: NewtonSchedule
+    newton_schedule: NewtonSchedule
     counts: Counts
-    watch: Monitor  # the monitor of the termination test
+    monitor: Monitor
     tightening: Tightening
     history: Array
     wait: Array  # the effort at which the interior method takes over
@@ -80,15 +80,15 @@ class Restart(NamedTuple):
 
 def first(request: Request, wait: Array) -> Restart:
     """The `Restart` from which the first run begins."""
-    x, p, warm = request.origin()
+    x, p, warm = request.start()
     steps = Steps(*(xp.where(warm & (request.steps.lam > 0), s, np.nan) for s in request.steps))
     return Restart(
         Origin(x, p, steps),
         afresh=xp.YES,
         scale=xp.full_like(x, 1),
-        pace=newton_step.first_pace(x, warm),
+        newton_schedule=newton_step.first_schedule(x, warm),
         counts=request.counts,
-        watch=stopping.blank(x, p),
+        monitor=stopping.blank(x, p),
         tightening=tightening.begin(x),
         history=request.history,
         wait=wait,
@@ -144,8 +144,10 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
         change = xp.largest(xp.log2(model.scaling.from_user(restart.scale)))
         rescaled = ~restart.afresh & (change > MAX_LOG2_RESCALING)
         steps, afresh = steps._replace(lam=xp.where(rescaled, np.nan, steps.lam)), afresh | rescaled
-    weight = xp.like(~restart.watch.indicators.ray, x0)
-    state = outer.start(model, method, plan, at, p, weight, steps, restart.pace, restart.counts)
+    weight = xp.like(~restart.monitor.indicators.ray, x0)
+    state = outer.start(
+        model, method, plan, at, p, weight, steps, restart.newton_schedule, restart.counts
+    )
 
     effort, past = xp.minimum(outer.effort(state), 2**28), restart.tightening
     until = xp.where(_rescales(model) | (past.factor < 1), 3 * effort + FIRST_RUN, UNLIMITED)
@@ -158,7 +160,7 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     stop = StopSettings(
         relative, may_diverge, nonlinear, past.factor, least_decrease, has_kinks, xp.NO, RUNNING
     )
-    entered = stopping.enter(restart.watch, at, p, state.steps.c, afresh)
+    entered = stopping.enter(restart.monitor, at, p, state.steps.c, afresh)
     fault = faults.in_input(model.problem, x0, at.x, p, _fault_at(model, at))
     task = Task(model, method, request.tolerances, request.budget, restart.wait, until, stop)
     return task, Run(state, entered, fault, restart.history)
@@ -169,9 +171,9 @@ def so_far(restart: Restart, run: Run) -> Restart:
     state = run.state
     return restart._replace(
         origin=restart.origin._replace(steps=state.steps),
-        pace=state.pace,
+        newton_schedule=state.newton_schedule,
         counts=state.counts,
-        watch=run.monitor,
+        monitor=run.monitor,
         history=run.history,
         event=run.event,
     )
@@ -223,8 +225,8 @@ def end(request: Request, task: Task, run: Run, restart: Restart, max_products: 
         restart.scale if model.scaling.scale is None else model.scaling.scale,
         flow.choose(
             ray,
-            initial.pace._replace(work=state.pace.work, newton_first=ray),
-            newton_step.leading(state.pace),
+            initial.newton_schedule._replace(work=state.newton_schedule.work, newton_first=ray),
+            newton_step.leading(state.newton_schedule),
         ),
         state.counts._replace(gradients=state.counts.gradients + report.products),
         run.monitor._replace(
@@ -244,7 +246,7 @@ def needs_fallback(request: Request, restart: Restart) -> Array:
 
 def handover(request: Request, restart: Restart) -> Request:
     """The request with which the interior method continues from the best point."""
-    best = restart.watch.best
+    best = restart.monitor.best
     return request.handover(best.x, best.multipliers, restart.counts, restart.history)
 
 

@@ -85,7 +85,9 @@ class Adaptive(tree.Node):
             cheap_as_newton = (inner.trials <= CHEAP_NEWTON_STEPS * state.plan.least_cost) & bool(
                 state.plan.solver
             )
-            cheap |= cheap_as_newton | (state.pace.newton_first & state.plan.preconditioned)
+            cheap |= cheap_as_newton | (
+                state.newton_schedule.newton_first & state.plan.preconditioned
+            )
         # c grows more cautiously in the first iterations: a small penalty lets a nonconvex problem
         # reach a better local minimum.
         c_grows_fast = (inner.trials <= CHEAP_TRIALS) | (cheap & (state.counts.outer > 1))

@@ -28,7 +28,7 @@ class State(NamedTuple):
     at_centre: Point  # ψ at the prox centre; as for every point, `parts` holds f and ∇f
     inner: Iterate
     plan: Plan | None  # None if there are no Newton steps
-    pace: NewtonSchedule  # when to attempt the next Newton step
+    newton_schedule: NewtonSchedule  # when to attempt the next Newton step
     schedule: tuple[Array, ...]  # the memory of the rules for λ and c
     counts: Counts  # the totals, without the inner solve in progress
 

@@ -63,7 +63,7 @@ def cond(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return yes() if condition else no()
 
 
-def either(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+def cheap_cond(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     """`cond` for cheap branches. A traced program computes both, which compiles faster."""
     if xp.in_jax(condition):
         return choose(condition, yes(), no())

@@ -62,7 +62,7 @@ def views(data: T) -> T:
     )
 
 
-def returned(solution: Solution) -> Solution:
+def for_user(solution: Solution) -> Solution:
     """The solution as JAX arrays, for the user.
 
     They are copies, since JAX may share the memory of a NumPy array that the user will overwrite.

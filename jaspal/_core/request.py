@@ -37,7 +37,7 @@ class Request(NamedTuple):
     def counts(self) -> Counts:
         return self.work_done or Counts(xp.ZERO, xp.ZERO, xp.ZERO)
 
-    def origin(self) -> tuple[Array, Array, Array]:
+    def start(self) -> tuple[Array, Array, Array]:
         """The initial x and p as flat vectors, and whether they are a warm start.
 
         The multipliers of a failed solve may have diverged, so they are replaced by 0.

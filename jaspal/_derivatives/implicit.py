@@ -69,7 +69,7 @@ def _tangent_on_active_set(
     solver: Solver, problem: Problem, pair: Pair, solved: Array, in_theta: InTheta
 ) -> Pair:
     """The tangent (dx, dp), from the optimality conditions on the active set."""
-    (active_set, y), (m, n) = polyhedral.face(problem, *pair), problem.A.shape
+    (active_set, y), (m, n) = polyhedral.active_set_at(problem, *pair), problem.A.shape
     z = jnp.concatenate([*pair, y[n + m :]])
     inverse = polyhedral.inverse_on_active_set(solver, problem, active_set, pair[0], y, solved)
     jacobian = jax.linearize(partial(polyhedral.residual, problem, active_set), z)[1]
@@ -143,7 +143,7 @@ def _value_jvp(
     (x, p), problem = _point(*primals[:4]), primals[0].prepared()
     lagrangian: Callable[[Problem], Array]
     if primals[3] is not None:
-        active_set, y = polyhedral.face(problem, x, p)
+        active_set, y = polyhedral.active_set_at(problem, x, p)
         lagrangian = partial(polyhedral.lagrangian, active_set=active_set, x=x, y=y)
     else:
         at = fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p)

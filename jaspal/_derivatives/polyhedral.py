@@ -35,7 +35,7 @@ def applies(problem: Problem) -> bool:
     return intervals.is_polyhedral(problem) and n <= VARIABLES and m * n <= DENSE_ENTRIES
 
 
-class Face(NamedTuple):
+class ActiveSet(NamedTuple):
     """The active set of a solution, which is constant under differentiation.
 
     Each field has one entry for each entry of v.
@@ -57,7 +57,7 @@ def _multipliers(problem: Problem, terms: Intervals, x: Array, p: Array) -> tupl
     return v, xp.concatenate([-stationarity, *rows])
 
 
-def face(problem: Problem, x: Array, p: Array) -> tuple[Face, Array]:
+def active_set_at(problem: Problem, x: Array, p: Array) -> tuple[ActiveSet, Array]:
     """The active set at the solution (x, p), and the multipliers of all entries of v."""
     terms = intervals.of(problem)
     v, y = _multipliers(problem, terms, x, p)
@@ -68,11 +68,13 @@ def face(problem: Problem, x: Array, p: Array) -> tuple[Face, Array]:
     subgradient = terms.subgradient(jnp.where(is_near, bound, v), y)
     side = terms.side(jnp.concatenate([subgradient[: len(x)], y[len(x) :]]), xp.like(0, x))
     offsets = jnp.where(is_near, v - bound, 0)
-    active_set = Face(side, terms.active_set(side).active, terms.either(xp.sign(v), side), offsets)
+    active_set = ActiveSet(
+        side, terms.active_set(side).active, terms.by_kind(xp.sign(v), side), offsets
+    )
     return lax.stop_gradient(active_set), y
 
 
-def _bounds_and_slopes(problem: Problem, active_set: Face) -> tuple[Intervals, Array, Array]:
+def _bounds_and_slopes(problem: Problem, active_set: ActiveSet) -> tuple[Intervals, Array, Array]:
     """The terms, the values of the active entries, and the multipliers of the inactive ones."""
     terms = intervals.of(problem)
     slopes = 0 * active_set.signs if terms.weight is None else active_set.signs * terms.weight
@@ -85,7 +87,7 @@ def _bounds_and_slopes(problem: Problem, active_set: Face) -> tuple[Intervals, A
     )
 
 
-def point(problem: Problem, active_set: Face, z: Array) -> tuple[Array, Array]:
+def point(problem: Problem, active_set: ActiveSet, z: Array) -> tuple[Array, Array]:
     """The x and the multipliers (of constraint rows, then simplex sums) that z stands for."""
     (_, bounds, slopes), n = _bounds_and_slopes(problem, active_set), problem.variables.size
     return jnp.where(active_set.active[:n], bounds[:n], z[:n]), jnp.where(
@@ -102,7 +104,7 @@ def with_constraint_terms(
     return gradient if terms.sums is None else gradient + xp.matmul(y[m:], terms.sums)
 
 
-def residual(problem: Problem, active_set: Face, z: Array) -> Array:
+def residual(problem: Problem, active_set: ActiveSet, z: Array) -> Array:
     """The Lagrangian's gradient in the free variables, and the violation of each active row.
 
     The result is 0 at each position where z has no unknown.
@@ -115,7 +117,7 @@ def residual(problem: Problem, active_set: Face, z: Array) -> Array:
     return jnp.concatenate([jnp.where(active_set.active[:n], 0, stationarity), violation[n:]])
 
 
-def lagrangian(problem: Problem, active_set: Face, x: Array, y: Array) -> Array:
+def lagrangian(problem: Problem, active_set: ActiveSet, x: Array, y: Array) -> Array:
     """The Lagrangian with the active set fixed. y holds the multipliers of all entries of v."""
     terms, bounds, slopes = _bounds_and_slopes(problem, active_set)
     f, _, v = linearisation.values(problem, terms, x)
@@ -153,7 +155,7 @@ def inverse(
 
 
 def inverse_on_active_set(
-    solver: kkt.Solver, problem: Problem, active_set: Face, x: Array, y: Array, solved: Array
+    solver: kkt.Solver, problem: Problem, active_set: ActiveSet, x: Array, y: Array, solved: Array
 ) -> Callable[[Array], Array]:
     """A function that solves a linear system with the Jacobian of `residual`."""
     unknown = active_set.active != (xp.positions(y) < len(x))

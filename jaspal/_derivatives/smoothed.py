@@ -62,7 +62,7 @@ def find(
 ) -> Centre:
     """Find the centre, starting from the solution x, p. No argument may be differentiated."""
     terms, n, one = intervals.of(problem), len(x), xp.like(1, x)
-    y = polyhedral.face(problem, x, p)[1]
+    y = polyhedral.active_set_at(problem, x, p)[1]
     constant = metric.constant(problem, terms, solver.is_sparse, xp.count(metric.RUIZ_SWEEPS), x)
     values = linearisation.values(problem, terms, x)
     if constant is None:
@@ -147,7 +147,7 @@ def _slopes(terms: Intervals, centre: Centre, v: Array) -> Array:
     if terms.weight is None:
         return multipliers[1] - multipliers[0]
     cost = terms.weight * with_tangent_of(centre.at.inner, v) / kappa
-    return terms.either(
+    return terms.by_kind(
         multipliers[1] - multipliers[0], terms.weight * cost / (1 + jnp.hypot(1, cost))
     )
 

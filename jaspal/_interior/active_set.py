@@ -46,7 +46,7 @@ def inward_directions(terms: Intervals, v: Array, sizes: Array, side: Array) -> 
     margin = xp.eps(v) ** 0.5 * sizes
     ways = xp.like(v <= terms.lower + margin, v) - xp.like(v >= terms.upper - margin, v)
     return xp.where(
-        terms.active_set(side).active, 0, terms.either(ways, xp.where(abs(v) <= margin, side, 0))
+        terms.active_set(side).active, 0, terms.by_kind(ways, xp.where(abs(v) <= margin, side, 0))
     )
 
 
@@ -77,7 +77,7 @@ def advanced(
         slowed = bound + (v - bound) / (1 + step.dv / (bound - v))
         v = xp.where(singular_bounds * step.dv > 0, slowed, v + step.dv)
     y, zeros = at.y + step.dy, xp.full_like(v, 0)
-    after_drop = xp.where(dropped, terms.either(zeros, xp.sign(y)), at.side)
-    reached = terms.either(xp.sign(v - terms.clip(v)), xp.where(at.side * v < 0, 0, at.side))
+    after_drop = xp.where(dropped, terms.by_kind(zeros, xp.sign(y)), at.side)
+    reached = terms.by_kind(xp.sign(v - terms.clip(v)), xp.where(at.side * v < 0, 0, at.side))
     active, n = terms.active_set(at.side).active, len(at.x)
     return onto(terms, xp.where(active[:n], at.x, v[:n]), y, xp.where(active, after_drop, reached))

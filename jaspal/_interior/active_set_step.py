@@ -12,6 +12,8 @@ it as active again: the minimiser lies near the bound but strictly inside, and N
 approach it only from the interior.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
@@ -49,38 +51,42 @@ SHORT_STEP = 1e-3
 
 def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
     """One active-set iteration, or one iteration of a second-order check that is under way."""
-    return flow.either(
+    return flow.cheap_cond(
         state.progress.saddle_checks > 0,
         lambda: _check_saddle(here, state, direction),
         lambda: _test_and_step(here, state, direction),
     )
 
 
-def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
-    """Run the termination test, and choose the next iterate in case the solve goes on."""
-    (newton, lengths, step_error, *_), progress = direction, state.progress
-    terms, found, system, at = here.terms, here.residuals, here.system, here.active_iterate
-    current = terms.active_set(at.side)
-    dropped = active_set.to_drop(terms, current, at.y + newton.dy, here.metric)
-    dropped &= ~here.has_zero_gradient
-    dx = newton.dv[: here.n]
-    slopes = abs(here.gradient) + (0 if terms.weight is None else terms.weight[: here.n])
+class _Tested(NamedTuple):
+    """The result of the termination test, after the checks that may overrule it."""
+
+    outcome: termination.Outcome
+    testable: Array  # the point is finite, and is not the start of a restoration
+    refused: Array  # see `_has_huge_multipliers`
+    unproven: Array  # see `_feasibility_is_unproven`
+
+
+def _test(
+    here: Evaluation, state: State, direction: Direction, free: Array, dropped: Array
+) -> tuple[State, _Tested]:
+    """Run the termination test, and record in the state what later iterations need of it."""
+    found, weight, progress, n = here.residuals, here.terms.weight, state.progress, here.n
     trial = termination.Trial(
         here.x,
         here.gradient,
         here.first_gradient if here.is_non_qp else None,
-        slopes,
+        abs(here.gradient) + (0 if weight is None else weight[:n]),
         *here.objective,
-        free=~current.active,
+        free=free,
         optimising=here.optimising,
-        dx=dx,
-        step_error=step_error,
+        dx=direction.step.dv[:n],
+        step_error=direction.step_error,
         dropped=dropped,
         previous_length=progress.length,
     )
-    outcome = termination.check(here.tol, found, system, lengths, trial)
-    finite = here.fault == RUNNING
-    testable = finite & (here.optimising | ~here.at_phase_start)
+    outcome = termination.check(here.tol, found, here.system, direction.lengths, trial)
+    testable = (here.fault == RUNNING) & (here.optimising | ~here.at_phase_start)
     # The entries of a `Quadratic` are already rounded, so for it a direction whose curvature is at
     # the level of roundoff counts as flat, and not as imprecise.
     if not isinstance(here.task.problem.f, QuadraticForm):
@@ -88,10 +94,23 @@ def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tupl
         progress = progress._replace(imprecise=progress.imprecise | imprecise)
     solved, acceptable = (passes & testable & ~progress.imprecise for passes in outcome[:2])
     refused = _has_huge_multipliers(here, state, solved | acceptable)
+    unproven = _feasibility_is_unproven(here, state, solved | acceptable)
+    stands = ~refused & ~unproven
+    outcome = outcome._replace(solved=solved & stands, acceptable=acceptable & stands)
     memory = state.memory._replace(refused_multipliers=state.memory.refused_multipliers | refused)
-    state = state._replace(memory=memory)
-    unproven = _feasibility_is_unproven(here, state, acceptable | solved)
-    solved, acceptable = solved & ~refused & ~unproven, acceptable & ~refused & ~unproven
+    tested = _Tested(outcome, testable, refused, unproven)
+    return state._replace(memory=memory, progress=progress), tested
+
+
+def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
+    """Run the termination test, and choose the next iterate in case the solve goes on."""
+    terms, found, system, at = here.terms, here.residuals, here.system, here.active_iterate
+    (newton, lengths, *_), current = direction, terms.active_set(at.side)
+    dropped = active_set.to_drop(terms, current, at.y + newton.dy, here.metric)
+    dropped &= ~here.has_zero_gradient
+    state, tested = _test(here, state, direction, ~current.active, dropped)
+    (outcome, testable, refused, unproven), progress = tested, state.progress
+    solved, acceptable, finite = outcome.solved, outcome.acceptable, here.fault == RUNNING
     weak = (here.strongly_active != at.side) & ~terms.fixed
     checks_saddle = solved & here.optimising & weak.any() & (not here.task.problem.is_linear)
 
@@ -151,13 +170,13 @@ def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tupl
         stalled=~goes_on & stalled & ~checks_saddle & ~retries,
         restart=refused,
         may_be_infeasible=unproven & (progress.steps >= 2),
-        bound_push=xp.like(WARM_BOUND_PUSH, dx),
+        bound_push=xp.like(WARM_BOUND_PUSH, here.x),
         infeasible=(state.phase == RESTORE) & testable & system.inverse.definite & proof,
     )
-    return flow.either(
+    return flow.cheap_cond(
         retries,
         retry_nearby,
-        lambda: flow.either(goes_on | checks_saddle, take_step, return_to_barrier),
+        lambda: flow.cheap_cond(goes_on | checks_saddle, take_step, return_to_barrier),
     ), events
 
 
@@ -245,7 +264,7 @@ def _with_singular_bounds(here: Evaluation, state: State, dropped: Array) -> tup
         return state, xp.NO
     terms, gradient = here.terms, here.gradient + here.local.J.adjoint(0 * here.y[here.n :])
     side = xp.where(
-        terms.fixed, 0, terms.either(state.active_iterate.side, 0 * state.singular_bounds)
+        terms.fixed, 0, terms.by_kind(state.active_iterate.side, 0 * state.singular_bounds)
     )
     singular = xp.pad(xp.like(~xp.isfinite(gradient), gradient), len(side)) * side
     repelling = xp.where(dropped & (side == state.singular_bounds), side, 0)
@@ -272,7 +291,7 @@ def _check_saddle(here: Evaluation, state: State, direction: Direction) -> tuple
     inward = active_set.inward_directions(terms, here.v, sizes, side) * dv / sizes
     sign = closeness.feasible_sign(inward)
     crossed, is_negative = sign * inward < -(xp.eps(dv) ** 0.5), found.curvature < 0
-    new_side = xp.where(crossed & decides, terms.either(xp.sign(sign * dv), 0 * side), side)
+    new_side = xp.where(crossed & decides, terms.by_kind(xp.sign(sign * dv), 0 * side), side)
     saddle = decides & is_negative & ~crossed.any()
     over = (
         (here.system.inverse.shift == 0)

@@ -55,8 +55,8 @@ def start(
     s = xp.where(terms.has_slack, distances, 1)
     z = xp.where(terms.has_slack, mu[None] / s, 0)
     if terms.weight is not None:
-        s = terms.either(s, xp.maximum(xp.rows(v, -v), 0) + push[None])
-        z = terms.either(z, xp.rows(terms.weight, terms.weight))
+        s = terms.by_kind(s, xp.maximum(xp.rows(v, -v), 0) + push[None])
+        z = terms.by_kind(z, xp.rows(terms.weight, terms.weight))
     return Iterate(inner, xp.where(terms.fixed, y, z[1] - z[0]), s, z)
 
 
@@ -70,7 +70,7 @@ def with_raised_multipliers(
     """
     outward = xp.rows(gradient, -gradient)
     steep = (-curvature[None] * at.s > outward / 20) & (at.s < sizes[None] / 2) & (outward > at.z)
-    steep = terms.either(steep & terms.has_slack, xp.full_like(steep, False))
+    steep = terms.by_kind(steep & terms.has_slack, xp.full_like(steep, False))
     z = xp.where(steep, outward, at.z)
     return at._replace(y=xp.where(steep[0] | steep[1], z[1] - z[0], at.y), z=z)
 
@@ -80,7 +80,7 @@ def inverse_sigma(terms: Intervals, at: Iterate, unit_curvature: Array) -> Array
     ratio, tiny = at.z / at.s, xp.eps(unit_curvature) ** 2
     C = 1 / (ratio[0] + ratio[1] + tiny * unit_curvature)
     if terms.weight is not None:
-        C = terms.either(C, 1 / ratio[0] + 1 / ratio[1])
+        C = terms.by_kind(C, 1 / ratio[0] + 1 / ratio[1])
     return xp.where(terms.fixed, tiny / unit_curvature, C)
 
 
@@ -90,7 +90,7 @@ def right_side(terms: Intervals, at: Iterate, equations: Equations, change: Arra
     b = equations.C * (over_s[0] - over_s[1])
     if terms.weight is not None:
         over_z = change / at.z
-        b = terms.either(b, over_z[0] - over_z[1])
+        b = terms.by_kind(b, over_z[0] - over_z[1])
     return b - equations.primal
 
 
@@ -106,8 +106,8 @@ def move(
     ds = xp.where(terms.has_slack, xp.rows(inner, -inner), 0)
     dz = (change - at.z * ds) / at.s
     if terms.weight is not None:
-        dz = terms.either(dz, xp.rows(-dy, dy))
-        ds = terms.either(ds, (change - at.s * dz) / at.z)
+        dz = terms.by_kind(dz, xp.rows(-dy, dy))
+        ds = terms.by_kind(ds, (change - at.s * dz) / at.z)
     return Iterate(inner, dy, ds, dz)
 
 
@@ -201,7 +201,7 @@ def _indicated(terms: Intervals, at: Iterate, trial: Iterate, metric: Metric) ->
     side = xp.where(xp.minimum(first, second) < -0.4, xp.sign(first - second), 0)
     if terms.weight is None:
         return side
-    return terms.either(side, xp.where(xp.maximum(first, second) < -0.4, 0, xp.sign(at.inner)))
+    return terms.by_kind(side, xp.where(xp.maximum(first, second) < -0.4, 0, xp.sign(at.inner)))
 
 
 def advanced(
@@ -221,5 +221,5 @@ def advanced(
     )
     y = xp.where(terms.fixed, at.y + free * along.y, z[1] - z[0])
     if terms.weight is not None:
-        y, inner = terms.either(y, y / 2), terms.either(inner, s[0] - s[1])
+        y, inner = terms.by_kind(y, y / 2), terms.by_kind(inner, s[0] - s[1])
     return Iterate(inner, y, s, z)

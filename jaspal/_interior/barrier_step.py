@@ -53,7 +53,7 @@ def enter(here: Evaluation, state: State) -> State:
         known = state.memory
         return barrier.start(here.terms, v, y, here.metric, known.bound_push, known.mu)
 
-    at = flow.either(progress.before_barrier, start, lambda: state.interior)
+    at = flow.cheap_cond(progress.before_barrier, start, lambda: state.interior)
     return state._replace(
         interior=at, progress=progress._replace(steps=ON_BARRIER, before_barrier=xp.NO)
     )
@@ -91,7 +91,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         t, trials, undefined = xp.where(usable, longest, 0), xp.ZERO, xp.NO
         penalties = state.penalties
     moved, x_move = t > 0, t * lengths.primal
-    new = flow.either(
+    new = flow.cheap_cond(
         moved,
         lambda: barrier.advanced(terms, at, along, t, dual, t if is_non_qp else dual),
         lambda: at,
@@ -129,7 +129,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         side = xp.where(state.repelling_bounds == 0, prediction.side, 0)
         return active_set.onto(terms, new.inner[:n], new.y, side)
 
-    active_iterate = flow.either(
+    active_iterate = flow.cheap_cond(
         switches, onto_active_set, lambda: state.active_iterate._replace(side=prediction.side)
     )
     controls = state.controls._replace(
@@ -280,7 +280,7 @@ def _seems_infeasible(here: Evaluation, stuck: Array) -> Array:
 
     # With nonlinear constraints, an earlier feasible point may be out of reach from here.
     in_question = ~here.state.memory.feasible | (not here.task.problem.A.is_affine)
-    return stuck | flow.either(in_question, far, lambda: xp.NO)
+    return stuck | flow.cheap_cond(in_question, far, lambda: xp.NO)
 
 
 def _falls_far_away(here: Evaluation, lengths: Lengths, x_move: Array, violation: Array) -> Array:

@@ -43,36 +43,20 @@ def is_ray(
     d = xp.where(blocked(d) | (abs(d) / sizes < least * xp.largest(d / sizes)), 0, d)
     dv, Hd, Hd_terms = local.pushforward(d), local.hessian_product(d), local.abs_H(abs(d))
     violates = blocked(dv) & (abs(dv) > least * local.abs_pushforward(d))
-    linear = c * d
-    (
-        violations,
-        curvature,
-        size,
-        slope,
-        noise,
-        Hd_norm,
-        Hd_terms_norm,
-        cost,
-        linear_slope,
-        linear_terms,
-    ) = xp.totals(
+    violations, curvature, size, slope, noise, cost = xp.totals(
         xp.like(violates, d),
         d * Hd,
         abs(d) * Hd_terms,
         gradient * d,
         abs(x) * Hd_terms + abs(gradient * d),
-        abs(Hd) * sizes,
-        Hd_terms * sizes,
         d[:0] if terms.weight is None else terms.weight * abs(dv),
-        linear,
-        abs(linear),
     )
     falls = slope + cost < -SLOPE_MARGIN * eps * noise
     # Where H·d vanishes, the linear term alone decides, since it has no roundoff from a huge x.
-    falls |= (linear_slope + cost < -LINEAR_MARGIN * eps**0.5 * linear_terms) & (
-        Hd_norm <= eps**0.5 * Hd_terms_norm
-    )
-    return (violations == 0) & (
-        ((curvature <= FLAT_MARGIN * eps * size) & falls)
-        | (curvature < -CONCAVE_MARGIN * eps * size)
-    )
+    Hd_norm, Hd_terms_norm = xp.totals(abs(Hd) * sizes, Hd_terms * sizes)
+    linear_slope, linear_terms = xp.totals(c * d, abs(c * d))
+    linear_term_falls = linear_slope + cost < -LINEAR_MARGIN * eps**0.5 * linear_terms
+    falls |= linear_term_falls & (Hd_norm <= eps**0.5 * Hd_terms_norm)
+    is_flat = curvature <= FLAT_MARGIN * eps * size
+    is_concave = curvature < -CONCAVE_MARGIN * eps * size
+    return (violations == 0) & ((is_flat & falls) | is_concave)

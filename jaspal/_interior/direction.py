@@ -62,7 +62,7 @@ def find(here: Evaluation) -> Direction:
         absolute_error = 1e-5 * STEP_FACTOR * here.tol.relative
         return -system.equations.primal, xp.full_like(here.x, 0), zero, absolute_error
 
-    b, *rest = flow.either(here.on_active_set, active_set_inputs, corrector)
+    b, *rest = flow.cheap_cond(here.on_active_set, active_set_inputs, corrector)
     step, step_error = system.refined(b, *rest)
     lengths = newton_system.measured(system, here.gradient, step)
     rounding = 100 * here.metric.rounding(step.dv[: here.n])

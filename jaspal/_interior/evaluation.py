@@ -120,7 +120,7 @@ class Evaluation:
         if self.task.problem.A.is_affine:  # J then scales no variable that has curvature
             return known
         is_first = (self.state.iterations == 0) & (self.task.ruiz_sweeps > 0)
-        return flow.either(is_first, lambda: metric.from_diagonal(self.local), lambda: known)
+        return flow.cheap_cond(is_first, lambda: metric.from_diagonal(self.local), lambda: known)
 
     def _metric(self) -> tuple[Metric, Array, Parts]:
         """The metric, the inverse penalties (0 outside a restoration), and the parts."""
@@ -162,7 +162,7 @@ class Evaluation:
             ), inverse_penalty
 
         hard = xp.full_like(self.v, 0)
-        return *flow.either(self.optimising, lambda: (new, hard), restoring), known
+        return *flow.cheap_cond(self.optimising, lambda: (new, hard), restoring), known
 
     @property
     def first_gradient(self) -> Array:
@@ -210,7 +210,7 @@ class Evaluation:
     def barrier_origin(self) -> tuple[Array, Array]:
         """v and y at the start of the phase, kept until the barrier steps begin from them."""
         kept, warm = self.state.interior[:2], self.task.warm & (self.state.iterations == 0)
-        return flow.either(
+        return flow.cheap_cond(
             self.at_phase_start, lambda: (self.v, xp.where(warm, self.residuals.p, 0)), lambda: kept
         )
 
@@ -218,12 +218,12 @@ class Evaluation:
     def active_iterate(self) -> active_set.Iterate:
         """The iterate with its active set, and the multipliers that this set allows."""
         terms, found, n = self.terms, self.residuals, self.n
-        side = flow.either(
+        side = flow.cheap_cond(
             self.at_phase_start,
             lambda: self.strongly_active,
             lambda: self.state.active_iterate.side,
         )
-        side = terms.either(xp.where(side == 0, xp.sign(self.outside), side), side)
+        side = terms.by_kind(xp.where(side == 0, xp.sign(self.outside), side), side)
         active, _, slope = terms.active_set(side)
         y = xp.concatenate([found.p[:n], xp.where(self.at_phase_start, found.p[n:], self.y[n:])])
         return active_set.Iterate(self.x, xp.where(active, y, slope), side)
@@ -252,7 +252,7 @@ class Evaluation:
             damped = state.progress.damps_narrow & self.narrow
             return xp.where(damped, xp.minimum(C, 0.1 / unit_curvature), C), at.y, self.v - at.inner
 
-        C, y, residual = flow.either(self.on_active_set, for_active_set, for_barrier)
+        C, y, residual = flow.cheap_cond(self.on_active_set, for_active_set, for_barrier)
         dual = self.gradient + self.local.pullback(y)
         equations = Equations(C, dual, residual - self.inverse_penalty * y, self.inverse_penalty)
         is_ordinary_step = self.on_active_set & (state.progress.saddle_checks == 0)
@@ -329,7 +329,7 @@ class Evaluation:
             w = w if weight is None else w + weight[:n] * xp.sign(self.x)
             return w, xp.norm(w)
 
-        w, size = flow.either(self.optimising, lambda: (found.w, found.stationarity), whole)
+        w, size = flow.cheap_cond(self.optimising, lambda: (found.w, found.stationarity), whole)
         errors = found.stationarity_error, found.feasibility_error
         p = found.p[n : n + self.m]
         return Point(

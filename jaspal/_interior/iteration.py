@@ -16,7 +16,7 @@ def iterate(task: Task, state: State) -> State:
     found = direction.find(here)
     controls = state.controls._replace(floor=found.lengths.floor)
     state = here.state._replace(controls=controls, eigenvector=found.eigenpair.u)
-    new, events = flow.either(
+    new, events = flow.cheap_cond(
         here.on_active_set,
         lambda: active_set_step.step(here, state, found),
         lambda: barrier_step.step(here, state, found),

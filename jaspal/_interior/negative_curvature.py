@@ -44,7 +44,7 @@ def improve(system: System, u: Array) -> Eigenpair:
         found = xp.finite_part(new / length)
         return Eigenpair(found, xp.where(concave, least, 0), rhs / length, next_shift)
 
-    return flow.either(shift > 0, step, lambda: Eigenpair(random, zero, random, zero))
+    return flow.cheap_cond(shift > 0, step, lambda: Eigenpair(random, zero, random, zero))
 
 
 def perturbation(found: Eigenpair, dx: Array, radius: Array) -> Array:

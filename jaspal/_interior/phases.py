@@ -103,7 +103,7 @@ def conclude(here: Evaluation, state: State, events: Events) -> State:
             best=state.best._replace(acceptable=xp.NO, distance=xp.like(np.inf, x)),
         )
 
-    return flow.either(starts_phase, start_phase, lambda: state)
+    return flow.cheap_cond(starts_phase, start_phase, lambda: state)
 
 
 def _is_restored(here: Evaluation, events: Events, ends: Array) -> Array:

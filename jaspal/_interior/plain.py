@@ -36,7 +36,7 @@ class Solve:
         return self.outer
 
     def solution(self, at: state.Point) -> Solution:
-        return host.returned(phases.result(self.task, self.state, at))
+        return host.for_user(phases.result(self.task, self.state, at))
 
     def current(self) -> tuple[Solution, tuple[Array, Array]]:
         last = self.state.last
@@ -67,7 +67,7 @@ def _begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State
 
 
 @host_calls.jit
-def _pass(task: Task, now: State) -> tuple[State, Array]:
+def _compiled_iteration(task: Task, now: State) -> tuple[State, Array]:
     """One compiled iteration, with its cause and count in one array for a single transfer."""
     new = iteration.iterate(task, now)
     return new, xp.stack([new.cause, phases.counts(task, new).outer])
@@ -90,8 +90,8 @@ class DeviceSolve(Solve):
         if halt != RUNNING and self.begun:
             self.state, self.ended = self.state._replace(cause=halt), True
             return
-        new, news = _pass(self.task, self.state)
-        cause, outer = host.fetch(news)
+        new, summary = _compiled_iteration(self.task, self.state)
+        cause, outer = host.fetch(summary)
         self.state, self.ended, self.outer, self.begun = new, bool(cause != RUNNING), outer, True
 
     def solution(self, at: state.Point) -> Solution:

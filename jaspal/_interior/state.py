@@ -36,6 +36,7 @@ from jaspal._problem.problem import Problem
 OPTIMISE, RESTORE, LEAST_VIOLATION = map(xp.count, range(3))
 ON_BARRIER = xp.count(-1)  # the value of `Progress.steps` during barrier steps
 BOUND_PUSH, WARM_BOUND_PUSH = 0.05, 0.01  # for a cold and a warm start; see `barrier.start`
+FIRST_THRESHOLD = 1e-5  # the barrier's error at which active-set steps are first tried
 
 
 class Task(NamedTuple):
@@ -124,32 +125,23 @@ class State(NamedTuple):
 
 def new_progress(x: Array) -> Progress:
     inf, one = xp.like(np.inf, x), xp.like(1, x)
-    threshold = xp.like(max(1e-5, xp.eps(x) ** 0.4), x)
+    counts = "steps", "failures", "idle_steps", "retries", "saddle_checks"
+    flags = "damps_narrow", "undefined", "skips_corrector", "exact", "imprecise"
+    records = "length", "error", "violation", "value"
     return Progress(
-        xp.ZERO,
-        xp.YES,
-        xp.ZERO,
-        threshold,
-        inf,
-        xp.NO,
-        xp.ZERO,
-        inf,
-        inf,
-        inf,
-        xp.NO,
-        xp.NO,
-        xp.NO,
-        one,
-        one,
-        xp.NO,
-        xp.ZERO,
-        xp.ZERO,
+        **dict.fromkeys(counts, xp.ZERO)
+        | dict.fromkeys(flags, xp.NO)
+        | dict.fromkeys(records, inf),
+        before_barrier=xp.YES,
+        threshold=xp.like(max(FIRST_THRESHOLD, xp.eps(x) ** 0.4), x),
+        mu_cap=one,
+        drift=one,
     )
 
 
 def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]:
     """The task and the first state. With `reports`, every iterate is kept as `State.last`."""
-    problem, (x0, p, warm) = request.problem, request.origin()
+    problem, (x0, p, warm) = request.problem, request.start()
     terms, x = intervals.of(problem), problem.h.project(x0)
     y = xp.pad(xp.concatenate([0 * x, p]), len(terms.lower))
     sweeps = xp.count(metric.RUIZ_SWEEPS if request.options.scaling else 0)

@@ -76,9 +76,11 @@ def solve(
         begun = state.iterations > 0
         # The residual is recomputed in each iteration, since in a recurrence the rounding error of
         # the factors would accumulate.
-        residual = flow.either(begun, lambda: b - apply((state.d + state.error) * units), lambda: b)
+        residual = flow.cheap_cond(
+            begun, lambda: b - apply((state.d + state.error) * units), lambda: b
+        )
         residual = solve_unrefined(residual) / units
-        new = flow.either(
+        new = flow.cheap_cond(
             begun, lambda: later(state, state.error - residual), lambda: first(state, residual)
         )
         return new._replace(iterations=state.iterations + 1)

@@ -51,7 +51,7 @@ class Intervals(NamedTuple):
     # finite bound has a slack unless the entry is fixed, and an l1 term has both slacks.
     has_slack: Array
 
-    def either(self, for_interval: Array, for_kink: Array) -> Array:
+    def by_kind(self, for_interval: Array, for_kink: Array) -> Array:
         """Select `for_kink` at the entries with an l1 term, and `for_interval` at the others."""
         if self.weight is None:
             return for_interval
@@ -108,7 +108,7 @@ class Intervals(NamedTuple):
             return ActiveSet(active, bound, xp.full_like(side, 0))
         zeros = xp.full_like(side, 0)
         return ActiveSet(
-            self.either(active, side == 0), self.either(bound, zeros), side * self.weight
+            self.by_kind(active, side == 0), self.by_kind(bound, zeros), side * self.weight
         )
 
     def side(self, y: Array, margin: Array) -> Array:
@@ -120,7 +120,7 @@ class Intervals(NamedTuple):
         side = xp.where(abs(y) > margin, xp.sign(y), 0)
         if self.weight is None:
             return side
-        return self.either(side, xp.where(abs(y) >= self.weight - margin, xp.sign(y), 0))
+        return self.by_kind(side, xp.where(abs(y) >= self.weight - margin, xp.sign(y), 0))
 
     def subgradient(self, v: Array, target: Array) -> Array:
         """The subgradient of the terms at v that is nearest to `target`."""
@@ -135,7 +135,7 @@ class Intervals(NamedTuple):
         point = xp.where(y > 0, self.upper, xp.where(y < 0, self.lower, self.clip(v)))
         if self.weight is None:
             return point
-        return self.either(point, xp.where((abs(y) >= self.weight) & (v * y > 0), v, 0))
+        return self.by_kind(point, xp.where((abs(y) >= self.weight) & (v * y > 0), v, 0))
 
 
 def _intervals(lower: Array, upper: Array, weight: Array | None, sums: Array | None) -> Intervals:

@@ -73,7 +73,7 @@ def _stage(
     """Make a plan, report its reason, and start the method that it names first."""
     on_host = host.runs_in_numpy(request)
     local = host.views(request) if on_host else request
-    x = local.origin()[0] if on_host else None
+    x = local.start()[0] if on_host else None
     problem, solver, wait, reason = plans.choose(local.problem, local.options, x, full_analysis)
     say(reason)
     if solver is None or wait:

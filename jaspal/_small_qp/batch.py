@@ -53,7 +53,7 @@ def _attempt(request: Request) -> Solution:
     No second-order check is needed: `converged` implies that f is convex and that the last Newton
     step was short.
     """
-    problem, tol, (x0, p0, warm) = request.problem, request.tolerances, request.origin()
+    problem, tol, (x0, p0, warm) = request.problem, request.tolerances, request.start()
     shared = splitting.precompute(problem)
     (f, h, A, *_), scaling = problem, shared.scaling
     found = splitting.solve(problem, shared, x0, p0, warm, tol.relative)
@@ -90,7 +90,7 @@ def _solution(request: Request, at: Certified, counts: Counts, cause: jax.Array)
 @jax.custom_batching.custom_vmap
 def _in_a_batch(request: Request) -> Solution:
     """An unsolved result. Under `vmap` the rule `_batched` runs instead, and makes the attempt."""
-    return _solution(request, Certified.unknown(*request.origin()[:2]), request.counts, RUNNING)
+    return _solution(request, Certified.unknown(*request.start()[:2]), request.counts, RUNNING)
 
 
 @_in_a_batch.def_vmap

@@ -55,7 +55,7 @@ class Solve:
         return self.state.counts.outer
 
     def current(self) -> tuple[Solution, tuple[Array, Array]]:
-        return host.returned(self.best_so_far()), self.state.best.errors
+        return host.for_user(self.best_so_far()), self.state.best.errors
 
     def best_so_far(self) -> Solution:
         gave_up = self.state.cause == rounds.GAVE_UP
@@ -69,4 +69,4 @@ class Solve:
         )
 
     def result(self) -> Solution:
-        return host.returned(rounds.result(self.task, self.state))
+        return host.for_user(rounds.result(self.task, self.state))

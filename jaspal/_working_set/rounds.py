@@ -147,7 +147,7 @@ def begin(request: Request, plan: Working) -> tuple[Task, State]:
     If the start has too many free variables, they are moved to their bounds, but only if f appears
     convex: otherwise the start may decide which local minimum is found.
     """
-    problem, (x0, p, _) = request.problem, request.origin()
+    problem, (x0, p, _) = request.problem, request.start()
     terms, x = intervals.of(problem), problem.h.project(x0)
     rows = terms.with_sum_rows(problem.jacobian(x).dense(x))
     task, y = Task(request, plan.f, terms, rows), xp.pad(p, len(rows))
@@ -283,9 +283,8 @@ def conclude(
     )
     # For a dense `Quadratic` the fallback is expensive compared with a round, so the estimate may
     # be twice the limit before the method gives up.
-    continues &= _predicted_free(state, new, len(chosen)) <= max_size * (
-        2 if isinstance(task.f, QuadraticColumns) else 1
-    )
+    most_free = max_size * (2 if isinstance(task.f, QuadraticColumns) else 1)
+    continues &= _predicted_free(state, new, len(chosen)) <= most_free
     cause = flow.first(
         (finite & solved & others_stay_fixed & (at.error <= 1), Cause.SOLVED),
         (continues & ~_too_many_free(task.terms, x, max_size), RUNNING),

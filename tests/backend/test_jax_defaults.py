@@ -119,7 +119,7 @@ def test_plain_calls_on_numpy_data(kind):
 
 
 def test_the_work_arounds_change_no_answer(monkeypatch):
-    """A batch of the interior method is fused, packed and grouped, unless they are switched off."""
+    """A batch of the interior method is fused and grouped, unless they are switched off."""
     targets = np.random.default_rng(4).normal(size=(MEMBERS, 2)).astype(np.float32)
 
     def nearest(target):

@@ -22,21 +22,28 @@ def unfinished(state):
     return state[0] > 1
 
 
-@pytest.mark.parametrize("name", switches.NAMES)
-def test_a_switch_changes_the_program_and_not_the_result(monkeypatch, name):
+def in_a_batch(x):
+    return batches.loop(unfinished, collatz_step, (x, xp.ZERO, np.zeros(2)), 2)[1]
+
+
+def in_a_compiled_loop(x):
+    loop = compiled_loop(unfinished, lambda _, state: collatz_step(state))
+    return loop((), (x, xp.ZERO, np.zeros(2)))[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("fusion", in_a_batch), ("grouping", in_a_batch), ("packing", in_a_compiled_loop)],
+)
+def test_a_switch_changes_the_program_and_not_the_result(monkeypatch, name, count):
     monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
     starts, programs = np.array([1.0, 6, 7, 27]), []
     for disabled in ({name}, set()):
         monkeypatch.setattr(switches, "DISABLED", disabled)
-
-        def count(x):
-            return batches.loop(unfinished, collatz_step, (x, xp.ZERO, np.zeros(2)), 2)[1]
-
         lowered = jax.jit(jax.vmap(count)).lower(starts)
         programs.append(lowered.as_text())
         assert lowered.compile()(starts).tolist() == [0, 8, 16, 111]
-        on_host = compiled_loop(unfinished, lambda _, state: collatz_step(state))
-        assert on_host((), (np.float64(27), xp.ZERO, np.zeros(2)))[1] == 111
+        assert count(np.float64(27)) == 111
     assert programs[0] != programs[1]
 
 

@@ -133,14 +133,14 @@ def test_slicing_changes_no_iterate(newton):
 
 @pytest.mark.slow
 def test_on_a_device_a_barrier_step_moves_two_numbers(monkeypatch):
-    qp, moved, fetch, one_pass = planted(5)[0], [], host.fetch, interior._pass
+    qp, moved, fetch, one_pass = planted(5)[0], [], host.fetch, interior._compiled_iteration
     on_host = qp.solve()
 
     def guarded(task, state):
         with jax.transfer_guard("disallow"):
             return one_pass(task, state)
 
-    monkeypatch.setattr(interior, "_pass", guarded)
+    monkeypatch.setattr(interior, "_compiled_iteration", guarded)
     monkeypatch.setattr(host, "runs_in_numpy", lambda _: False)
     monkeypatch.setattr(host, "fetch", lambda news: moved.append(news.size) or fetch(news))
     solution = qp.solve()

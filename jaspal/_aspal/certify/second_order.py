@@ -293,7 +293,7 @@ def check_point(
             -scaling.to_user(w),
         )
         fails, unconverged = _stationarity_failures(tol, residual_error, seeks_curvature)
-        rhs, roundoff = flow.either(
+        rhs, roundoff = flow.cheap_cond(
             unconverged, lambda: _above_roundoff(local, rhs), lambda: (rhs, local.roundoff)
         )
         budget = _budget(local, settings, seeks_curvature)

@@ -122,22 +122,24 @@ class NewtonSchedule(NamedTuple):
     near_domain_boundary: Array  # ψ is undefined just beyond the iterates
 
 
-def first_pace(x: Array, warm: Array) -> NewtonSchedule:
+def first_schedule(x: Array, warm: Array) -> NewtonSchedule:
     """The first schedule. A warm start probably has the right active set, so Newton steps lead."""
     return NewtonSchedule(
         xp.ZERO, xp.ZERO, xp.like(0, x), xp.ZERO, xp.like(np.inf, x), xp.ZERO, warm, xp.NO
     )
 
 
-def leading(pace: NewtonSchedule) -> NewtonSchedule:
+def leading(schedule: NewtonSchedule) -> NewtonSchedule:
     """The same `NewtonSchedule`, changed so that the next step is a Newton step."""
-    return pace._replace(wait=xp.ZERO, newton_first=xp.YES)
+    return schedule._replace(wait=xp.ZERO, newton_first=xp.YES)
 
 
-def next_schedule(plan: Plan, pace: NewtonSchedule, ended: Iterate) -> NewtonSchedule:
-    """The pace at the start of the subproblem after `ended`."""
-    near_domain_boundary = pace.near_domain_boundary | (ended.undefined & (ended.outcome != SOLVED))
-    cost, wait, newton_first = plan.least_cost, plan.first_wait, pace.newton_first
+def next_schedule(plan: Plan, schedule: NewtonSchedule, ended: Iterate) -> NewtonSchedule:
+    """The schedule at the start of the subproblem after `ended`."""
+    near_domain_boundary = schedule.near_domain_boundary | (
+        ended.undefined & (ended.outcome != SOLVED)
+    )
+    cost, wait, newton_first = plan.least_cost, plan.first_wait, schedule.newton_first
     if plan.solver is None and not (plan.preconditioned or plan.inexact_prox):
         # First-order steps solve the subproblem in about `expected` steps. Conjugate gradients with
         # only a diagonal preconditioner do better only if that number is large.
@@ -147,7 +149,7 @@ def next_schedule(plan: Plan, pace: NewtonSchedule, ended: Iterate) -> NewtonSch
     newton_first &= not plan.inexact_prox
     wait, inf = xp.where(newton_first, xp.ZERO, wait), xp.like(np.inf, ended.L)
     return NewtonSchedule(
-        wait, cost, pace.shift, pace.work, inf, xp.ZERO, newton_first, near_domain_boundary
+        wait, cost, schedule.shift, schedule.work, inf, xp.ZERO, newton_first, near_domain_boundary
     )
 
 
@@ -165,7 +167,7 @@ def _on_free_variables(
     second_order: SecondOrder,
     plan: Plan,
     state: Iterate,
-    pace: NewtonSchedule,
+    schedule: NewtonSchedule,
     free: Array,
     most: Array,
 ) -> tuple[Direction, Array]:
@@ -173,8 +175,8 @@ def _on_free_variables(
     at, count = state.point, free.sum(dtype=np.int32)
     cost, direct = plan.cost(count), count <= plan.capacity
     # An expensive system is solved only after first-order steps have cost as much.
-    tried = (cost <= 2 * plan.least_cost) | (state.trials >= cost) | pace.newton_first
-    first_shift = xp.maximum(pace.shift / 10, xp.maximum(xp.eps(at.x) * state.L, 0.1))
+    tried = (cost <= 2 * plan.least_cost) | (state.trials >= cost) | schedule.newton_first
+    first_shift = xp.maximum(schedule.shift / 10, xp.maximum(xp.eps(at.x) * state.L, 0.1))
     along = Direction(xp.full_like(at.x, 0), 0 * first_shift, 0 * first_shift)
     if plan.solver is not None:
         along = plan.solver.using(
@@ -193,13 +195,13 @@ def attempt(
     second_order: SecondOrder,
     plan: Plan,
     state: Iterate,
-    pace: NewtonSchedule,
+    schedule: NewtonSchedule,
     budget: Array,
 ) -> tuple[Iterate, NewtonSchedule]:
     """Take one Newton step with its line search, and decide when to attempt the next."""
     at = state.point
     polyhedral = second_order.polyhedral
-    near_domain_boundary = pace.near_domain_boundary
+    near_domain_boundary = schedule.near_domain_boundary
     most = plan.most_products(state.L, budget - state.trials)
     if polyhedral is None:
         along, Hd = second_order.matrix_free(at, state.L, most)
@@ -209,16 +211,18 @@ def attempt(
         at = at._replace(u=at.gradient + polyhedral.subgradient(at.x, -at.gradient))
         state = state._replace(point=at)
         along, cost = _on_free_variables(
-            second_order, plan, state, pace, polyhedral.free(at.x), most
+            second_order, plan, state, schedule, polyhedral.free(at.x), most
         )
         near_domain_boundary |= (cost > 0) & state.undefined
         new, full = projected_search.search(
             sub, polyhedral, state, along, near_domain_boundary, budget
         )
-    stepped, old = new.steps > state.steps, xp.minimum(pace.lowest, at.value)
+    stepped, old = new.steps > state.steps, xp.minimum(schedule.lowest, at.value)
     noise, trials = value_noise(old, old, state.L, xp.matmul(at.x, at.x)), new.trials - state.trials
     trials += cost if sub.min_decrease else 0
-    idle = xp.where(sub.is_gain(new.point.value, old, noise, trials), xp.ZERO, pace.idle + trials)
+    idle = xp.where(
+        sub.is_gain(new.point.value, old, noise, trials), xp.ZERO, schedule.idle + trials
+    )
     # A problem with few variables has few active sets to try, so its limit is lower.
     succeeded = stepped & (idle < min(IDLE, 15 * len(at.x)))
     # A step that the line search shortened has met kinks (points where ψ_n is not differentiable),
@@ -226,11 +230,11 @@ def attempt(
     if polyhedral is None:
         succeeded &= full
 
-    shift = xp.where(along.shift > 0, along.shift, pace.shift)
-    longer = xp.clip(2 * pace.backoff, cost, 8 * xp.maximum(cost, plan.least_cost))
+    shift = xp.where(along.shift > 0, along.shift, schedule.shift)
+    longer = xp.clip(2 * schedule.backoff, cost, 8 * xp.maximum(cost, plan.least_cost))
     backoff = xp.where(succeeded, cost, longer)
     wait = xp.where(succeeded, xp.where(full, 1 + (cost >> 2), xp.ZERO), backoff)
-    newton_first = (new.outcome != RUNNING) | (pace.newton_first & succeeded)
+    newton_first = (new.outcome != RUNNING) | (schedule.newton_first & succeeded)
     # Between matrix-free steps a first-order step only drops bounds from the active set. If it ends
     # the subproblem, the Newton steps still count as having done so.
     if plan.solver is None:
@@ -239,7 +243,7 @@ def attempt(
     new = flow.choose(stepped, fista.after_jump(sub, new, along.shift > 0), new)
     if plan.capacity < plan.size:  # a product counts as a trial, so that the budget bounds the work
         new = new._replace(trials=xp.minimum(new.trials + along.products, budget))
-    work = pace.work + cost - along.products
+    work = schedule.work + cost - along.products
     return new, NewtonSchedule(
         wait, backoff, shift, work, old, idle, newton_first, near_domain_boundary
     )

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaspal._backend import flow, tree, xp
 from jaspal._backend.tree import Tree
-from jaspal._backend.xla import fusion, packing, switches
+from jaspal._backend.xla import fusion, switches
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -64,54 +64,42 @@ def loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T, widt
     """
     if not _makes_groups():
         return flow.loop(condition, body, state)
-    layout = packing.of(state)
-    unpack = layout.unpack
-
-    def pack(state: T) -> list[Array]:
-        return list(map(jnp.asarray, layout.pack(state)))
-
-    def continues(packed: list[Array]) -> Array:
-        return condition(unpack(packed))
-
-    def advance(packed: list[Array]) -> list[Array]:
-        return fusion.fused(lambda packed: pack(body(unpack(packed))), packed)
-
-    iterate, data = _closure_converted(advance, first := pack(state))
+    state = jax.tree.map(lambda v: lax.convert_element_type(v, v.dtype), state)
+    iterate, data = _closure_converted(functools.partial(fusion.fused, body), state)
 
     @jax.custom_batching.custom_vmap
-    def unbatched(data: list[Array], packed: list[Array]) -> list[Array]:
-        return lax.while_loop(continues, functools.partial(iterate, data), packed)
+    def unbatched(data: list[Array], state: T) -> T:
+        return lax.while_loop(condition, functools.partial(iterate, data), state)
 
     @unbatched.def_vmap
-    def batched(
-        count: int, is_batched: Tree, data: list[Array], packed: list[Array]
-    ) -> tuple[list[Array], list[bool]]:
-        size, batch_continues = min(width, count), jax.vmap(continues)
+    def batched(count: int, is_batched: Tree, data: list[Array], states: T) -> tuple[T, Tree]:
+        size, continues = min(width, count), jax.vmap(condition)
         step = _vectorised(iterate, size, is_batched[0], True)
 
-        def sweep(packed: list[Array]) -> list[Array]:
+        def sweep(states: T) -> T:
             """One iteration for each unfinished batch element."""
             positions = np.arange(count, dtype=np.int32)
-            unfinished = lax.sort(jnp.where(batch_continues(packed), positions, count))
+            unfinished = lax.sort(jnp.where(continues(states), positions, count))
             total = xp.count((unfinished < count).sum())
 
-            def group(k: Array, packed: list[Array]) -> list[Array]:
+            def group(k: Array, states: T) -> T:
                 # The last group is filled up with copies of its last element.
                 places = jnp.minimum(k * size + np.arange(size, dtype=k.dtype), total - 1)
                 elements = unfinished[places][0] if size == 1 else unfinished[places]
                 part = [v[elements] if b else v for v, b in zip(data, is_batched[0], strict=True)]
-                new = step(part, [v[elements] for v in packed])
-                return [v.at[elements].set(rows) for v, rows in zip(packed, new, strict=True)]
+                new = step(part, jax.tree.map(lambda v: v[elements], states))
+                return jax.tree.map(lambda v, rows: v.at[elements].set(rows), states, new)
 
-            return lax.fori_loop(xp.ZERO, -(-total // size), group, packed)
+            return lax.fori_loop(xp.ZERO, -(-total // size), group, states)
 
-        pairs = zip(packed, is_batched[1], strict=True)
-        packed = [v if b else lax.broadcast(v, (count,)) for v, b in pairs]
+        states = jax.tree.map(
+            lambda v, b: v if b else lax.broadcast(v, (count,)), states, is_batched[1]
+        )
         if count:
-            packed = lax.while_loop(lambda packed: batch_continues(packed).any(), sweep, packed)
-        return packed, [True] * len(packed)
+            states = lax.while_loop(lambda states: continues(states).any(), sweep, states)
+        return states, jax.tree.map(lambda _: True, states)
 
-    return unpack(unbatched(data, first))
+    return unbatched(data, state)
 
 
 def grouped(function: Callable[[T], U], x: T, width: int) -> U:
