@@ -19,6 +19,7 @@ pytest: $(VENV)/installed-test
 
 test-slow: $(VENV)/installed-test
 	$(PYTEST) -m slow
+	$(PYTEST) -m slow --jax-defaults tests/backend/test_jax_defaults.py
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

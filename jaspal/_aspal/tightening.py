@@ -17,8 +17,7 @@ from jaspal._core.status import Cause, Event
 NEVER = xp.count(2**30)  # an effort that no solve reaches
 # These limits come from experience. Larger values solve more badly conditioned problems to full
 # accuracy, and spend more work on those that the precision does not allow.
-# first-order steps that may always follow a failed check before it turns lenient.
-MIN_EXTRA_EFFORT = 2000
+MIN_EXTRA_EFFORT = 2000  # first-order steps that may follow a failed check before it turns lenient
 IDLE_BEFORE_LENIENT = 2  # restarts in a row without progress after which the check is lenient
 MAX_IDLE_RESTARTS = 4  # restarts in a row without progress after which the solve ends
 MAX_RESTARTS = 200  # the most restarts of a solve

@@ -20,7 +20,7 @@ def slow(value):
     return pytest.param(value, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("name", [k if k in ("Box", "Spectraplex") else slow(k) for k in TERMS])
+@pytest.mark.parametrize("name", [k if k == "Box" else slow(k) for k in TERMS])
 def test_solve_batch_and_gradient_lower_for_cuda(name):
     case = TERMS[name]
 

@@ -72,6 +72,7 @@ def test_a_batch_with_a_nonlinear_row_in_float64_agrees_with_plain_calls():
     close(gradients, (np.eye(3)[0] - (norms > 1) * x[:, :1] * x) / np.maximum(norms, 1), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_traced_lasso_takes_working_sets(capsys):
     rng = np.random.default_rng(2)
     X = (rng.normal(size=(800, 6000)) / 800**0.5).astype(np.float32)
@@ -92,6 +93,7 @@ def test_a_traced_lasso_takes_working_sets(capsys):
     close(gradient[x != 0], -0.3 * np.sign(x[x != 0]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_of_first_order_solves():
     """Each member projects a symmetric matrix onto the semidefinite cone."""
     targets = np.random.default_rng(3).normal(size=(MEMBERS, 3, 3)).astype(np.float32)
@@ -118,6 +120,7 @@ def test_plain_calls_on_numpy_data(kind):
         assert edges.outcome(case, solution) == "SOLVED"
 
 
+@pytest.mark.slow
 def test_the_work_arounds_change_no_answer(monkeypatch):
     """A batch of the interior method is fused and grouped, unless they are switched off."""
     targets = np.random.default_rng(4).normal(size=(MEMBERS, 2)).astype(np.float32)

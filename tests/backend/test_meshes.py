@@ -47,10 +47,9 @@ def distance(x, a):
     return jnp.sum((x - a) ** 2) / 2
 
 
+@slow
 @pytest.mark.parametrize(
-    ("on", "newton"),
-    [("explicit", True), pytest.param("automatic", False, marks=slow)],
-    indirect=["on"],
+    ("on", "newton"), [("explicit", True), ("automatic", False)], indirect=["on"]
 )
 def test_each_device_solves_its_own_problems_and_shared_gradients_add_up(on, newton):
     def loss(targets, weights, top):

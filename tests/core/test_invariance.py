@@ -51,10 +51,8 @@ def test_the_judge_can_fail():
     assert problem.error((problem.answer + 0.01) * problem.data.units) > 0.009
 
 
-@pytest.mark.parametrize(
-    "kind",
-    ["quadratic", *(pytest.param(k, marks=pytest.mark.slow) for k in ("linear", "nonlinear"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["linear", "quadratic", "nonlinear"])
 def test_a_batch_finds_the_same_answers(kind):
     changes = itertools.product(range(4), invariance.CHANGES)
     problems = [invariance.changed(seed, kind, change, 12) for seed, change in changes]

@@ -241,6 +241,7 @@ def test_entropic_transport_agrees_with_sinkhorn_in_float32():
     np.testing.assert_allclose(solution.x, plan, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_float32_finds_rays_and_narrow_gaps():
     outcomes = [
         statuses.solve(statuses.problem(seed, kind), np.float32).status is statuses.KINDS[kind]

@@ -96,6 +96,7 @@ def test_an_unused_slack_of_high_cost(cost):
     close(jax.jacrev(x)(T), np.eye(3) - 1 / 3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stiff_f_in_an_idle_ball():
     def x(t, weights):
         return jaspal.solve(lambda x: weights @ (x - t) ** 2, np.zeros(3), h=prox.L2Ball(10)).x

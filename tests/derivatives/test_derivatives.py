@@ -59,7 +59,12 @@ def test_every_number_of_a_qp_against_differences():
     close(jax.jit(jax.jacrev(outputs))(0.0), (outputs(1e-5) - outputs(-1e-5)) / 2e-5, 1e-4, 1e-4)
 
 
-@pytest.mark.parametrize("name", TERMS)
+QUICK_TERMS = "Box", "L1", "Simplex", "L2Ball", "PSDCone", "SecondOrderCone", "Custom"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=() if k in QUICK_TERMS else pytest.mark.slow) for k in TERMS]
+)
 def test_through_every_term(name, solved):
     """The minimiser of ½‖x − a‖² + h is the prox, which the twin differentiates by differences."""
     case, rng = TERMS[name], np.random.default_rng(1)
@@ -109,6 +114,7 @@ def test_repeated_and_zero_rows(solved):
     close(both, [[[0.5, -0.5], [-0.5, 0.5]]] * 2, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_infinite_bounds_give_finite_derivatives(solved):
     rows = [(2, np.inf), (-np.inf, 6)]
     qp = tiny([[8, 2], [2, 10]], [1.5, -2], [[2, 1], [-1, 2]], rows, 0, [20, np.inf])

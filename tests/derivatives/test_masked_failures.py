@@ -139,6 +139,7 @@ def fitted(a, data):
     return jnp.where(solution.success, solution.x[0], 0), solution.x[0]
 
 
+@pytest.mark.slow
 def test_a_failure_in_a_large_matrix_of_shared_and_own_data():
     data = jnp.ones((folding.LARGE, 1))
     for entry, masked, used in [(1, -0.25, -0.25), (np.nan, 0, np.nan), (-1, 0, np.nan)]:

@@ -69,7 +69,7 @@ def test_nonlinear_rows_that_cannot_hold_end_soon():
     assert solutions.iterations.max() < 200
 
 
-@pytest.mark.parametrize("as_rows", [False, True])
+@pytest.mark.parametrize("as_rows", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_saddle_behind_bounds_without_force_is_left(as_rows):
     """Only the last two variables together lead down, and the steepest way crosses a bound."""
 
@@ -134,6 +134,7 @@ def test_a_repeated_call_turns_to_its_compiled_program(monkeypatch, compilations
     assert qp.solve().success and qp.solve(max_iterations=2).status is Status.MAX_ITERATIONS
 
 
+@pytest.mark.slow
 def test_a_sparse_call_is_compiled_too_unless_its_time_limit_is_short(monkeypatch):
     runs, run = [], repeats.traced.run
     monkeypatch.setattr(repeats, "COMPILE_AFTER", 15)

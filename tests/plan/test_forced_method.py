@@ -84,7 +84,7 @@ def test_the_interior_method_takes_a_simplex_that_the_default_leaves_to_aspal(on
     close(solution.x, np.maximum(c - shift, 0), atol=1e-6)
 
 
-@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_interior_method_finds_the_sparsity_of_a_large_function(capsys, traced):
     def solve(target):
         def f(x):

@@ -36,10 +36,8 @@ def test_planted_answers_in_float32(name):
         assert {outcome(case, case.solve(np.float32)) for case in cases} == {"SOLVED"}
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=() if name == "utility" else slow) for name in edges.KINDS],
-)
+@slow
+@pytest.mark.parametrize("name", edges.KINDS)
 def test_the_verdict_under_jit_is_that_of_a_plain_call(name):
     case = edges.KINDS[name](np.random.default_rng(0))
     traced, plain = jax.jit(case.solve)(), case.solve()

@@ -82,14 +82,9 @@ def test_a_plain_call(place, cube):
     close(solution.x, [1, 2], rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("place", "cube"),
-    [
-        pytest.param(place, cube, marks=[] if k == 0 and cube is recursive else pytest.mark.slow)
-        for k, place in enumerate(PLACES)
-        for cube in KINDS
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("cube", KINDS)
 def test_a_traced_call_and_its_derivative(place, cube):
     def point(cubes):
         solution = place(cube, cubes)

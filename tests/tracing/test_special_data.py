@@ -175,7 +175,7 @@ def test_an_infinite_weight_holds_its_entry_at_zero(place, newton, traced):
     ("make", "first"),
     [
         (prox.L1, 1),
-        (prox.GroupL1, 1),
+        pytest.param(prox.GroupL1, 1, marks=slow),
         pytest.param(prox.MCP, 1.5, marks=slow),
         pytest.param(prox.SCAD, 1, marks=slow),
     ],

@@ -60,7 +60,7 @@ class Plan:
     solver: Solver | None
     step_cost: float  # the cost of a first-order step, in cost units
     size: int  # the number of variables
-    # matrix-free steps are preconditioned so well that a larger λ costs little.
+    # Matrix-free steps are preconditioned so well that a larger λ costs little.
     preconditioned: bool
     # A first-order step may use a cheap inexact prox, which a Hessian product cannot.
     inexact_prox: bool

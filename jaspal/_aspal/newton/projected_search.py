@@ -6,7 +6,7 @@ direction that needed an inertia correction may also be lengthened.
 
 If ψ is undefined on the boundary, as with x·log x, each trial point is moved back toward the start:
 the distance of an entry that would reach its bound shrinks tenfold, and the other entries go most
-of their way.
+of their way. So an entry under a logarithm can reach sizes that a projection would round to zero.
 """
 
 from collections.abc import Callable
