@@ -33,9 +33,11 @@ def tolerable_decrease(
     return xp.where(cancels & (size < DIVERGENCE_SIZE) & xp.is_double(value), rounding, decrease)
 
 
-def feasible_sign(inward: Array) -> Array:
+def feasible_sign(*inward: Array) -> Array:
     """The sign, ±1, with which a direction of negative curvature crosses the bounds least.
 
-    `inward` holds the move of each weakly active bound or constraint toward its feasible side.
+    `inward` holds the move of each weakly active bound or constraint toward its feasible side. It
+    may come in several vectors, since joining sharded vectors would gather them on each device.
     """
-    return xp.where((inward * abs(inward)).sum() < 0, -1, xp.like(1, inward))
+    total = sum(xp.totals(*(v * abs(v) for v in inward)))
+    return xp.where(total < 0, -1, xp.like(1, inward[0]))

@@ -89,7 +89,7 @@ def add_violated(
     scaling = local.model.scaling
     in_x = weak_sides[0] * d
     in_constraints = weak_sides[1] * xp.sqrt(scaling.weights) * local.A(scaling.to_user(d))
-    sign = closeness.feasible_sign(xp.concatenate([in_x, in_constraints]))
+    sign = closeness.feasible_sign(in_x, in_constraints)
     free, binding = active.free & (sign * in_x >= 0), active.binding | (sign * in_constraints < 0)
     return active._replace(free=free, binding=binding)
 
