@@ -40,6 +40,7 @@ def test_solve_batch_and_gradient_lower_for_cuda(name):
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_products_inside_custom_rules_have_full_precision():
     M = np.eye(3, dtype=np.float32) + 1
     slope, forward = jax.custom_jvp(lambda x: M @ x), jax.custom_jvp(lambda x: x @ M @ x / 2)

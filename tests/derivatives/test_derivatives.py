@@ -104,6 +104,7 @@ def test_hessian_through_repeated_eigenvalues(solved):
     close(jax.jit(jax.hessian(by_rule))(0.0), (above - 2 * at + below) / 1e-8, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_repeated_and_zero_rows(solved):
     def solution(a):
         rows = {"A": np.array([[1, 1], [2, 2], [0, 0]]), "b": np.array([2, 4, 0])}
@@ -141,6 +142,7 @@ def test_a_singular_system_gives_nan_but_value_needs_none(solved):
 
 
 @pytest.mark.parametrize("factorised", [True, False])
+@pytest.mark.slow
 def test_a_large_solve_in_both_modes(solved, monkeypatch, factorised):
     monkeypatch.setattr(polyhedral, "VARIABLES", 1000 * factorised)
     implicit.attach.clear_cache()

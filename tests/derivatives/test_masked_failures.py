@@ -48,6 +48,7 @@ def outputs(a, member, mask, **keywords):
     return jnp.where(solution.success | ~mask, found, 0), solution.status
 
 
+@pytest.mark.slow
 def test_bare_gradients():
     for status, member in MEMBERS.items():
         masked, found = jax.jacrev(outputs, has_aux=True)(A, member, np.True_)

@@ -111,6 +111,7 @@ def test_what_cannot_be_smoothed():
         jaspal.solve(jnp.sum, np.zeros(2), h=prox.L2Ball(), smoothing=0.1)
 
 
+@pytest.mark.slow
 def test_inequalities_without_an_interior():
     """A variable that the last row holds at 0 does not move. Others follow the smoothed ramp."""
     t = np.array([2.0, -0.3, 0.6])

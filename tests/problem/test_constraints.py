@@ -88,6 +88,7 @@ def test_rows_that_level_off_make_no_ray():
     close(solution.x, [np.arctanh(0.5), 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_blocks_of_every_kind_over_a_pytree():
     """Each block acts on its own leaf, so the answer is a prox of each."""
     y = {"a": Y, "b": Y, "c": np.array([1.0, 3.0]), "d": Y}

@@ -110,6 +110,7 @@ def test_a_failed_solve_has_no_derivative_in_a_number_that_does_not_act(read):
     assert np.isnan(jax.grad(solve)(0.0))
 
 
+@pytest.mark.slow
 def test_constants_alone_inside_scan():
     def body(total, _):
         return total + jaspal.solve(lambda x: jnp.sum((x - 2) ** 2), np.zeros(2)).x, None

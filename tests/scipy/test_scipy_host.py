@@ -54,6 +54,7 @@ assert jax.device_count() == 1
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux to pin a process")
+@pytest.mark.slow
 def test_a_large_problem_on_one_core_with_the_defaults_of_jax():
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
     root = Path(__file__).parents[2]
