@@ -107,7 +107,8 @@ def stationarity_limits(
         target, acceptable = tolerances.stationarity_limits(
             tol, moving, whole - moving, whole, change, small + tiny / 2
         )
-        return Limits(target, acceptable, xp.maximum(target, tol.relative * (whole + change)))
+        passing = xp.maximum(target, tol.relative * (whole + change))
+        return Limits(target, xp.minimum(acceptable, passing), passing)
 
     absolute = xp.stack([tol.stationarity, xp.like(np.inf, x)])
     return flow.cond(tol.stationarity < 0, relative, lambda: Limits(*[absolute] * 3))
