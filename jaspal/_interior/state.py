@@ -125,17 +125,25 @@ class State(NamedTuple):
 
 def new_progress(x: Array) -> Progress:
     inf, one = xp.like(np.inf, x), xp.like(1, x)
-    counts = "steps", "failures", "idle_steps", "retries", "saddle_checks"
-    flags = "damps_narrow", "undefined", "skips_corrector", "exact", "imprecise"
-    records = "length", "error", "violation", "value"
     return Progress(
-        **dict.fromkeys(counts, xp.ZERO)
-        | dict.fromkeys(flags, xp.NO)
-        | dict.fromkeys(records, inf),
+        steps=xp.ZERO,
         before_barrier=xp.YES,
+        failures=xp.ZERO,
         threshold=xp.like(max(FIRST_THRESHOLD, xp.eps(x) ** 0.4), x),
+        length=inf,
+        damps_narrow=xp.NO,
+        idle_steps=xp.ZERO,
+        error=inf,
+        violation=inf,
+        value=inf,
+        undefined=xp.NO,
+        skips_corrector=xp.NO,
+        exact=xp.NO,
         mu_cap=one,
         drift=one,
+        imprecise=xp.NO,
+        retries=xp.ZERO,
+        saddle_checks=xp.ZERO,
     )
 
 

@@ -31,5 +31,5 @@ def build(
     if kind is Kind.CONIC:
         return conic.preconditioner(H, free, normal, inverse_step)
     if kind is Kind.EIGENBASIS:
-        return eigenbasis.preconditioner(H, weights)
+        return eigenbasis.preconditioner(H, weights)  # `weights` gives only the shape and dtype
     return nystrom.preconditioner(H, weights) if kind is Kind.NYSTROM else None
