@@ -147,7 +147,7 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
     at = fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p)
     local = problem.local(x, p)
-    model, plan = setup.model_and_newton_plan(problem, local, Options())
+    model, plan, *_ = setup.setting(problem, local, Options())
     model = model.at(x)
 
     # The gradient mapping, as the gradient plus the subgradient that the prox yields.

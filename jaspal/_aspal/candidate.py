@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._aspal.lagrangian import Model
-from jaspal._aspal.state import Proposal
+from jaspal._aspal.proposal import Proposal
 from jaspal._backend import xp
 from jaspal._core import residual_test, tolerances
 from jaspal._core.point import Certified
@@ -20,10 +20,11 @@ class Candidate(Certified):
     scaled_stationarity: Array  # ‖w‖ in the scaled variables
     limit: Array  # the limit on `scaled_stationarity`
     length: Array  # ‖x‖
+    probes: Array  # the gradients that were evaluated to set the limits
 
 
 def blank(x: Array, p: Array) -> Candidate:
-    return Candidate.unknown(x, p, *[xp.like(np.nan, x)] * 3)
+    return Candidate.unknown(x, p, *[xp.like(np.nan, x)] * 3, xp.ZERO)
 
 
 def score(model: Model, tol: Tolerances, new: Proposal, stationarity_cap: Array) -> Candidate:
@@ -54,6 +55,7 @@ def score(model: Model, tol: Tolerances, new: Proposal, stationarity_cap: Array)
         feasibility=xp.norm(new.r),
         scaled_stationarity=residual[1],
         length=length,
+        probes=residual_test.probes(problem) * xp.count(tol.stationarity < 0),
         stationarity_error=tolerances.ratio(upper_bound, target).max(),
         feasibility_error=infeasible,
         limit=xp.minimum(target[0] * (1 if scale is None else scale.min()), target[1]),

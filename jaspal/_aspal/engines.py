@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaspal._aspal import iteration, outer, restarts
+from jaspal._aspal import iteration, restarts
 from jaspal._aspal.candidate import Candidate
 from jaspal._aspal.certify.diagnosis import Search
 from jaspal._aspal.iteration import Run, Task
 from jaspal._aspal.lagrangian import Model
-from jaspal._aspal.restarts import Restart, Setting
+from jaspal._aspal.restarts import Restart
+from jaspal._aspal.setup import Setting
 from jaspal._backend import host_calls, xp
 from jaspal._backend.compiled import to_device
 from jaspal._core import host
@@ -29,16 +30,14 @@ class Summary(NamedTuple):
     """All that the driver reads of a run, so that one transfer from the device suffices."""
 
     event: Array
-    unfinished: Array  # the inner solve can go on
+    unfinished: Array  # the iterations can go on before the next termination test
     effort: Array
     outer: Array  # the number of outer iterations
 
 
 def _summary(task: Task, run: Run) -> Summary:
     state = run.state
-    return Summary(
-        run.event, iteration.can_work(task, run), outer.effort(state), state.counts.outer
-    )
+    return Summary(run.event, iteration.can_work(task, run), state.effort, state.counts.outer)
 
 
 class Engine(NamedTuple):
@@ -49,7 +48,8 @@ class Engine(NamedTuple):
     result: Callable[[Problem, Restart, Candidate], Solution]
     summary: Callable[[Task, Run], Summary]
     fetch: Callable[[Array], Array]
-    work: Callable[[Task, Run, Array], Run] = iteration.work
+    work: Callable[[Task, Run, Array, Array], Run] = iteration.work
+    observe: Callable[[Task, Run], tuple[Run, Candidate]] = iteration.observe
     conclude: Callable[[Task, Run, Array], Run] = iteration.conclude
     begin_search: Callable[[Task, Run], Search] = iteration.begin_search
     advance_search: Callable[[Task, Search, Array], Search] = iteration.advance_search
@@ -74,10 +74,11 @@ class _Host:
 
     def begin(self, request: Request, restart: Restart) -> tuple[Task, Run]:
         if self.setting is None or not request.problem.is_constant:
-            model, plan, at = restarts.setting(request, restart)
+            setting = restarts.setting(request, restart)
+            model = setting.model
             without_columns = model.scaling._replace(columns=None)
             resident = functools.cache(lambda: Model(self.on_device, to_device(without_columns)))
-            self.setting = Setting(model._replace(resident=resident), plan, at)
+            self.setting = setting._replace(model=model._replace(resident=resident))
         else:
             self.setting = self.setting._replace(at=restarts.origin(request, restart))
         return restarts.begin(request, restart, self.setting)

@@ -8,15 +8,20 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaspal._aspal import candidate, outer, stopping, subproblem
+from jaspal._aspal import candidate, stopping
+from jaspal._aspal.candidate import Candidate
 from jaspal._aspal.certify import diagnosis
 from jaspal._aspal.certify.diagnosis import Search
 from jaspal._aspal.lagrangian import Model
-from jaspal._aspal.newton import newton_step
-from jaspal._aspal.state import Goal, Method, State
+from jaspal._aspal.newton.newton_step import Plan
+from jaspal._aspal.proposal import Proposal
 from jaspal._aspal.stopping import Monitor, StopSettings
+from jaspal._aspal.variant import Limits, State, Variant
 from jaspal._backend import flow, xp
-from jaspal._core import residual_test, solution
+from jaspal._backend.tree import Tree
+from jaspal._core import solution
+from jaspal._core.request import UNLIMITED
+from jaspal._core.solution import Counts, Steps
 from jaspal._core.status import Cause, Event
 from jaspal._core.tolerances import Tolerances
 
@@ -25,7 +30,8 @@ class Task(NamedTuple):
     """What stays fixed during a run."""
 
     model: Model
-    method: Method
+    variant: Variant[Tree]
+    plan: Plan | None  # None if there are no Newton steps
     tolerances: Tolerances
     budget: Array  # the limit on the prox evaluations of the whole solve
     wait: Array  # the effort at which AS-PAL must end, so that the interior method can take over
@@ -40,49 +46,61 @@ class Run(NamedTuple):
     monitor: Monitor
     event: Array  # RUNNING, an `Event` to act on, or the `Cause` with which the run ends
     history: Array  # a row for each outer iteration, if any are recorded
+    next_test: Array  # an effort at which the termination test is due in any case
 
 
 def _is_out_of_budget(task: Task, state: State) -> Array:
-    return (outer.iterations(state) >= task.budget) | (outer.effort(state) >= task.wait)
+    return (state.counts.iterations >= task.budget) | (state.effort >= task.wait)
 
 
 def can_work(task: Task, run: Run) -> Array:
-    """Whether the inner solve is unfinished and has budget left."""
-    return (run.state.inner.outcome == subproblem.RUNNING) & ~_is_out_of_budget(task, run.state)
+    """Whether there is budget left, and the termination test is not due."""
+    state = run.state
+    return ~state.is_due & ~_is_out_of_budget(task, state) & (state.effort < run.next_test)
 
 
-def work(task: Task, run: Run, pause: Array) -> Run:
-    """Go on with the inner solve, for at most the effort of `pause` first-order steps."""
-    pause = xp.minimum(pause, task.wait - outer.effort(run.state))
-    state = outer.minimise(task.model, task.method, run.state, task.budget, pause)
-    return run._replace(state=state)
+def work(task: Task, run: Run, pause: Array, outer_pause: Array) -> Run:
+    """Iterate for at most the effort `pause`, and at most `outer_pause` outer iterations."""
+    state, effort = run.state, run.state.effort
+    last = effort + xp.minimum(pause, xp.minimum(task.wait, run.next_test) - effort)
+    limits = Limits(task.budget, last, state.counts.outer + outer_pause)
+    return run._replace(
+        state=task.variant.work(task.model, task.tolerances, task.plan, state, limits)
+    )
+
+
+def _scored(task: Task, run: Run) -> tuple[Proposal, Candidate]:
+    new = task.variant.propose(task.model, run.state)
+    cap = run.monitor.indicators.stationarity_cap
+    return new, candidate.score(task.model, task.tolerances, new, cap)
+
+
+def _recorded(history: Array, counts: Counts, now: Candidate, steps: Steps) -> Array:
+    return solution.recorded(history, counts, now, steps.lam, steps.c) if len(history) else history
+
+
+def observe(task: Task, run: Run) -> tuple[Run, Candidate]:
+    """Record the current point in the history, and return it. This changes no iterate."""
+    now, state = _scored(task, run)[1], run.state
+    return run._replace(history=_recorded(run.history, state.counts, now, state.steps)), now
 
 
 def conclude(task: Task, run: Run, halt: Array) -> Run:
-    """End the outer iteration: apply the termination test, and pose the next subproblem.
+    """Apply the termination test, and prepare to go on.
 
     Unless `halt` is RUNNING, it is the cause to stop with if the point does not pass.
     """
-    (model, method, tol, *_), state = task, run.state
+    state, (new, now) = run.state, _scored(task, run)
     halt = flow.first((_is_out_of_budget(task, state), Cause.MAX_ITERATIONS), otherwise=halt)
-    settings = task.stop_settings._replace(overdue=outer.effort(state) >= task.until, halt=halt)
-
-    new = outer.propose(model, method, state)
-    now = candidate.score(model, tol, new, run.monitor.indicators.stationarity_cap)
-    updated, event = stopping.review(run.monitor, method, state, new, now, settings)
-    unstationary = (now.stationarity_error > settings.factor) & ~updated.indicators.ray
-    goal = Goal(unstationary, now.feasibility_error > settings.factor, now.limit * settings.factor)
-    after = outer.advance(model, method, state, new, goal)
-
-    gradients = after.counts.gradients + residual_test.probes(model.problem) * xp.count(
-        settings.relative
-    )
-    after = after._replace(counts=after.counts._replace(gradients=gradients))
-    history = run.history
+    overdue = state.effort >= task.until
+    settings = task.stop_settings._replace(overdue=overdue, halt=halt)
+    updated, event = stopping.review(run.monitor, state, new, now, settings)
+    after, history = task.variant.advance(task.model, state, new, now, settings.factor), run.history
     if len(history):
-        recording = solution.recorded(history, after.counts, now, state.steps.lam, state.steps.c)
-        history = xp.where(new.accepted, recording, history)
-    return Run(after, updated, event, history)
+        history = xp.where(
+            new.how.accepted, _recorded(history, after.counts, now, state.steps), history
+        )
+    return Run(after, updated, event, history, xp.where(overdue, UNLIMITED, run.next_test))
 
 
 def needs_search(event: Array) -> Array:
@@ -91,8 +109,8 @@ def needs_search(event: Array) -> Array:
 
 
 def begin_search(task: Task, run: Run) -> Search:
-    left = task.budget - outer.iterations(run.state)
-    return diagnosis.begin(task.model, run.monitor, run.event, outer.effort(run.state), left)
+    left = task.budget - run.state.counts.iterations
+    return diagnosis.begin(task.model, run.monitor, run.event, run.state.effort, left)
 
 
 def advance_search(task: Task, search: Search, pause: Array) -> Search:
@@ -100,14 +118,7 @@ def advance_search(task: Task, search: Search, pause: Array) -> Search:
 
 
 def conclude_search(task: Task, run: Run, search: Search) -> Run:
-    """Apply the result of the search to the run.
-
-    If the solve goes on, Newton steps come first: they give a more accurate direction for the next
-    search for a ray.
-    """
+    """Apply the result of the search to the run."""
     updated, event = diagnosis.conclude(task.model, run.monitor, run.event, search)
-    counts = run.state.counts._replace(iterations=run.state.counts.iterations + search.evaluations)
-    state = run.state._replace(
-        counts=counts, newton_schedule=newton_step.leading(run.state.newton_schedule)
-    )
+    state = run.state.after_search(search.evaluations)
     return run._replace(state=state, monitor=updated, event=event)

@@ -13,6 +13,7 @@ from jax import Array
 from jaspal._backend import xp
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import Scaling, row_norms
+from jaspal.prox._term import Carry
 
 
 class Augmentation(NamedTuple):
@@ -43,6 +44,21 @@ class Model(NamedTuple):
             return self
         norms = row_norms(self.problem.jacobian(x), xp.full_like(x, 1))
         return self._replace(scaling=self.scaling._replace(row_norms=xp.finite_part(norms)))
+
+    def prox(
+        self, v: Array, step: Array, carry: tuple[Carry, ...] | None = None
+    ) -> tuple[Array, Array, tuple[Carry, ...]]:
+        """The prox of h in the scaled variables, the value of h there, and the next carry."""
+        scaling = self.scaling
+        x, value, carry = self.problem.h.prox(
+            scaling.to_user(v), scaling.to_user(scaling.to_user(step)), carry
+        )
+        return scaling.from_user(x), value, carry
+
+    def subgradient(self, y: Array, target: Array) -> Array:
+        """The subgradient of a polyhedral h at y nearest to `target`, in the scaled variables."""
+        scaling, target = self.scaling, self.scaling.from_user(target)
+        return scaling.to_user(self.problem.h.subgradient(scaling.to_user(y), target, target))
 
     def augmentation(self, Ax: Array, p: Array, c: Array) -> Augmentation:
         """What the constraints add to f + h. Its gradient is Aᵀ·`multipliers`."""

@@ -1,7 +1,8 @@
 """The driver of AS-PAL for a plain call, which is a call outside jit, vmap and grad.
 
-Python takes each outer step. It runs a long inner solve in slices, whose length `host.Slices`
-chooses. Where a slice ends changes no iterate.
+The compiled loop runs until the termination test is due. It returns in between only for the clock
+and Ctrl-C, in slices whose length `host.Slices` chooses, and after each outer iteration if someone
+watches the solve. Where a slice ends changes no iterate.
 """
 
 import time
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._aspal import engines, restarts
+from jaspal._aspal.candidate import Candidate
 from jaspal._aspal.certify import diagnosis
 from jaspal._aspal.iteration import Run, needs_search
 from jaspal._aspal.restarts import Restart
@@ -29,7 +31,11 @@ PRODUCT_COST = 10
 class Solve:
     """A solve in progress, which the caller advances with `iterate` until it has `ended`."""
 
-    def __init__(self, request: Request, on_host: bool, wait: float, deadline: float) -> None:
+    def __init__(
+        self, request: Request, on_host: bool, wait: float, deadline: float, reports: bool
+    ) -> None:
+        """`reports` says that `current` is called after each outer iteration."""
+        self.is_watched = reports or len(request.history) > 0
         self.engine, self.deadline = engines.on_host() if on_host else engines.DEVICE, deadline
         self.given, self.ended, self.has_fallback = request, False, wait < UNLIMITED
         started = time.perf_counter()
@@ -46,14 +52,24 @@ class Solve:
         task, run = self.engine.begin(self.request, restart)
         summary = self.engine.summary(task, run)
         self.restart, self.task, self.run, self.summary = restart, task, run, summary
+        self.show(run.monitor.last)
 
     def move_to(self, run: Run) -> None:
         self.run, self.summary = run, self.engine.summary(self.task, run)
 
+    def show(self, point: Candidate) -> None:
+        """Make this point the one that `current` describes."""
+        self.shown, self.shown_outer = point, self.summary.outer
+
+    def observe(self) -> None:
+        self.run, point = self.engine.observe(self.task, self.run)
+        self.show(point)
+
     def work(self, pause: Array) -> Array:
-        """Run one slice of the inner solve, and return the effort that it took."""
+        """Run one slice of the iterations, and return the effort that it took."""
         before, self.working = self.summary.effort, True
-        self.move_to(self.engine.work(self.task, self.run, pause))
+        outer_pause = xp.count(1) if self.is_watched else UNLIMITED >> 1
+        self.move_to(self.engine.work(self.task, self.run, pause, outer_pause))
         self.working = False
         return self.summary.effort - before
 
@@ -102,26 +118,38 @@ class Solve:
         self.restart, self.ended = restart, True
 
     def iterate(self, halt: Array) -> None:
-        """Do one thing: go on with the inner solve, end the outer iteration, or act on an event."""
+        """Do one thing: go on with the iterations, apply the termination test, or act on an event."""
         going, event = halt == RUNNING, self.summary.event
         if not going and self.working and self.can_abandon_slice:
             # A slice was interrupted, and any compiled call would wait for it to end.
-            self.restart = restarts.so_far(self.restart, self.run)._replace(event=halt)
+            self.restart = self.so_far()._replace(event=halt)
             self.ended = True
         elif going and event == RUNNING and self.summary.unfinished:
             self.slices.run(self.work)
+            is_new = self.is_watched and self.summary.outer > self.shown_outer
+            if self.summary.unfinished and (
+                is_new or (self.can_abandon_slice and not self.is_watched)
+            ):
+                self.observe()
         elif going and needs_search(event):
             self.diagnose()
         elif event == RUNNING or needs_search(event):
             self.move_to(self.engine.conclude(self.task, self.run, halt))
+            self.show(self.run.monitor.last)
         else:
             self.end_run(halt)
 
     def outer_iterations(self) -> Array:
-        return self.summary.outer
+        return self.shown_outer
+
+    def so_far(self) -> Restart:
+        """The `Restart` of the run in progress, whose best point may be the one last shown."""
+        restart, shown = host.views((restarts.so_far(self.restart, self.run), self.shown))
+        best = restart.monitor.best if restart.monitor.best.error < shown.error else shown
+        return restart._replace(monitor=restart.monitor._replace(best=best))
 
     def current(self) -> tuple[Solution, tuple[Array, Array]]:
-        last, restart = self.run.monitor.last, restarts.so_far(self.restart, self.run)
+        last, restart = self.shown, restarts.so_far(self.restart, self.run)
         return self.engine.result(self.request.problem, restart, last), last.errors
 
     def handover(self) -> Request | None:
@@ -138,9 +166,7 @@ class Solve:
 
     def best_so_far(self) -> Solution:
         """The solution at the best point so far, built on the host without any compiled call."""
-        restart = host.views(
-            self.restart if self.ended else restarts.so_far(self.restart, self.run)
-        )
+        restart = host.views(self.restart) if self.ended else self.so_far()
         if not self.ended or (self.has_fallback and restart.event in restarts.FALLBACK_CAUSES):
             restart = restart._replace(event=RUNNING)
         return restarts.result(self.request.problem, restart, restart.monitor.best)

@@ -18,16 +18,18 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._aspal import outer, setup, stopping, tightening
+from jaspal._aspal import setup, stopping, tightening
 from jaspal._aspal.candidate import Candidate
 from jaspal._aspal.certify import second_order
 from jaspal._aspal.certify.second_order import CheckSettings, Report
 from jaspal._aspal.iteration import Run, Task
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton import newton_step
-from jaspal._aspal.newton.newton_step import NewtonSchedule, Plan
+from jaspal._aspal.newton.newton_step import Pacing
+from jaspal._aspal.setup import Setting
 from jaspal._aspal.stopping import Monitor, StopSettings
 from jaspal._aspal.tightening import Tightening
+from jaspal._aspal.variant import Start
 from jaspal._backend import flow, xp
 from jaspal._core import failure, faults, solution
 from jaspal._core.request import UNLIMITED, Request
@@ -69,7 +71,8 @@ class Restart(NamedTuple):
     origin: Origin
     afresh: Array  # no scaling is known for the origin
     scale: Array  # the scale of each variable in the last run
-    newton_schedule: NewtonSchedule
+    is_warm: Array  # the origin is a warm start
+    pacing: Pacing
     counts: Counts
     monitor: Monitor
     tightening: Tightening
@@ -86,7 +89,8 @@ def first(request: Request, wait: Array) -> Restart:
         Origin(x, p, steps),
         afresh=xp.YES,
         scale=xp.full_like(x, 1),
-        newton_schedule=newton_step.first_schedule(x, warm),
+        is_warm=warm,
+        pacing=newton_step.first_pacing(x),
         counts=request.counts,
         monitor=stopping.blank(x, p),
         tightening=tightening.begin(x),
@@ -102,17 +106,6 @@ def _rescales(model: Model) -> bool:
     return not (problem.is_constant or (problem.A.is_affine and model.scaling.scale is None))
 
 
-class Setting(NamedTuple):
-    """The scaled problem and the plan for Newton steps, for one run.
-
-    The problem must have been through `Problem.prepared`.
-    """
-
-    model: Model
-    plan: Plan | None
-    at: Local  # the value and derivatives at the origin of the run
-
-
 def origin(request: Request, restart: Restart) -> Local:
     """The value and derivatives at the origin of the run, projected on the domain of h."""
     return request.problem.local(request.problem.h.project(restart.origin.x), restart.origin.p)
@@ -121,9 +114,7 @@ def origin(request: Request, restart: Restart) -> Local:
 def setting(request: Request, restart: Restart) -> Setting:
     problem, at = request.problem, origin(request, restart)
     old = None if problem.is_constant else restart.scale
-    return Setting(
-        *setup.model_and_newton_plan(problem, at, request.options, old, restart.afresh), at
-    )
+    return setup.setting(problem, at, request.options, old, restart.afresh)
 
 
 def _fault_at(model: Model, at: Local) -> Array:
@@ -136,8 +127,8 @@ def _fault_at(model: Model, at: Local) -> Array:
 
 def begin(request: Request, restart: Restart, given: Setting | None = None) -> tuple[Task, Run]:
     """Scale the problem, check that its numbers are valid, and choose the first step sizes."""
-    (model, plan, at), (x0, p, steps) = given or setting(request, restart), restart.origin
-    method = setup.schedule(request.options, x0.dtype)
+    model, plan, at, curvature = given or setting(request, restart)
+    (x0, p, steps), variant = restart.origin, setup.variant(request.options, at.x.dtype)
 
     afresh = restart.afresh | xp.isnan(steps.lam)
     if _rescales(model) and model.scaling.scale is not None:
@@ -145,11 +136,13 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
         rescaled = ~restart.afresh & (change > MAX_LOG2_RESCALING)
         steps, afresh = steps._replace(lam=xp.where(rescaled, np.nan, steps.lam)), afresh | rescaled
     weight = xp.like(~restart.monitor.indicators.ray, x0)
-    state = outer.start(
-        model, method, plan, at, p, weight, steps, restart.newton_schedule, restart.counts
+    past, is_warm = restart.tightening, restart.is_warm
+    pacing = newton_step.for_run(plan, restart.pacing, is_warm | (past.factor < 1))
+    state = variant.start(
+        model, Start(at, p, weight, steps, is_warm, past.factor, curvature, restart.counts, pacing)
     )
 
-    effort, past = xp.minimum(outer.effort(state), 2**28), restart.tightening
+    effort = xp.minimum(state.effort, 2**28)
     until = xp.where(_rescales(model) | (past.factor < 1), 3 * effort + FIRST_RUN, UNLIMITED)
     until = xp.where(effort < past.lenient_from, xp.minimum(until, past.lenient_from), until)
     relative = request.tolerances.stationarity < 0
@@ -162,8 +155,8 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     )
     entered = stopping.enter(restart.monitor, at, p, state.steps.c, afresh)
     fault = faults.in_input(model.problem, x0, at.x, p, _fault_at(model, at))
-    task = Task(model, method, request.tolerances, request.budget, restart.wait, until, stop)
-    return task, Run(state, entered, fault, restart.history)
+    task = Task(model, variant, plan, request.tolerances, request.budget, restart.wait, until, stop)
+    return task, Run(state, entered, fault, restart.history, until)
 
 
 def so_far(restart: Restart, run: Run) -> Restart:
@@ -171,7 +164,7 @@ def so_far(restart: Restart, run: Run) -> Restart:
     state = run.state
     return restart._replace(
         origin=restart.origin._replace(steps=state.steps),
-        newton_schedule=state.newton_schedule,
+        pacing=state.pacing,
         counts=state.counts,
         monitor=run.monitor,
         history=run.history,
@@ -184,13 +177,15 @@ def end(request: Request, task: Task, run: Run, restart: Restart, max_products: 
 
     The check may use at most `max_products` Hessian products.
     """
-    (model, method, tol, *_), state, event = task, run.state, run.event
+    (model, variant, plan, tol, *_), state, event = task, run.state, run.event
     latest = (event == Event.SLOW) | (event == Event.FEASIBLE_ELSEWHERE)
     point, past = flow.choose(latest, run.monitor.last, run.monitor.best), restart.tightening
-    effort, report = outer.effort(state), second_order.passed(point)
-    check_curvature = second_order.wants_curvature_check(model, state) & method.allows_heuristics
+    effort, report = state.effort, second_order.passed(point)
+    check_curvature = (
+        second_order.wants_curvature_check(model, state.counts) & variant.allows_heuristics
+    )
     wanted = (event == Event.STATIONARY) & (task.stop_settings.relative | check_curvature)
-    wanted |= (event == Cause.STALLED) & task.stop_settings.relative & method.allows_heuristics
+    wanted |= (event == Cause.STALLED) & task.stop_settings.relative & variant.allows_heuristics
 
     def check(_: Report) -> Report:
         lenient, untested = tightening.is_lenient(past, effort), past.factor == 1
@@ -205,7 +200,7 @@ def end(request: Request, task: Task, run: Run, restart: Restart, max_products: 
             past.tiny_step_confirmed,
             untested,
         )
-        return second_order.check_point(model, tol, state.plan, point, settings)
+        return second_order.check_point(model, tol, plan, point, settings)
 
     report = flow.when(wanted, check, report)
     new, outcome = tightening.review(
@@ -214,7 +209,7 @@ def end(request: Request, task: Task, run: Run, restart: Restart, max_products: 
 
     next_origin = Origin(point.x, point.multipliers, state.steps)
     next_origin = (
-        next_origin._replace(x=report.x, p=report.p) if method.allows_heuristics else next_origin
+        next_origin._replace(x=report.x, p=report.p) if variant.allows_heuristics else next_origin
     )
     ray, initial = event == Event.RAY, first(request, restart.wait)
     outcome = flow.first((ray, Event.RESTART), otherwise=outcome)
@@ -223,11 +218,8 @@ def end(request: Request, task: Task, run: Run, restart: Restart, max_products: 
         flow.choose(ray, initial.origin, next_origin),
         ray,
         restart.scale if model.scaling.scale is None else model.scaling.scale,
-        flow.choose(
-            ray,
-            initial.newton_schedule._replace(work=state.newton_schedule.work, newton_first=ray),
-            newton_step.leading(state.newton_schedule),
-        ),
+        xp.NO,
+        state.pacing,
         state.counts._replace(gradients=state.counts.gradients + report.products),
         run.monitor._replace(
             indicators=run.monitor.indicators._replace(ray=run.monitor.indicators.ray | ray)

@@ -1,18 +1,22 @@
-"""The set-up of AS-PAL for a problem: its schedule, its scaling and its Newton steps."""
+"""The set-up of AS-PAL for a problem: its variant, its scaling and its Newton steps."""
 
+from typing import NamedTuple
+
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaspal._aspal.default.loop import Default
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton import dense, newton_step, preconditioners
 from jaspal._aspal.newton.preconditioners import Kind
-from jaspal._aspal.schedule_adaptive import Adaptive
-from jaspal._aspal.schedule_paper import Paper
-from jaspal._aspal.state import Method
-from jaspal._backend import xp
+from jaspal._aspal.paper.outer import Paper
+from jaspal._aspal.variant import Variant
+from jaspal._backend import flow, xp
+from jaspal._backend.tree import Tree
 from jaspal._core.options import Options
 from jaspal._core.solution import Steps
-from jaspal._problem import scaling
+from jaspal._problem import hessians, scaling, units
 from jaspal._problem.matrices import Dense
 from jaspal._problem.objectives import Local, QuadraticForm
 from jaspal._problem.problem import Problem
@@ -44,33 +48,69 @@ def step_cost(problem: Problem) -> float:
     return STEP_OVERHEAD + 40 * problem.variables.size + problem.f.costs()[0] + 2 * products
 
 
-def model_and_newton_plan(
+class Setting(NamedTuple):
+    """The scaled problem and the plan for Newton steps, for one run.
+
+    The problem must have been through `Problem.prepared`.
+    """
+
+    model: Model
+    plan: newton_step.Plan | None
+    at: Local  # the value and derivatives at the origin of the run
+    curvature: Array  # the typical curvature of f there, in the scaled variables
+
+
+def _newton_plan(model: Model, options: Options, keeps_rows: bool) -> newton_step.Plan | None:
+    problem, kind = model.problem, preconditioners.choose(model.problem)
+    # A product with the derivative of a costly prox takes as long as several first-order steps,
+    # which only a good preconditioner repays.
+    if not options.newton or (problem.h.has_costly_prox and kind is Kind.DIAGONAL):
+        return None
+    varying = keeps_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
+    direct = varying or model.scaling.columns is not None
+    solver = cholesky(problem, not xp.in_jax(model.scaling.weights)) if direct else None
+    preconditioned = not direct and kind is not Kind.DIAGONAL
+    return newton_step.Plan(solver, step_cost(problem), problem.variables.size, preconditioned)
+
+
+def _probe(problem: Problem, at: Local, scale: Array | None) -> tuple[Array, Array]:
+    """A pseudorandom direction in the domain of h, and its product with the scaled Hessian."""
+    along, d = problem.h.along_domain, 1 if scale is None else scale
+    direction = along(xp.pseudorandom(at.x))
+    return direction, along(xp.finite_part(d * at.hessian(d * direction)))
+
+
+def setting(
     problem: Problem, at: Local, options: Options, old: Array | None = None, first: Array = xp.NO
-) -> tuple[Model, newton_step.Plan | None]:
+) -> Setting:
     """Choose the scaling of the problem, and the plan for its Newton steps if it has any.
 
     `old` is the scale of the variables in the last run, and `first` says that there was no such
     run.
     """
     kind = preconditioners.choose(problem)
-    keep_rows = options.newton and allows_dense(problem) and kind is not Kind.EIGENBASIS
-    model = Model(
-        problem, scaling.choose(problem, at, options.scaling, keep_rows, old, first=first)
-    )
-    if not options.newton:
-        return model, None
-    varying = keep_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
-    direct = varying or model.scaling.columns is not None
-    solver = cholesky(problem, not xp.in_jax(at.x)) if direct else None
-    preconditioned = not direct and kind is not Kind.DIAGONAL
-    inexact_prox = problem.h.has_large_spectral_term and not preconditioned
-    n = problem.variables.size
-    return model, newton_step.Plan(solver, step_cost(problem), n, preconditioned, inexact_prox)
+    keeps_rows = options.newton and allows_dense(problem) and kind is not Kind.EIGENBASIS
+    if options._constants is not None:
+        model = Model(problem, scaling.choose(problem, at, False))
+        return Setting(model, None, at, xp.like(np.nan, at.x))
+
+    # To equilibrate a matrix-free Hessian takes many products. If one product shows that its rows
+    # are alike, the first run does without.
+    is_even, probe = xp.NO, None
+    if isinstance(at.hessian, hessians.Products) and not flow.is_known_true(~first):
+        probe = _probe(problem, at, None)
+        is_even = first & units.looks_even(probe[1])
+    found = scaling.choose(problem, at, options.scaling, keeps_rows, old, True, first, is_even)
+    if probe is None or not (found.scale is None or flow.is_known_true(is_even)):
+        probe = _probe(problem, at, found.scale)
+    length, image = xp.norms(*probe)
+    model = Model(problem, found)
+    plan = _newton_plan(model, options, keeps_rows)
+    return Setting(model, plan, at, image / xp.positive_or_one(length))
 
 
-def schedule(options: Options, dtype: DTypeLike) -> Method:
-    """The paper's rules for λ and c, or the default ones."""
+def variant(options: Options, dtype: DTypeLike) -> Variant[Tree]:
     if options._constants is None:
-        return Adaptive()
+        return Default()
     *steps, grow_within = (xp.cast(value, dtype) for value in options._constants)
     return Paper(Steps(*steps), grow_within)

@@ -1,6 +1,6 @@
 """The termination test of a run, and the indicators of infeasibility and unboundedness.
 
-`review` is called after each outer iteration. It keeps the best point, measures progress, and ranks
+`review` is called whenever the variant says that the test is due. It keeps the best point, measures progress, and ranks
 the reasons to stop. An indicator proves nothing: it starts a search in `certify.diagnosis`. A kink
 is a point at which abs, max, min or a norm is not differentiable.
 """
@@ -12,8 +12,8 @@ from jax import Array
 
 from jaspal._aspal import candidate
 from jaspal._aspal.candidate import Candidate
-from jaspal._aspal.state import Method, Proposal, State
-from jaspal._aspal.subproblem import AT_ROUNDING, SOLVED, UNSTARTED
+from jaspal._aspal.proposal import Circumstances, Proposal
+from jaspal._aspal.variant import State
 from jaspal._backend import flow, xp
 from jaspal._core import failure
 from jaspal._core.failure import MAX_IDLE
@@ -138,22 +138,20 @@ def _best(
 
 def _progress(
     monitor: Monitor,
-    method: Method,
+    how: Circumstances,
     state: State,
     now: Candidate,
     acceptable: Array,
     settings: StopSettings,
 ) -> Progress:
     """Count the iterations without progress, and name the cause if the run has stalled."""
-    old, inner, eps = monitor.progress, state.inner, xp.eps(now.x)
-    gained = (now.error < failure.PROGRESS * old.record) & (inner.outcome != UNSTARTED)
+    old, eps = monitor.progress, xp.eps(now.x)
+    gained = (now.error < failure.PROGRESS * old.record) & ~how.at_start
     still_improving = now.value < monitor.last.value - settings.least_decrease * abs(now.value)
-    still_improving |= method.allows_slow_progress & (inner.outcome == SOLVED) & (inner.trials > 1)
-    cost = xp.where(
-        settings.has_kinks & (inner.outcome == AT_ROUNDING), xp.count(IDLE_COST_AT_KINK), 1
-    )
+    still_improving |= how.is_productive
+    cost = xp.where(settings.has_kinks & how.stuck, xp.count(IDLE_COST_AT_KINK), 1)
     idle = xp.where(gained, xp.ZERO, old.idle + cost * xp.count(~still_improving))
-    undefined = inner.undefined | (old.undefined & ~gained)
+    undefined = how.undefined | (old.undefined & ~gained)
 
     overflows = failure.overflows(now.length + state.steps.lam * state.steps.c)
     stalled = (idle > MAX_IDLE) | (acceptable & (idle > MAX_IDLE_IF_ACCEPTABLE)) | overflows
@@ -175,10 +173,10 @@ def _suggests_ray(
     """Whether the iterates suggest a ray of descent, and whether ‖x‖ has passed its threshold."""
     passes_by_divergence = diverging & (now.stationarity_error <= 1)
     # From a small start x may grow a lot toward a solution, but then the residual falls.
-    far = new.accepted & (now.length > indicators.far)
+    far = new.how.accepted & (now.length > indicators.far)
     converging = now.scaled_stationarity < CONVERGING * indicators.residual
     return passes_by_divergence | (far & ~converging) | (
-        new.accepted & (now.value < indicators.low)
+        new.how.accepted & (now.value < indicators.low)
     ), far
 
 
@@ -205,7 +203,6 @@ def _is_stationary(
 
 def review(
     monitor: Monitor,
-    method: Method,
     state: State,
     new: Proposal,
     now: Candidate,
@@ -215,17 +212,17 @@ def review(
 
     `now` is the proposal `new`, scored against the tolerances.
     """
-    indicators, c, at_start = monitor.indicators, state.steps.c, state.inner.outcome == UNSTARTED
+    indicators, c = monitor.indicators, state.steps.c
     diverging = settings.may_diverge & _diverges(monitor, now)
     maybe_unbounded, far = _suggests_ray(indicators, new, now, diverging)
     best = _best(monitor, state, now, maybe_unbounded | indicators.ray, settings)
     best = best._replace(acceptable=best.acceptable & ~diverging & ~indicators.ray)
-    progress = _progress(monitor, method, state, now, best.acceptable, settings)
+    progress = _progress(monitor, new.how, state, now, best.acceptable, settings)
     stalled = progress.stall != RUNNING
 
     feasible = (now.feasibility_error <= 1) & failure.can_prove_feasibility(now.length)
     feasible |= indicators.feasible
-    halved = new.accepted & (new.primal < indicators.violation / 2)
+    halved = new.how.accepted & (new.primal < indicators.violation / 2)
     needs_feasible = _needs_feasible_point(feasible, now, settings)
     penalty_fails = needs_feasible & ~halved & (c > PENALTY_GROWTH * indicators.penalty)
     maybe_unbounded &= ~indicators.ray
@@ -237,7 +234,7 @@ def review(
         (settings.halt != RUNNING, settings.halt),
         (maybe_unbounded, Event.MAY_BE_UNBOUNDED),
         (penalty_fails | (stalled & needs_feasible), Event.MAY_BE_INFEASIBLE),
-        (settings.overdue & new.accepted & ~stalled & ~indicators.ray, Event.SLOW),
+        (settings.overdue & new.how.accepted & ~stalled & ~indicators.ray, Event.SLOW),
         otherwise=progress.stall,
     )
     indicators = Indicators(
@@ -256,6 +253,8 @@ def review(
             xp.where(diverging, now.scaled_stationarity / REDUCTION_AFTER_DIVERGENCE, np.inf),
         ),
         move=now.x - monitor.last.x,
-        residual=xp.where(new.moved | at_start, now.scaled_stationarity, indicators.residual),
+        residual=xp.where(
+            new.how.moved | new.how.at_start, now.scaled_stationarity, indicators.residual
+        ),
     )
     return Monitor(now, best, progress, indicators), event

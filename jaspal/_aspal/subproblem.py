@@ -9,7 +9,9 @@ from typing import NamedTuple, TypeAlias
 
 from jax import Array
 
+from jaspal._aspal.lagrangian import Model
 from jaspal._backend import flow, xp
+from jaspal._core.solution import Steps
 from jaspal.prox._term import Carry
 
 # The outcomes of an inner solve. AT_ROUNDING means that roundoff prevents further progress, and
@@ -17,6 +19,14 @@ from jaspal.prox._term import Carry
 RUNNING, SOLVED, AT_ROUNDING, FAILED, UNSTARTED = map(xp.count, range(5))
 
 Carries: TypeAlias = tuple[Carry, ...]
+
+
+class Centre(NamedTuple):
+    """What defines a subproblem, besides the step sizes λ and c."""
+
+    z: Array  # the prox centre, scaled
+    p: Array  # the multipliers
+    weight: Array  # the weight of f: 1, or 0 when only a feasible point is wanted
 
 
 class Subproblem(NamedTuple):
@@ -29,15 +39,6 @@ class Subproblem(NamedTuple):
     centre: Array
     sigma: float
     negligible: Array | float = 0.0  # a residual this small counts as zero
-    # A relative decrease of ψ per trial that is too small to count; steps along a kink of f (a
-    # point where f is not differentiable) can make such decreases without end.
-    min_decrease: float = 0.0
-
-    def is_gain(self, new: Array, old: Array, noise: Array, trials: Array | int = 1) -> Array:
-        """Whether ψ has fallen by more than roundoff, and by enough for this many trials."""
-        if not self.min_decrease:
-            return new < old - noise
-        return new < old - (noise + xp.like(trials, new) * self.min_decrease * abs(new))
 
 
 class Point(NamedTuple):
@@ -62,22 +63,25 @@ class Iterate(NamedTuple):
     undefined: Array  # a trial met NaN or infinity
     memory: tuple[Array, ...]  # the solver's own state, such as its momentum
     carry: Carries  # what the prox keeps from one call to the next
-    exact: Array = xp.YES  # the residual u of the point comes from an exact prox
-    # An inexact prox would have ended the solve, so the next prox must be exact.
-    ending: Array = xp.NO
 
 
-class Solver(NamedTuple):
-    """A first-order method. One `step` is one trial of its line search."""
+def of(model: Model, centre: Centre, steps: Steps, sigma: float) -> Subproblem:
+    """ψ_s = λ(L_c(·, p) − h) + ½‖· − z‖² and ψ_n = λh, in the scaled variables."""
+    (f, _, A, *_), scaling, (lam, c, _) = model.problem, model.scaling, steps
 
-    # Returns the solver's memory at the starting point.
-    remember: Callable[[Point], tuple[Array, ...]]
-    step: Callable[[Subproblem, Iterate], Iterate]
-    sigma: float
-    gradients_per_trial: int
+    def smooth(y: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        x, move = scaling.to_user(y), y - centre.z
+        value, gradient = f.value_and_gradient(x)
+        added = model.augmentation(A(x), centre.p, c)
+        psi = lam * (centre.weight * value + added.value) + xp.matmul(move, move) / 2
+        slope = centre.weight * gradient + A.pullback(x, added.multipliers)
+        return psi, move + lam * scaling.to_user(slope), (value, gradient)
 
-    def begin(self, point: Point, L: Array, carry: Carries = ()) -> Iterate:
-        return Iterate(point, L, RUNNING, xp.ZERO, xp.ZERO, xp.NO, self.remember(point), carry)
+    def prox(v: Array, step: Array, carry: Carries) -> tuple[Array, Array, Carries]:
+        y, value, carry = model.prox(v, lam * step, carry)
+        return y, lam * value, carry
+
+    return Subproblem(smooth, prox, centre.z, sigma)
 
 
 def value_noise(a: Array, b: Array, L: Array, xx: Array) -> Array:

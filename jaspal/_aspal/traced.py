@@ -27,7 +27,16 @@ def _run(request: Request, restart: Restart) -> Restart:
 
     def iterate(run: Run) -> Run:
         pause = xp.where(run.event == RUNNING, UNLIMITED, xp.ZERO)
-        return iteration.conclude(task, iteration.work(task, run, pause), RUNNING)
+        if not len(run.history):
+            return iteration.conclude(
+                task, iteration.work(task, run, pause, UNLIMITED >> 1), RUNNING
+            )
+        run = iteration.work(task, run, pause, xp.count(1))
+        return flow.cond(
+            iteration.can_work(task, run),
+            lambda: iteration.observe(task, run)[0],
+            lambda: iteration.conclude(task, run, RUNNING),
+        )
 
     def iterate_and_search(run: Run) -> Run:
         run = flow.loop(lambda run: run.event == RUNNING, iterate, run)

@@ -175,6 +175,21 @@ def reductions(largest: Sequence[Array], summed: Sequence[Array]) -> list[Array]
     return peaks + [module.add.reduce(v, None) for v in summed]
 
 
+def in_one_pass(largest: Sequence[Array], summed: Sequence[Array]) -> Sequence[Array]:
+    """`reductions` for JAX vectors of one length, as one kernel that reads each input once.
+
+    On a CPU that kernel adds the terms in order, so a sum of n terms may have a relative error of
+    n·ε. Use it only for estimates.
+    """
+    count, vectors = len(largest), [*largest, *summed]
+
+    def join(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return [lax.max(a, b) if k < count else a + b for k, (a, b) in pairs]
+
+    return lax.reduce(vectors, [np.zeros((), v.dtype) for v in vectors], join, (0,))
+
+
 def sums(groups: Array, values: Array, count: int) -> Array:
     """A segment sum: entry g, for g < count, is the sum of the values whose group is g."""
     if in_jax(values):

@@ -98,6 +98,7 @@ def choose(
     old: Array | None = None,
     densely: bool = True,
     first: Array = xp.NO,
+    is_even: Array = xp.NO,
 ) -> Scaling:
     """Choose the scaling at the point `at`.
 
@@ -107,6 +108,7 @@ def choose(
         old: the scales of the variables that are in use, if any.
         densely: if false, the Jacobian is not copied to a dense matrix, and W is diagonal.
         first: whether the point is the starting point of a solve.
+        is_even: whether the scales `old` are known to be good enough.
     """
     x, m, d = at.x, problem.A.shape[0], None
     A = _dense_if_affordable(problem.jacobian(x), x) if densely else problem.jacobian(x)
@@ -114,7 +116,7 @@ def choose(
         A, densely, keep_rows = _typical_jacobian(problem, A, x), False, False
     norms = scaled_norms = row_norms(A, xp.where(xp.isnan(x), x, 1))  # ones, sharded like x
     if rescale and (problem.h.separable or len(problem.h.terms) > 1):
-        d = units.choose(problem, A if isinstance(A, Matrix) else None, at, old, first)
+        d = units.choose(problem, A if isinstance(A, Matrix) else None, at, old, first, is_even)
         scaled_norms = norms if flow.is_known_true((d == 1).all()) else row_norms(A, d)
 
     row_scales = 1 / xp.positive_or_one(scaled_norms) if rescale else xp.full_like(norms, 1)

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from jaspal._backend import xp
+from jaspal._backend import flow, xp
 from jaspal._problem import ruiz
 from jaspal._problem.matrices import Matrix
 from jaspal._problem.objectives import Local
@@ -20,10 +20,24 @@ RESCALE_THRESHOLD = 3
 # At the starting point, nonlinear constraints may make a scale smaller than the curvature alone
 # would make it by at most this factor.
 MAX_SCALE_RATIO = 30
+# If all rows are alike, the entries of a random product are normal. The base-2 logarithms of their
+# magnitudes then lie 1.24 from their mean on average, and the largest about 3 above it. These
+# limits allow a little more.
+EVEN_SPREAD, EVEN_PEAK = 2, 7
 SMALL_ENTRY = 1e-3  # a scaled variable below this fraction of the largest counts as small
 
 
-def choose(problem: Problem, A: Matrix | None, at: Local, old: Array | None, first: Array) -> Array:
+def looks_even(product: Array) -> Array:
+    """Whether the product of a Hessian with a random vector suggests that its rows are alike."""
+    largest = xp.largest(product)
+    logarithms = xp.log2(abs(product) / xp.positive_or_one(largest) + xp.eps(product))
+    mean = logarithms.mean()
+    return (abs(logarithms - mean).mean() < EVEN_SPREAD) & (mean > -EVEN_PEAK)
+
+
+def choose(
+    problem: Problem, A: Matrix | None, at: Local, old: Array | None, first: Array, is_even: Array
+) -> Array:
     """Choose the scales of the variables: powers of two with a geometric mean near 1.
 
     The variables of a term that is not separable share one scale. The curvature and the rows of A
@@ -31,9 +45,11 @@ def choose(problem: Problem, A: Matrix | None, at: Local, old: Array | None, fir
     constraint.
 
     `A` is the Jacobian, or None if it is matrix-free. `old` holds the scales in use, if any, and
-    `first` says whether `at` is the starting point of a solve.
+    `first` says whether `at` is the starting point of a solve. With `is_even` the scales are kept.
     """
     old, constant = xp.full_like(at.x, 1) if old is None else old, problem.is_constant
+    if flow.is_known_true(is_even):
+        return old
     jacobian_norms = ruiz.jacobian_norms(None if A is None else A.magnitudes())
     abs_gradient = xp.finite_part(abs(at.gradient))
     # The gradient scales a variable that has no curvature and occurs in no constraint. With a
@@ -58,7 +74,8 @@ def choose(problem: Problem, A: Matrix | None, at: Local, old: Array | None, fir
         return xp.where(curvature > 0, curvature, fallback)
 
     even = EVEN if isinstance(at.hessian, Matrix) else EVEN_IF_NOISY
-    d = ruiz.equilibrate(at.hessian.magnitudes(), old, even, column_norms).after
+    sweeps = xp.where(is_even, xp.ZERO, ruiz.MAX_SWEEPS)
+    d = ruiz.equilibrate(at.hessian.magnitudes(), old, even, column_norms, sweeps).after
     if not constant:
         d = ruiz.with_limited_growth(d, old, at.x, SMALL_ENTRY * abs(at.x / d).max())
     log_scales = problem.h.equalise_within_terms(xp.log2(d))

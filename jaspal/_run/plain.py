@@ -77,7 +77,7 @@ def _stage(
     problem, solver, wait, reason = plans.choose(local.problem, local.options, x, full_analysis)
     say(reason)
     if solver is None or wait:
-        return aspal.Solve(request, on_host, wait, deadline)
+        return aspal.Solve(request, on_host, wait, deadline, reports)
     kind = interior.Solve if on_host else interior.DeviceSolve
     return kind(local._replace(problem=problem), solver, reports)
 

@@ -60,6 +60,13 @@ class Stack(tree.Node):
         return any(map(_decomposes, self.terms, self.layouts))
 
     @property
+    def has_costly_prox(self) -> bool:
+        """Whether a prox sorts, or decomposes a matrix that is not thin."""
+        return any(
+            t._is_costly(v.abstract()) for t, v in zip(self.terms, self.layouts, strict=True)
+        )
+
+    @property
     def is_conic(self) -> bool:
         """Whether each term is a product of cones or is separable."""
         return all(isinstance(term, Cone) or term._separable for term in self.terms)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaspal._backend import tree
 from jaspal._backend.tree import Tree
 from jaspal._tracing import closure
-from jaspal.prox._term import Set, Term
+from jaspal.prox._term import THIN, Set, Term
 
 
 def _as_pytree(function: Callable[..., Tree], name: str) -> Callable[..., Tree]:
@@ -59,6 +59,14 @@ def _as_dtype_of(x: Tree, y: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, to), y)
 
 
+def _sorts_or_decomposes(prox: Tree, x: Tree) -> bool:
+    """Whether a traced prox sorts, or decomposes a matrix that is not thin."""
+    operations = prox.program.operations
+    is_thin = all(leaf.ndim < 2 or min(leaf.shape[-2:]) <= THIN for leaf in jax.tree.leaves(x))
+    decomposes = not operations.isdisjoint(("eigh", "svd", "qr", "cholesky", "lu"))
+    return not operations.isdisjoint(("sort", "top_k")) or (decomposes and not is_thin)
+
+
 class Custom(Term):
     """A closed convex function h, defined by the user's functions for its value and its prox.
 
@@ -90,6 +98,9 @@ class Custom(Term):
             _value_function=_trace(self._value_function, (x,), scalar, "Custom: `value`"),
             _prox_function=_trace(self._prox_function, (x, scalar), x, "Custom: `prox`"),
         )
+
+    def _is_costly(self, x: Tree) -> bool:
+        return _sorts_or_decomposes(self._prox_function, x)
 
     def _value(self, y: Tree) -> Array:
         # y lies in the domain, but a user's indicator function may return infinity at the result
@@ -126,6 +137,9 @@ class Projection(Set):
 
     def _bind(self, x: Tree) -> Self:
         return self._replace(_function=_trace(self._function, (x,), x, "Projection: `project`"))
+
+    def _is_costly(self, x: Tree) -> bool:
+        return _sorts_or_decomposes(self._function, x)
 
     def _project(self, x: Tree) -> Tree:
         return _as_dtype_of(x, self._function(x))

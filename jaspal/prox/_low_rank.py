@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaspal._backend import flow, xp
 from jaspal._backend.tree import Tree
-from jaspal.prox._term import Carry, Term
+from jaspal.prox._term import THIN, Carry, Term
 
 # With fewer rows than this, a full decomposition costs no more than the narrowest block.
 MIN_ROWS = 40
@@ -110,6 +110,9 @@ class LowRank(Term):
 
     Only the eigenvalues or singular values change.
     """
+
+    def _is_costly(self, x: Tree) -> bool:
+        return min(x.shape) > THIN
 
     def _exact_prox(self, x: Array, step: Array) -> SpectralProx:
         """The exact prox, from a full decomposition of x."""

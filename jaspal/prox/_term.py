@@ -20,6 +20,8 @@ from jaspal._backend.tree import Tree
 # The state that a prox passes from one call to the next, so that it can reuse work.
 Carry: TypeAlias = tuple[Array, ...]
 
+THIN = 16  # a matrix with at most this many rows or columns is cheap to decompose
+
 
 class Rule(NamedTuple):
     """A condition on the parameters of a term.
@@ -110,6 +112,10 @@ class Term(tree.Node):
         """The prox y of x, and h(y)."""
         y = self.prox(x, step)
         return y, self._value(y)
+
+    def _is_costly(self, x: Tree) -> bool:
+        """Whether the prox for variables shaped like x takes far longer than a few sums."""
+        return False
 
     def _first_carry(self, x: Tree) -> Carry:
         """The carry for the first call of `_prox_from`. It is empty if the term reuses no work."""

@@ -15,11 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaspal._aspal import fista
-from jaspal._aspal.certify import violation
+from jaspal._aspal.certify import fista, violation
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.stopping import Monitor
-from jaspal._aspal.subproblem import Iterate, Point
 from jaspal._backend import flow, xp
 from jaspal._backend.compiled import compiled_loop
 from jaspal._core import failure, residual_test
@@ -42,7 +40,7 @@ class Search(NamedTuple):
 
     stage: Array
     base: Array  # the point at which the stage begins
-    inner: Iterate
+    inner: fista.Iterate
     evaluations: Array  # the prox evaluations of all stages so far
     budget: Array  # the limit on `evaluations`
     last: Array  # the value of `evaluations` at which to pause
@@ -70,13 +68,7 @@ def begin(model: Model, monitor: Monitor, event: Array, effort: Array, budget: A
         (ray, SHORT),
         otherwise=xp.clip(effort >> 1, SHORT, LONG),
     )
-    return Search(stage, y, _enter(y), xp.ZERO, budget, budget, stage_budget, xp.NO, xp.NO)
-
-
-def _enter(y: Array) -> Iterate:
-    """A first iterate with infinite value and zero gradient, so that the first trial projects y."""
-    zero, flat = xp.like(0, y), xp.full_like(y, 0)
-    return fista.SOLVER.begin(Point(y, zero + np.inf, zero, flat, flat), zero + 1)
+    return Search(stage, y, fista.begin(y), xp.ZERO, budget, budget, stage_budget, xp.NO, xp.NO)
 
 
 def advance(model: Model, tol: Tolerances, search: Search, pause: Array) -> Search:
@@ -87,9 +79,8 @@ def advance(model: Model, tol: Tolerances, search: Search, pause: Array) -> Sear
 def _step(data: tuple[Model, Tolerances], search: Search) -> Search:
     """One FISTA trial on the violation, followed by the tests that end the stage."""
     (model, tol), problem, stage = data, data[0].problem, search.stage
-    sub = violation.subproblem(model, search.base, stage == POLISH, stage == REFINE)
-    inner = fista.step(sub, search.inner)
-    inner = inner._replace(L=xp.maximum(inner.L, 1e-3))
+    objective = violation.objective(model, search.base, stage == POLISH, stage == REFINE)
+    inner = fista.step(objective, search.inner)
 
     x = model.scaling.to_user(inner.point.x)
     Ax, violated, eps = problem.A(x), xp.sqrt(2 * inner.point.value), xp.eps(x)
@@ -117,7 +108,7 @@ def _step(data: tuple[Model, Tolerances], search: Search) -> Search:
 
     enters = (new != stage) & (new != DONE)
     base = flow.choose(enters & (stage == SEEK), inner.point.x, search.base)
-    inner = flow.choose(enters, _enter(xp.where(new == REFINE, 0, base)), inner)
+    inner = flow.choose(enters, fista.begin(xp.where(new == REFINE, 0, base)), inner)
     stage_budget = xp.where(proved, LONG, search.stage_budget)
     return Search(
         new, base, inner, evaluations, *search[4:6], stage_budget, found, search.infeasible | proved

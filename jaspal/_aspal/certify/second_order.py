@@ -30,10 +30,10 @@ from jaspal._aspal.certify.newton_equations import NewtonSolution, SolveSettings
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton import eigenbasis
 from jaspal._aspal.newton.newton_step import Plan
-from jaspal._aspal.state import State
 from jaspal._backend import flow, xp
 from jaspal._core import closeness, tolerances
 from jaspal._core.closeness import STEP_FACTOR
+from jaspal._core.solution import Counts
 from jaspal._core.tolerances import ROUNDING, Tolerances
 from jaspal._problem.objectives import QuadraticForm
 
@@ -157,7 +157,7 @@ def _linear_term_is_roundoff(local: LocalModel) -> Array:
     return has_linear_term & (eps * local.z_norm * local.z_norm > abs(cx) + abs(local.value))
 
 
-def wants_curvature_check(model: Model, state: State) -> Array:
+def wants_curvature_check(model: Model, counts: Counts) -> Array:
     """Whether to look for a direction of negative curvature.
 
     A linear program has none. The search is also skipped if a few decompositions of a large matrix
@@ -167,7 +167,7 @@ def wants_curvature_check(model: Model, state: State) -> Array:
     if problem.is_linear:
         return xp.NO
     if problem.h.has_large_spectral_term and problem.variables.size > LARGE_MATRIX:
-        return (state.counts.outer == 0) | (state.counts.iterations > LONG_SOLVE)
+        return (counts.iterations <= 1) | (counts.iterations > LONG_SOLVE)
     return xp.YES
 
 

@@ -15,8 +15,8 @@ is a stationary point of the violation.
 
 from jax import Array
 
+from jaspal._aspal.certify.fista import Iterate, Objective
 from jaspal._aspal.lagrangian import Model
-from jaspal._aspal.subproblem import Carries, Iterate, Subproblem
 from jaspal._backend import flow, xp
 from jaspal._core import failure
 from jaspal._problem.blocks import Stacked
@@ -35,13 +35,7 @@ def can_refine(model: Model) -> bool:
     return _has_exact_normals(model) and S.polyhedral and S.is_set and A.is_affine
 
 
-def _normal(model: Model, y: Array, target: Array) -> Array:
-    """The vector nearest to `target` in the normal cone of the domain of h at y."""
-    scaling, target = model.scaling, model.scaling.from_user(target)
-    return scaling.to_user(model.problem.h.subgradient(scaling.to_user(y), target, target))
-
-
-def subproblem(model: Model, base: Array, evenly: Array, locally: Array) -> Subproblem:
+def objective(model: Model, base: Array, evenly: Array, locally: Array) -> Objective:
     """The problem of minimising the violation: over points, or `locally` over moves from `base`.
 
     The constraint rows are normalised. With `evenly` they keep the relative weights that the user
@@ -58,20 +52,20 @@ def subproblem(model: Model, base: Array, evenly: Array, locally: Array) -> Subp
     if isinstance(A, Stacked):  # a move changes Ax by the linear part of A alone
         r0 -= A(xp.full_like(base, 0)) if can_refine(model) else 0
 
-    def smooth(y: Array) -> tuple[Array, Array, tuple[()]]:
+    def value_and_gradient(y: Array) -> tuple[Array, Array]:
         Ax = A(x := scaling.to_user(y))
         r = model.problem.violation(Ax)
         if can_refine(model):
             r = flow.choose(locally, S.subgradient(nearest, r0 + Ax, r0 + Ax), r)
-        return xp.matmul(weights * r, r) / 2, scaling.to_user(A.pullback(x, weights * r)), ()
+        return xp.matmul(weights * r, r) / 2, scaling.to_user(A.pullback(x, weights * r))
 
-    def prox(v: Array, step: Array, carry: Carries) -> tuple[Array, Array, Carries]:
+    def project(v: Array) -> Array:
         y = scaling.from_user(h.project(scaling.to_user(v)))
         if can_refine(model):
-            y = flow.choose(locally, v - _normal(model, base, v), y)
-        return y, xp.like(0, y), carry
+            y = flow.choose(locally, v - model.subgradient(base, v), y)
+        return y
 
-    return Subproblem(smooth, prox, base, 0.0)
+    return Objective(value_and_gradient, project)
 
 
 def certificate_tests(
@@ -84,7 +78,7 @@ def certificate_tests(
     """
     point, eps, exact = inner.point, xp.eps(inner.L), _has_exact_normals(model)
     y = flow.choose(locally, base, point.x)
-    u = point.gradient + _normal(model, y, -point.gradient) if exact else point.u
+    u = point.gradient + model.subgradient(y, -point.gradient) if exact else point.u
     size, variable, residual = xp.norms(y, point.x, u)
     violation = xp.sqrt(2 * point.value)
     L = xp.clip(inner.L, 1, max(len(model.scaling.weights), 1))
@@ -94,6 +88,6 @@ def certificate_tests(
     gap = 2 * point.value - xp.where(locally, xp.matmul(point.gradient, point.x), 0)
     radius = gap / (residual + uncertain) / (1 + size + violation)
     minimal = residual <= MINIMAL_MARGIN * roundoff
-    is_violated = (violation > VIOLATION_MARGIN * eps * xp.sqrt(L) * size) & (inner.steps > 0)
+    is_violated = (violation > VIOLATION_MARGIN * eps * xp.sqrt(L) * size) & inner.has_moved
     proof = failure.proves_infeasibility(radius, minimal, minimal & locally)
     return is_violated & proof, minimal, is_violated

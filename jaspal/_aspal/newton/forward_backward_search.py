@@ -31,19 +31,18 @@ def search(
         t, old = search.t, search.state
         forward = at.x + t * d - (at.gradient + t * Hd) / L
         x, value_n, carry = sub.prox(forward, 1 / L, old.carry)
-        value_s, gradient, parts = sub.smooth(x)
+        value_s, gradient, _ = sub.smooth(x)
         value, u, moved = value_s + value_n, gradient + L * (forward - x), x - sub.centre
         uu, mm, xx, before = xp.dots((u, u), (moved, moved), (x, x), (at.u, at.u))
         noise, finite = subproblem.value_noise(value, at.value, L, xx), xp.isfinite(value + uu)
         lower = finite & (value < at.value + xp.where(uu < before, noise, -noise))
         new = old._replace(
-            point=flow.choose(lower, Point(x, value, value_n, gradient, u, parts), at),
+            point=flow.choose(lower, Point(x, value, value_n, gradient, u), at),
             outcome=xp.where(lower, subproblem.outcome(sub, uu, mm, xx, L), old.outcome),
             trials=old.trials + 1,
             steps=old.steps + xp.count(lower),
             undefined=old.undefined | ~finite,
             carry=carry,
-            exact=old.exact | lower,
         )
         return _Search(xp.where(lower, t, t / 4), lower, new)
 

@@ -9,28 +9,19 @@ the distance of an entry that would reach its bound shrinks tenfold, and the oth
 of their way. So an entry under a logarithm can reach sizes that a projection would round to zero.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaspal._aspal import subproblem
+from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton.system import Direction
 from jaspal._aspal.subproblem import Iterate, Point, Subproblem
 from jaspal._backend import flow, xp
 
 TRIALS = 30  # the most evaluations in one line search
 RETREAT = 0.1  # the fraction by which a trial is moved back from a boundary where ψ is undefined
-
-
-class Polyhedral(NamedTuple):
-    """The operations on a polyhedral ψ_n that a Newton step needs."""
-
-    free: Callable[[Array], Array]  # the mask of the free variables at a point
-    # The subgradient at a point that is nearest to a target.
-    subgradient: Callable[[Array, Array], Array]
-    value: Callable[[Array], Array]
 
 
 class _Search(NamedTuple):
@@ -44,7 +35,8 @@ class _Search(NamedTuple):
 
 def search(
     sub: Subproblem,
-    polyhedral: Polyhedral,
+    model: Model,
+    lam: Array,
     state: Iterate,
     along: Direction,
     near_domain_boundary: Array,
@@ -56,7 +48,8 @@ def search(
     says that the iterate is close to where ψ is undefined.
     """
     at, d, shifted = state.point, along.d, along.shift > 0
-    free, s = polyhedral.free(at.x), at.u - at.gradient
+    h, scaling = model.problem.h, model.scaling
+    free, s = h.free(scaling.to_user(at.x)), at.u - at.gradient
     slope, dd, ss, xx = xp.dots((at.u, d), (d, d), (s, s), (at.x, at.x))
     # The prox maps x + step·s back to x, and it stops an entry that reaches a kink of ψ_n (a point
     # where ψ_n is not differentiable). An offset step·s as long as the move loses no digits, except
@@ -71,10 +64,11 @@ def search(
         t, best = search.t, search.state
         x = sub.prox(at.x + t * d + t * prox_step * s, t * prox_step, state.carry)[0]
         x = xp.where(free, x + search.retreat * (at.x - x), at.x)
-        (value_s, gradient, parts), value_n = sub.smooth(x), polyhedral.value(x)
+        (value_s, gradient, _), value_n = sub.smooth(x), lam * h.value(scaling.to_user(x))
         value, moved = value_s + value_n, x - sub.centre
-        u = gradient + polyhedral.subgradient(x, -gradient)
-        rate, uu, mm = xp.dots((u, xp.where(polyhedral.free(x), d, 0)), (u, u), (moved, moved))
+        u = gradient + lam * model.subgradient(x, -gradient * (1 / lam))
+        along_path = xp.where(h.free(scaling.to_user(x)), d, 0)
+        rate, uu, mm = xp.dots((u, along_path), (u, u), (moved, moved))
 
         noise = subproblem.value_noise(value, best.point.value, L, xx)
         finite = xp.isfinite(value + uu)
@@ -82,7 +76,7 @@ def search(
         lower &= (value < best.point.value - noise) | (rate <= -slope)
         steep = rate < 0.1 * slope
         best = best._replace(
-            point=flow.choose(lower, Point(x, value, value_n, gradient, u, parts), best.point),
+            point=flow.choose(lower, Point(x, value, value_n, gradient, u), best.point),
             outcome=xp.where(lower, subproblem.outcome(sub, uu, mm, xx, L), best.outcome),
             trials=best.trials + 1,
             steps=best.steps + xp.count(lower),
@@ -101,7 +95,7 @@ def search(
     start = _Search(zero + 1, zero, zero + np.inf, zero, ~(slope < 0), state)
     end = flow.loop(lambda s: ~s.done & (s.state.trials < last), trial, start)
 
-    u, now_free = end.state.point.u, polyhedral.free(end.state.point.x)
+    u, now_free = end.state.point.u, h.free(scaling.to_user(end.state.point.x))
     changed = xp.like(free != now_free, u)
     left, whole, changes = xp.dots((xp.where(now_free, u, 0), u), (u, u), (changed, changed))
     return end.state, (changes == 0) & (end.high >= 1) & ~(

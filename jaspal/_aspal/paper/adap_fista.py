@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._aspal import subproblem
-from jaspal._aspal.subproblem import FAILED, RUNNING, Iterate, Point, Solver, Subproblem
+from jaspal._aspal.subproblem import FAILED, RUNNING, Carries, Iterate, Point, Subproblem
 from jaspal._backend import flow, xp
 
 SIGMA = 0.1
@@ -28,6 +28,10 @@ class Memory(NamedTuple):
 
 def remember(point: Point) -> Memory:
     return Memory(point.x, xp.like(0, point.x), xp.like(1, point.x))
+
+
+def begin(point: Point, L: Array, carry: Carries = ()) -> Iterate:
+    return Iterate(point, L, RUNNING, xp.ZERO, xp.ZERO, xp.NO, remember(point), carry)
 
 
 def step(sub: Subproblem, state: Iterate) -> Iterate:
@@ -74,6 +78,3 @@ def step(sub: Subproblem, state: Iterate) -> Iterate:
         memory=flow.choose(xp.isfinite(value_t + slope), state.memory, remember(state.point)),
     )
     return flow.choose(accepted, taken, rejected)._replace(trials=state.trials + 1, carry=carry)
-
-
-SOLVER = Solver(remember, step, SIGMA, gradients_per_trial=2)

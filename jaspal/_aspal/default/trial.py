@@ -1,0 +1,223 @@
+"""One trial of the line search on Φ: a point, its evaluation, and the next direction.
+
+Every trial point comes from the prox of h, so f is evaluated only in the domain of h.
+
+- If the prox is cheap, L-BFGS acts on the gradient mapping (x − prox(x − γ∇Φ))/γ, as in PANOC
+  (Stella, Themelis, Sopasakis and Patrinos, 2017). That costs a second prox.
+- If the prox sorts or decomposes a matrix, each trial is a prox-gradient step with the spectral
+  step size of Barzilai and Borwein (1988).
+
+The line search is that of Zhang and Hager (2004), which lets Φ rise now and then.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._aspal.default import quasi_newton
+from jaspal._aspal.default.state import Loop, Point, Search, Sizes
+from jaspal._aspal.lagrangian import Model
+from jaspal._aspal.subproblem import Carries, value_noise
+from jaspal._backend import flow, xp
+from jaspal._core import tolerances
+from jaspal._core.tolerances import Tolerances
+
+PAST_WEIGHT = 0.85  # the weight of the past in the running mean of Φ; Zhang and Hager's value
+SHORTEST_QUASI_NEWTON = 0.2  # below this step length t, a trial is a prox-gradient step
+# Where rounding errors hide the change of Φ, a trial may raise the residual by this factor.
+RESIDUAL_RISE = 10
+LIPSCHITZ_DECAY = 0.9  # the factor by which each step forgets the largest curvature
+# While there is no progress, one trial in this many uses an exact prox, since the inexact prox may
+# be the cause.
+EXACT_PROX_PERIOD = 10
+
+
+class Secant(NamedTuple):
+    """The step s to a trial point, the change y of the residual, and their inner products."""
+
+    s: Array
+    y: Array
+    ss: Array
+    sy: Array
+    yy: Array
+
+
+class Trial(NamedTuple):
+    point: Point
+    sizes: Sizes
+    secant: Secant
+    set_curvature: Array
+    carry: Carries
+
+
+def _short_step(loop: Loop) -> Array:
+    """The step γ of the gradient mapping.
+
+    On a curved set, a prox with a long step damps every move along the set. γ keeps that damping
+    near 1%. In float32 it allows 14%, since the rounding error of the mapping grows as γ falls.
+    """
+    theta = loop.search.theta
+    return theta / (1 + theta * loop.search.set_curvature / xp.eps(theta) ** 0.125)
+
+
+def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]:
+    """The trial point, with the value and a subgradient of h there, and the carry of the prox."""
+    h, old, (d, t, gain, _, theta, *_) = model.problem.h, loop.point, loop.search
+    step = t * theta
+    forward = old.x - step * old.gradient
+    if loop.memory is not None:
+        # The prox maps x + step·s back to x if s is a subgradient, so the offset keeps the entries
+        # that h holds in place, and leaves the move −t·d to the others.
+        is_quasi_newton = (t > SHORTEST_QUASI_NEWTON) & (gain > 0) & (gain < np.inf)
+        step = xp.where(is_quasi_newton, t * _short_step(loop), step)
+        offset = 0 if h.is_zero else step * (old.residual - old.gradient)
+        forward = xp.where(is_quasi_newton, old.x - t * d + offset, forward)
+
+    def stay() -> tuple[Array, Array, Array, Carries]:
+        return old.x, old.h, old.residual - old.gradient, loop.carry
+
+    def move() -> tuple[Array, Array, Array, Carries]:
+        is_exact = loop.exact_next | ((loop.progress.idle + 1) % EXACT_PROX_PERIOD == 0)
+        x, value, carry = model.prox(forward, step, h.allow_inexact(loop.carry, ~is_exact))
+        return x, value, (forward - x) * (1 / step), carry
+
+    return (flow.cond if h.has_large_spectral_term else flow.cheap_cond)(loop.is_stale, stay, move)
+
+
+def _gradient_mapping(model: Model, loop: Loop, x: Array, gradient: Array) -> Array:
+    if model.problem.h.is_zero:
+        return gradient
+    step = _short_step(loop)
+    forward = x - step * gradient
+    y = model.prox(forward, step)[0]
+    return xp.where(y == forward, gradient, (x - y) * (1 / step))
+
+
+def _feasibility(
+    model: Model, tol: Tolerances, loop: Loop, Ax: Array, r: Array
+) -> tuple[Array, Array]:
+    """The weighted norm of the violation r, and an estimate of r over its limit."""
+    scaling, sizes = model.scaling, loop.sizes
+    if not len(r):
+        return xp.like(0, r), xp.like(0, r)
+    norms = scaling.row_norms
+    scaled = xp.maximum(sizes.length, tolerances.default_magnitude(r)) / xp.sqrt(scaling.weights)
+    limits = tolerances.feasibility_limit(
+        tol, Ax, sizes.user_length, norms, scaled, sizes.user_length * norms
+    )
+    largest, weighted, squares = xp.in_one_pass(
+        [tolerances.ratio(abs(r), limits)], [r * scaling.weigh(r), r * r]
+    )
+    absolute = tolerances.ratio(xp.sqrt(squares), tol.feasibility)
+    return xp.sqrt(abs(weighted)), xp.where(tol.feasibility < 0, largest, absolute)
+
+
+def _stationarity_limit(tol: Tolerances, loop: Loop, slope: Array, length: Array) -> Array:
+    """An estimate of the limit on ‖w‖, where `slope` is the norm of ∇f on the free variables."""
+    tiny = tol.relative * xp.eps(length) ** 0.5
+    change = tolerances.negligible_fraction(tol) * length + tiny
+    return tol.relative * slope + loop.goal.curvature * change / 2
+
+
+def evaluate(model: Model, tol: Tolerances, loop: Loop) -> Trial:
+    """Choose the next trial point, and evaluate Φ there."""
+    (f, h, A, *_), scaling, old, centre = model.problem, model.scaling, loop.point, loop.centre
+    x, h_value, subgradient, carry = _next_point(model, loop)
+    in_user_units = scaling.to_user(x)
+    (f_value, f_gradient), Ax = f.value_and_gradient(in_user_units), A(in_user_units)
+    added, f_gradient = model.augmentation(Ax, centre.p, loop.c), scaling.to_user(f_gradient)
+    move = x - centre.z
+    of_prox_term = move * (1 / loop.lam)
+    gradient = centre.weight * f_gradient + of_prox_term
+    if len(Ax):
+        gradient += scaling.to_user(A.pullback(in_user_units, added.multipliers))
+
+    s = x - old.x
+    if loop.memory is None:
+        residual, y = gradient + subgradient, gradient - old.gradient
+    else:
+        residual = _gradient_mapping(model, loop, x, gradient)
+        y = residual - old.residual
+    y = y if h.is_zero else xp.where(s != 0, y, 0)
+    u = gradient + model.subgradient(x, -gradient) if h.polyhedral else residual
+    w = u - of_prox_term
+    on_free = xp.where(h.free(in_user_units), f_gradient, 0) if h.separable else f_gradient
+    vectors = residual, u, move, x, in_user_units, w, scaling.from_user(w), on_free
+    *squares, ss, sy, yy, support = xp.in_one_pass(
+        [], [*(v * v for v in (*vectors, s)), s * y, y * y, (residual - gradient) * x]
+    )
+    *norms, stationarity, user_stationarity, slope = map(xp.sqrt, squares)
+    distance, length = norms[2:4]
+
+    value = centre.weight * f_value + h_value + added.value + distance**2 / (2 * loop.lam)
+    error = xp.where(
+        tol.stationarity < 0,
+        tolerances.ratio(stationarity, _stationarity_limit(tol, loop, slope, length)),
+        tolerances.ratio(user_stationarity, tol.stationarity),
+    )
+    primal, infeasibility = _feasibility(model, tol, loop, Ax, added.r)
+    errors = error * loop.goal.stationarity_factor, infeasibility * loop.goal.feasibility_factor
+    # On a sphere about the origin, the normal s adds the curvature ⟨s, x⟩/‖x‖².
+    set_curvature = 0 * ss if h.polyhedral else xp.finite_part(abs(support - h_value) / length**2)
+    return Trial(
+        Point(x, value, h_value, gradient, residual, added.multipliers),
+        Sizes(*norms, primal, *errors),  # type: ignore[call-arg]
+        Secant(s, y, ss, sy, yy),
+        set_curvature,
+        carry,
+    )
+
+
+def noise(loop: Loop, value: Array) -> Array:
+    """A bound on the rounding error of a difference of values of Φ near the last accepted point."""
+    return value_noise(value, value, 1 / loop.search.theta, loop.sizes.length**2)
+
+
+def is_finite(trial: Trial) -> Array:
+    return xp.isfinite(trial.point.value + trial.sizes.residual + trial.sizes.u)
+
+
+def is_low_enough(loop: Loop, trial: Trial) -> Array:
+    """The test of the line search."""
+    excess = trial.point.value - loop.search.reference
+    is_hidden = excess <= noise(loop, loop.search.reference)
+    is_hidden &= trial.sizes.residual <= RESIDUAL_RISE * loop.sizes.residual
+    return is_finite(trial) & ((excess < 0) | is_hidden)
+
+
+def _next_theta(loop: Loop, secant: Secant, is_convex: Array) -> Array:
+    """The step size for the curvature along an accepted step. Without curvature it doubles."""
+    long, short = secant.ss / secant.sy, secant.sy / secant.yy
+    theta = short if loop.memory is not None else long
+    return xp.minimum(xp.where(is_convex, theta, 2 * loop.search.t * loop.search.theta), loop.lam)
+
+
+def conclude(model: Model, loop: Loop, trial: Trial, accepted: Array) -> Loop:
+    """Move to an accepted trial point and choose the next direction, or else shorten the step."""
+    old, secant, memory = loop.search, trial.secant, loop.memory
+    point, sizes, set_curvature = flow.choose(
+        accepted,
+        (trial.point, trial.sizes, trial.set_curvature),
+        (loop.point, loop.sizes, old.set_curvature),
+    )
+    moved = accepted & ~loop.is_stale
+    is_convex = moved & (secant.sy > 0) & (secant.yy > 0)
+    theta = xp.where(moved, _next_theta(loop, secant, is_convex), old.theta)
+    curvature = xp.where(is_convex, secant.yy / secant.sy, 1 / theta)
+    lipschitz = xp.where(
+        moved, xp.maximum(curvature, LIPSCHITZ_DECAY * old.lipschitz), old.lipschitz
+    )
+    mean = PAST_WEIGHT * old.reference + (1 - PAST_WEIGHT) * point.value
+    reference = xp.where(moved, xp.maximum(mean, point.value), old.reference)
+    reference = xp.where(loop.is_stale, point.value, reference)
+    t = xp.where(accepted, 1, old.t / xp.where(old.t > SHORTEST_QUASI_NEWTON, 2, xp.like(4, theta)))
+
+    d, gain = old.d, theta * sizes.residual**2
+    if memory is not None:
+        memory = quasi_newton.remember(memory, secant.s, secant.y, secant.sy, is_convex)
+        free = None if model.problem.h.is_zero else point.residual != 0
+        d = quasi_newton.direction(memory, point.residual, sizes.residual, theta, free)
+        gain = xp.in_one_pass([], [d * point.residual])[0]
+    search = Search(d, t, gain, reference, theta, lipschitz, set_curvature)
+    return loop._replace(point=point, sizes=sizes, search=search, memory=memory, carry=trial.carry)
