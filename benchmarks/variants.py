@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
-import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import report
-from jaspal._aspal import fista, inner_solve, schedule_adaptive
 from jaspal._aspal.certify import second_order
-from jaspal._aspal.newton import eigenbasis, newton_step, nystrom, projected_search
+from jaspal._aspal.default import loop, outer_update, quasi_newton, trial
+from jaspal._aspal.newton import directions, eigenbasis, newton_step, nystrom, projected_search
 from jaspal._backend import xp
 from jaspal._backend.compiled import compiled_loop
 from jaspal._backend.xla import switches
@@ -27,7 +26,7 @@ from jaspal._working_set import choice
 from jaspal.prox._compose import Stack
 
 patch = mock.patch.object
-_next_schedule = newton_step.next_schedule
+_attempt = newton_step.attempt
 
 
 class Variant(NamedTuple):
@@ -36,21 +35,9 @@ class Variant(NamedTuple):
     compiled: bool = False  # it changes the loop of first-order steps
 
 
-def _two_gradients(sub: Any, state: Any) -> Any:
-    """Set the last change of the gradient so that the step extrapolates to the true one."""
-    now, memory = state.point, state.memory
-    momentum = fista.momentum(memory)
-    true = sub.smooth(now.x + momentum * memory.move)[1]
-    implied = (true - now.gradient) / jnp.maximum(momentum, 0.1)
-    return fista.step(sub, state._replace(memory=memory._replace(change=implied)))
-
-
-def _inner(**changes: Any) -> Any:
-    return patch(schedule_adaptive.Adaptive, "inner", fista.SOLVER._replace(**changes))
-
-
-def _never_first(plan: Any, schedule: Any, ended: Any) -> Any:
-    return _next_schedule(plan, schedule._replace(newton_first=xp.NO), ended)
+def _never_first(*args: Any) -> Any:
+    step = _attempt(*args)
+    return step._replace(pacing=step.pacing._replace(leads=xp.NO))
 
 
 def _unrefined(apply: Any, solve: Any, rhs: Any, *_: Any) -> Any:
@@ -89,22 +76,12 @@ VARIANTS = {
     ),
     "no bisection of a Newton step": Variant(patch(projected_search, "TRIALS", 1), NEWTON),
     "no idle Newton steps": Variant(patch(newton_step, "IDLE", 1), NEWTON),
-    "Newton steps never come first": Variant(
-        patch(newton_step, "next_schedule", _never_first), NEWTON
-    ),
+    "Newton steps never come first": Variant(patch(newton_step, "attempt", _never_first), NEWTON),
     "no scaling of variables": Variant(
         patch(units, "choose", lambda problem, A, at, *_: np.ones_like(at.x)), (FIRST_ORDER_UNITS,)
     ),
     "no whitening": Variant(patch(scaling, "WHITENED_DENSE_ROWS", 0), (FIRST_ORDER, QSDP)),
-    "c never shrinks": Variant(patch(schedule_adaptive, "LOW_BALANCE", 0), GENERAL),
-    "no fast growth after a cheap solve": Variant(
-        mock.patch.multiple(schedule_adaptive, CHEAP_TRIALS=-1, CHEAP_NEWTON_STEPS=0),
-        (*NEWTON, QSDP, PCA),
-    ),
-    "no early end of a solve": Variant(
-        patch(schedule_adaptive.Adaptive, "negligible", lambda _, model, lam, goal: 0 * lam),
-        GENERAL,
-    ),
+    "c never shrinks": Variant(patch(outer_update, "SHRINKING", 1), GENERAL, compiled=True),
     "no search for saddles": Variant(
         patch(second_order, "wants_curvature_check", lambda *_: xp.NO),
         (*NEWTON, FULL_QSDP, FULL_PCA),
@@ -120,16 +97,21 @@ VARIANTS = {
         patch(nystrom, "is_worthwhile", lambda _: False), ("logistic",)
     ),
     "no proximal Newton steps": Variant(
-        patch(inner_solve, "_has_proximal_newton", lambda _: False), ("graphical-lasso",)
+        patch(directions, "has_proximal_newton", lambda _: False), ("graphical-lasso",)
     ),
     "no interleaving": Variant(patch(program, "_has_long_rows", lambda _: False), (FULL_QSDP,)),
     "no Douglas-Rachford steps": Variant(patch(batch, "applies", lambda _: False), LAYERS),
     "no fusion": _switched_off("fusion", BOX, *BATCHES),
     "no packing": _switched_off("packing", *GENERAL),
     "no grouping": _switched_off("grouping", LAYERS[0], *BATCHES),
-    "L never falls": Variant(patch(fista, "MIN_L_FACTOR", 1.0), GENERAL, compiled=True),
-    "two gradients a trial": Variant(_inner(step=_two_gradients), GENERAL, compiled=True),
-    "σ = 0.1": Variant(_inner(sigma=0.1), GENERAL, compiled=True),
+    "spectral steps alone": Variant(
+        patch(quasi_newton, "empty", lambda _: None), (FIRST_ORDER,), compiled=True
+    ),
+    "a monotone line search": Variant(patch(trial, "PAST_WEIGHT", 0), GENERAL, compiled=True),
+    "no early update of the multipliers": Variant(
+        patch(outer_update, "SHARE", 0), GENERAL, compiled=True
+    ),
+    "a short first λ": Variant(patch(loop, "FIRST_LAM_POWER", 0), GENERAL),
 }
 FOR_DEGENERATE = ["no idle Newton steps", "no bisection of a Newton step", "c never shrinks"]
 
@@ -137,14 +119,14 @@ FOR_DEGENERATE = ["no idle Newton steps", "no bisection of a Newton step", "c ne
 @functools.cache
 def _own_loop(name: str) -> Callable[..., Any]:
     """Compiled apart, so that a variant and the default can take turns."""
-    return compiled_loop(inner_solve._is_descending, lambda *args: inner_solve._step(*args))
+    return compiled_loop(loop._may_pass, lambda *args: loop._next_pass(*args))
 
 
 @contextlib.contextmanager
 def applied(name: str) -> Iterator[None]:
     variant = VARIANTS[name]
-    loop = _own_loop(name) if variant.compiled else inner_solve._descend
-    with variant.change, patch(inner_solve, "_descend", loop):
+    passes = _own_loop(name) if variant.compiled else loop._run_passes
+    with variant.change, patch(loop, "_run_passes", passes):
         yield
 
 

@@ -121,6 +121,24 @@ class EstimatedMagnitudes(NamedTuple):
         return self(v)
 
 
+@compiled
+def _estimated_magnitudes(f: Smooth, v: Array, x: Array) -> Array:
+    return EstimatedMagnitudes(linearised(Products(f, x)))(v)
+
+
+class _MagnitudesOfProducts(NamedTuple):
+    """`EstimatedMagnitudes` as one compiled call, whose products share the work at x."""
+
+    f: Smooth
+    x: Array
+
+    def __call__(self, v: Array) -> Array:
+        return _estimated_magnitudes(self.f, v, self.x)
+
+    def row_maxima(self, v: Array) -> Array:
+        return self(v)
+
+
 class Products(NamedTuple):
     """A matrix-free Hessian, whose products are directional derivatives of the gradient."""
 
@@ -131,7 +149,7 @@ class Products(NamedTuple):
         return _product(self.f, v, self.x)
 
     def magnitudes(self) -> Magnitudes:
-        return EstimatedMagnitudes(self)
+        return _MagnitudesOfProducts(*self)
 
     def block(self, chosen: Array | None, needed: Array) -> Array:
         x = self.x

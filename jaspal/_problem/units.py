@@ -12,8 +12,6 @@ from jaspal._problem.problem import Problem
 # Equilibration stops once the smallest column norm is this fraction of the largest, since further
 # iterations would change little.
 EVEN = 0.8
-# The fraction that replaces `EVEN` if the norms are noisy estimates from random products.
-EVEN_IF_NOISY = 1 / 64
 # Unless the Hessian and the Jacobian are constant, the scales in use are replaced only if the ratio
 # of two scales would change by more than 2 to this power.
 RESCALE_THRESHOLD = 3
@@ -25,6 +23,14 @@ MAX_SCALE_RATIO = 30
 # limits allow a little more.
 EVEN_SPREAD, EVEN_PEAK = 2, 7
 SMALL_ENTRY = 1e-3  # a scaled variable below this fraction of the largest counts as small
+
+
+def even_if_noisy(count: int) -> float:
+    """The fraction that replaces `EVEN` for this many norms that come from random products.
+
+    Each is a mean of four magnitudes, so by chance the least of n is about n^(−¼) of the others.
+    """
+    return float(min(1 / 64, count**-0.25 / 10))
 
 
 def looks_even(product: Array) -> Array:
@@ -73,9 +79,11 @@ def choose(
         fallback = xp.where(in_constraints > 0, in_constraints, ruiz.over_largest(d * abs_gradient))
         return xp.where(curvature > 0, curvature, fallback)
 
-    even = EVEN if isinstance(at.hessian, Matrix) else EVEN_IF_NOISY
+    even = EVEN if isinstance(at.hessian, Matrix) else even_if_noisy(len(old))
     sweeps = xp.where(is_even, xp.ZERO, ruiz.MAX_SWEEPS)
-    d = ruiz.equilibrate(at.hessian.magnitudes(), old, even, column_norms, sweeps).after
+    end = ruiz.equilibrate(at.hessian.magnitudes(), old, even, column_norms, sweeps)
+    # If random estimates were even in the first sweep, their differences are mostly noise.
+    d = end.after if isinstance(at.hessian, Matrix) else xp.where(end.sweeps > 1, end.after, old)
     if not constant:
         d = ruiz.with_limited_growth(d, old, at.x, SMALL_ENTRY * abs(at.x / d).max())
     log_scales = problem.h.equalise_within_terms(xp.log2(d))

@@ -50,6 +50,10 @@ class Stack(tree.Node):
         return all(term._is_bounded for term in self.terms)
 
     @property
+    def has_sets(self) -> bool:
+        return any(term._is_set for term in self.terms)
+
+    @property
     def is_zero(self) -> bool:
         """Whether the sum is identically 0, the indicator function of the whole space."""
         return all(isinstance(term, Everything) for term in self.terms)

@@ -15,6 +15,8 @@ from jaspal._aspal.newton.curvature import Curvature
 from jaspal._backend import xp
 from jaspal._problem import ruiz, units
 from jaspal._problem.blocks import Linear
+from jaspal._problem.hessians import Magnitudes
+from jaspal._problem.matrices import Matrix
 from jaspal._problem.objectives import Local, QuadraticForm
 
 
@@ -49,6 +51,20 @@ class LocalModel(NamedTuple):
     objective_terms: Array
     constraint_terms: Array  # the magnitude of the terms of Jᵀp, in the user's units
 
+    def with_model(self, model: Model) -> "LocalModel":
+        """The same, with the matrices of an equal model whose arrays lie elsewhere."""
+        problem, at = model.problem, self.at
+        if problem.is_constant:
+            at = at._replace(hessian=problem.f.hessian(at.x))
+        return self._replace(
+            model=model, at=at, A=problem.A if isinstance(problem.A, Matrix) else self.A
+        )
+
+    def for_factorisation(self) -> "LocalModel":
+        """The model with a larger penalty parameter, which only a factorisation can afford."""
+        larger = self.objective_scale * xp.eps(self.c) ** (-1 / 3)
+        return self._replace(c=xp.maximum(self.c, larger))
+
     def multipliers(self, active: ActiveSet, r: Array) -> Array:
         """The multipliers after a step that leaves the violation r."""
         return xp.where(active.binding, self.p + self.c * self.model.scaling.weigh(r), active.p)
@@ -67,14 +83,25 @@ class LocalModel(NamedTuple):
         return H._replace(binding=S.normal_part(self.Ax - self.r + self.p * step, step))
 
 
-def about(
-    model: Model, point: Candidate, factorised: bool, penalty: Array
-) -> tuple[LocalModel, ActiveSet]:
+def _metric(sizes: Magnitudes, scale: Array) -> Array:
+    """An estimate of the diagonal of the scaled Hessian, whose magnitudes are `sizes`.
+
+    Random estimates that agree to within their noise all get one value. As a preconditioner they
+    would otherwise spread eigenvalues that are clustered.
+    """
+    end = ruiz.equilibrate(sizes, scale, units.even_if_noisy(len(scale)))
+    metric = end.curvatures * scale * scale
+    if isinstance(sizes, Matrix):
+        return metric
+    return xp.where((end.sweeps == 1) & (metric.min() > 0), metric.mean(), metric)
+
+
+def about(model: Model, point: Candidate, penalty: Array) -> tuple[LocalModel, ActiveSet]:
     """The quadratic model at a point, and the active set there.
 
-    The penalty parameter is larger if the Newton equations can be `factorised`. It is also larger
-    than the `penalty` of the method: if constraints are nearly dependent, a small violation can
-    hide a long distance to the feasible set, which only a step under such a penalty reveals.
+    The penalty parameter is larger than the `penalty` of the method: if constraints are nearly
+    dependent, a small violation can hide a long distance to the feasible set, which only a step
+    under such a penalty reveals.
     """
     (_, h, A, S, *_), scaling, x, p = model.problem, model.scaling, point.x, point.multipliers
     at, z, eps = model.problem.local(x, p), scaling.from_user(x), xp.eps(x)
@@ -86,7 +113,7 @@ def about(
         metric = h.equalise_within_terms(product, lambda v: xp.sqrt((v * v).mean()))
         terms = metric * abs(z) / scale
     else:
-        metric = ruiz.equilibrate(sizes, scale, units.EVEN_IF_NOISY).curvatures * scale * scale
+        metric = _metric(sizes, scale)
         terms = xp.finite_part(sizes(abs(x)))
     if isinstance(model.problem.f, QuadraticForm):
         terms = QuadraticForm.ULPS * terms
@@ -106,8 +133,7 @@ def about(
     roundoff = eps * (roundoff + xp.sqrt(metric * abs(at.value)))
     curvatures, metric = metric, xp.where(metric > 0, metric, objective_scale)
     z_norm = xp.norm(xp.sqrt(metric) * z)
-    c = objective_scale * (eps ** (-1 / 3) if factorised else 10)
-    c = xp.maximum(c, xp.minimum(10 * penalty, objective_scale * eps**-0.75))
+    c = xp.clip(10 * penalty, 10 * objective_scale, objective_scale * eps**-0.75)
 
     # A prox with a long step identifies the active constraints. On a cone a long step would turn
     # the error of p into a violation, so there the step is short.

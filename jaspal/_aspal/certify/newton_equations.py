@@ -6,6 +6,8 @@ such step. That makes a singular Hessian harmless. The iteration also stops at a
 curvature is not positive.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
@@ -16,12 +18,15 @@ from jaspal._aspal.newton.curvature import Curvature
 from jaspal._aspal.newton.matrix_free import Equations
 from jaspal._aspal.newton.preconditioners import Kind
 from jaspal._aspal.newton.system import Inverse, Solver, System
-from jaspal._backend import flow, xp
+from jaspal._backend import flow, host_calls, xp
+from jaspal._core import host
 from jaspal._linalg import conjugate
 from jaspal._linalg.conjugate import Conjugate
+from jaspal._problem import hessians
 
 # A budget of Hessian products from which the Nyström preconditioner repays its set-up.
 LONG_RUN = 150
+MIN_REDUCTION = 100  # the least factor by which a solve that ends above roundoff cuts the residual
 MAX_STEP_RATIO = 10  # a step this many times as long as x is too long, and is refined no further
 
 
@@ -34,6 +39,8 @@ class SolveSettings(NamedTuple):
     notable: Array
     direct: Array  # whether to precondition by a factorisation
     budget: Array  # the most Hessian products
+    # The solve may end, above roundoff, once the residual is at most this in the norm of the metric.
+    enough: Array
 
 
 class NewtonSolution(NamedTuple):
@@ -115,6 +122,8 @@ def _iterate(
         settings.notable / xp.positive_or_one(local.z_norm), eps**0.5 * roundoff, roundoff
     )
     least = xp.where(half_precision, roundoff, least)
+    enough = xp.minimum(settings.enough, first / MIN_REDUCTION)
+    least, roundoff = xp.maximum(least, enough), xp.maximum(roundoff, enough)
 
     def going(run: _Run) -> Array:
         convex = (run.now.curvature > 0) & ~run.far_too_long
@@ -140,39 +149,69 @@ def _iterate(
     return NewtonSolution(step, end.decrease, *last, finished, end.far_too_long, xp.NO, now.steps)
 
 
-def run(
-    local: LocalModel, active: ActiveSet, solver: Solver | None, settings: SolveSettings
-) -> NewtonSolution:
-    """Solve on this active set, with a factorisation if `settings.direct` and there is a solver."""
-    h, eps = local.model.problem.h, xp.eps(local.z)
-    damping = eps**0.6 * local.metric + (30 * eps * local.c if len(local.p) else 0)
-    H = local.curvature(active, xp.where(settings.seeks_curvature, damping, 0))
-    if not h.polyhedral:
-        return _iterate(
-            local, active, _through_prox(local, active, H, settings.seeks_curvature), settings
-        )
+def _damping(local: LocalModel) -> Array:
+    eps = xp.eps(local.z)
+    return eps**0.6 * local.metric + (30 * eps * local.c if len(local.p) else 0)
 
+
+def _operator(local: LocalModel, active: ActiveSet, settings: SolveSettings) -> Curvature:
+    return local.curvature(active, xp.where(settings.seeks_curvature, _damping(local), 0))
+
+
+def _without_factor(
+    kind: Kind, local: LocalModel, active: ActiveSet, settings: SolveSettings
+) -> NewtonSolution:
+    H = _operator(local, active, settings)
+    if xp.in_jax(local.z):
+        H = H._replace(hessian=hessians.linearised(H.hessian))
+    if local.model.problem.h.polyhedral:
+        equations = _on_free_variables(local, active, H, None, kind)
+    else:
+        equations = _through_prox(local, active, H, settings.seeks_curvature)
+    return _iterate(local, active, equations, settings)
+
+
+@functools.cache
+def _compiled(kind: Kind) -> Callable[[LocalModel, ActiveSet, SolveSettings], NewtonSolution]:
+    return host_calls.jit(functools.partial(_without_factor, kind))
+
+
+def run(
+    local: LocalModel,
+    active: ActiveSet,
+    solver: Solver | None,
+    settings: SolveSettings,
+    is_long: bool,
+) -> NewtonSolution:
+    """Solve on this active set, with a factorisation if `settings.direct` and there is a solver.
+
+    `is_long` says that the work so far is enough to repay a compilation.
+    """
+    h, kind = local.model.problem.h, preconditioners.choose(local.model.problem)
     # The Nyström preconditioner repays its set-up only in a long run of conjugate gradients.
-    kind, is_short = preconditioners.choose(H.model.problem), settings.budget < LONG_RUN
-    if kind is Kind.NYSTROM and (solver is not None or flow.is_known_true(is_short)):
+    if kind is Kind.NYSTROM and (solver or flow.is_known_true(settings.budget < LONG_RUN)):
         kind = Kind.DIAGONAL
 
     def without_factor(_: NewtonSolution | None) -> NewtonSolution:
-        return _iterate(local, active, _on_free_variables(local, active, H, None, kind), settings)
+        if xp.in_jax(local.z) or not is_long:
+            return _without_factor(kind, local, active, settings)
+        model = local.model.on_device()
+        return host.views(_compiled(kind)(local.with_model(model), active, settings))
 
     def by_factor(inverse: Inverse) -> NewtonSolution:
         definite = inverse.shift == 0
         budget = xp.where(settings.seeks_curvature & definite, xp.ZERO, settings.budget)
+        H = _operator(local, active, settings)
         equations = _on_free_variables(local, active, H, inverse, kind)
         found = _iterate(local, active, equations, settings._replace(budget=budget))
         return found._replace(definite=definite)
 
-    if solver is None:
+    if solver is None or flow.is_known_true(~settings.direct):
         return without_factor(None)
     weights = xp.where(active.free, local.metric.min() / local.metric, 0)
     tangent = None if h.separable else lambda d: h.project_on_active_set(weights, d)
     system = System(
-        local.curvature(active, damping), active.free & settings.direct, tangent, weights
+        local.curvature(active, _damping(local)), active.free & settings.direct, tangent, weights
     )
     zeros, zero = xp.full_like(weights, 0), xp.like(0, weights)
     empty = NewtonSolution(zeros, zero, zeros, zero, xp.YES, xp.NO, xp.YES, xp.ZERO)

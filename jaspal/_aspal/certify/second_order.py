@@ -30,11 +30,13 @@ from jaspal._aspal.certify.newton_equations import NewtonSolution, SolveSettings
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton import eigenbasis
 from jaspal._aspal.newton.newton_step import Plan
+from jaspal._aspal.setup import step_cost
 from jaspal._backend import flow, xp
 from jaspal._core import closeness, tolerances
 from jaspal._core.closeness import STEP_FACTOR
 from jaspal._core.solution import Counts
 from jaspal._core.tolerances import ROUNDING, Tolerances
+from jaspal._problem import intervals
 from jaspal._problem.objectives import QuadraticForm
 
 STEP, CURVATURE, DONE = map(xp.count, range(3))
@@ -50,6 +52,9 @@ VIOLATION_LEFT = 0.8
 # minimum value of 0, and is no evidence that roundoff has shortened the step.
 LARGE_DECREASE = 0.1
 ROUNDOFF_MARGIN = 10  # a relative change in z below this many ε is taken for roundoff
+UNLIKELY_COMPONENT = 0.003  # a random vector has a smaller one in a given direction once in 200
+# The work of a solve, in cost units, from which a plain call compiles its conjugate gradients.
+LONG_WORK = 5e6
 LINEAR_TERM_MARGIN = 100  # the allowance for roundoff stays this far below the linear term of f
 
 
@@ -90,7 +95,7 @@ class _CheckState(NamedTuple):
     stage: Array
     changes: Array  # how often this stage has changed the active set
     active: ActiveSet
-    direct: Array  # conjugate gradients did not converge, so factorise whatever that costs
+    direct: Array  # conjugate gradients did not converge, so factorise even if that is costly
     report: Report
 
 
@@ -112,6 +117,19 @@ def _violation_remains(local: LocalModel, before: Array, after: Array) -> Array:
     weights = local.model.scaling.weights
     old, new = xp.dots((before, weights * before), (after, weights * after))
     return (new > VIOLATION_LEFT * old) & (old > (ROUNDING * xp.eps(old) * xp.norm(local.z)) ** 2)
+
+
+def _violation_matters(local: LocalModel, tol: Tolerances) -> Array:
+    """Whether a small violation may hide a large error in the objective.
+
+    With penalties alone there is a bound on that error: the gap in the subgradient inequality.
+    """
+    S = local.model.problem.S
+    if S.has_sets:
+        return xp.YES
+    gap = S.value(local.Ax) - S.value(local.Ax - local.r) - xp.matmul(local.p, local.r)
+    magnitude = xp.minimum(abs(local.value), S.value(local.Ax))
+    return ~(gap <= tol.relative * magnitude) | (S.project(local.Ax) != local.Ax).any()
 
 
 def _above_roundoff(local: LocalModel, rhs: Array) -> tuple[Array, Array]:
@@ -171,10 +189,15 @@ def wants_curvature_check(model: Model, counts: Counts) -> Array:
     return xp.YES
 
 
+def _is_polyhedral_qp(local: LocalModel) -> bool:
+    problem = local.model.problem
+    return problem.is_quadratic and intervals.is_polyhedral(problem)
+
+
 def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) -> Array:
     """The number of Hessian products for one linear solve.
 
-    STEP may cost half as much as the solve so far, and CURVATURE a twentieth.
+    STEP may cost a quarter as much as the solve so far, or half for a QP, and CURVATURE a twentieth.
     """
     n, h = len(local.z), local.model.problem.h
     # `share` is the cost of one Hessian product, in first-order steps.
@@ -182,8 +205,26 @@ def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) 
     share = max(share, 4) if eigenbasis.is_worthwhile(local.model.problem) else share
     least = 2 * n + 10 if n <= FEW_VARIABLES else 24 // share
     for_curvature = xp.maximum(settings.effort // (20 * share), least)
-    for_step = xp.maximum(settings.effort // (2 * share), 4 * least)
+    part = 2 if _is_polyhedral_qp(local) else 4
+    for_step = xp.maximum(settings.effort // (part * share), 4 * least)
     return xp.minimum(xp.where(seeks_curvature, for_curvature, for_step), min(20 * n + 100, 2**30))
+
+
+def _enough(local: LocalModel, tol: Tolerances, seeks_curvature: Array) -> Array:
+    """The residual, in the norm of the metric, at which a large linear solve may end.
+
+    A random right side has entries of about 1, and conjugate gradients cannot reduce its component
+    along a direction of negative curvature. So once far less than 1 is left, there is most likely
+    no such direction.
+
+    A residual of tol² relative to x can hide a step of tol only beyond the condition number 1/tol.
+    At the default tolerances that residual is roundoff. A QP is solved to roundoff in any case,
+    since its model is exact however long the step.
+    """
+    if len(local.z) <= FEW_VARIABLES:
+        return xp.like(0, local.z)
+    for_step = 0 if _is_polyhedral_qp(local) else tol.relative**2 * local.z_norm
+    return xp.where(seeks_curvature, xp.like(UNLIKELY_COMPONENT, local.z), for_step)
 
 
 def _stationarity_failures(
@@ -262,7 +303,10 @@ def check_point(
     An absolute stationarity tolerance replaces the STEP stage.
     """
     solver = None if plan is None else plan.solver
-    local, initial = local_model.about(model, point, solver is not None, settings.penalty)
+    local, initial = local_model.about(model, point, settings.penalty)
+    models = local.for_factorisation(), local
+    is_long = flow.is_known_true(settings.effort * step_cost(model.problem) > LONG_WORK)
+    is_long &= len(point.x) > FEW_VARIABLES
     scaling = model.scaling
     eps = xp.eps(point.x)
     weak_sides = active_sets.feasible_sides(local, initial)
@@ -276,6 +320,10 @@ def check_point(
     )
     residual_error = xp.maximum(residual_error, limits.feasibility_error(local, tol, limit))
 
+    may_be_far = settings.is_first & _violation_matters(local, tol)
+    # If conjugate gradients do not converge, a factorisation may cost this much.
+    most_cost = xp.count(2**30) if _is_polyhedral_qp(local) else settings.effort >> 1
+
     def can_factorise(active: ActiveSet, effort: Array) -> Array:
         if plan is None or solver is None:
             return xp.NO
@@ -285,6 +333,8 @@ def check_point(
 
     def try_active_set(now: _CheckState) -> _CheckState:
         active, seeks_curvature, old = now.active, now.stage == CURVATURE, now.report
+        direct = can_factorise(active, xp.where(now.direct, most_cost, settings.effort >> 4))
+        local = models[1]._replace(c=xp.where(direct, *(each.c for each in models)))
         ignored = xp.where(seeks_curvature | (tol.feasibility >= 0), local.r, 0)
         w = local.gradient(local.multipliers(active, local.r - ignored)) + active.s
         rhs = xp.where(
@@ -298,13 +348,17 @@ def check_point(
         )
         budget = _budget(local, settings, seeks_curvature)
         left = settings.max_products - old.products
-        direct = can_factorise(active, xp.where(now.direct, 2**30, settings.effort >> 4))
         least = xp.where(direct, 0, notable)
         solve_settings = SolveSettings(
-            rhs, seeks_curvature, least, direct, xp.minimum(budget, left)
+            rhs,
+            seeks_curvature,
+            least,
+            direct,
+            xp.minimum(budget, left),
+            xp.where(direct, 0, _enough(local, tol, seeks_curvature)),
         )
         found = newton_equations.run(
-            local._replace(roundoff=roundoff), active, solver, solve_settings
+            local._replace(roundoff=roundoff), active, solver, solve_settings, is_long
         )
 
         error = _error(local, limit, found.step, local.r - ignored)
@@ -312,10 +366,10 @@ def check_point(
         tolerated = passes_leniently & settings.lenient & ~fails
         error = xp.where(fails, xp.maximum(error, residual_error), error)
         change = local.r - ignored + local.curvature(active, 0 * error).rows(found.step)
-        violation_remains = _violation_remains(local, local.r - ignored, change) & settings.is_first
+        violation_remains = _violation_remains(local, local.r - ignored, change) & may_be_far
         too_long = ~seeks_curvature & ((~(error <= 1) & ~tolerated) | violation_remains)
         refactorise = (
-            ~seeks_curvature & ~found.finished & ~direct & can_factorise(active, xp.count(2**30))
+            ~seeks_curvature & ~found.finished & ~direct & can_factorise(active, most_cost)
         )
         # A tiny step that is k times its limit is still too long when shortened by k, so the line
         # search may shorten it that far.

@@ -108,7 +108,9 @@ def _is_newton_due(now: _Passes) -> Array:
     loop, progress = now.loop, now.loop.progress
     leads = now.newton_leads & ~progress.has_newton_step
     is_ready = ~loop.is_stale & (loop.outcome == RUNNING)
-    return is_ready & ((loop.counts.iterations >= now.newton_iteration) | leads)
+    # Two Newton steps must have a first-order step between them, to drop bounds from the active set.
+    has_waited = (loop.counts.iterations >= now.newton_iteration) & (loop.search.t == 1)
+    return is_ready & (has_waited | leads)
 
 
 def _may_go_on(now: _Passes) -> Array:
@@ -120,10 +122,15 @@ def _may_go_on(now: _Passes) -> Array:
     )
 
 
-_run_passes = compiled_loop(
-    lambda now: _may_go_on(now) & ~_is_newton_due(now),
-    lambda data, now: now._replace(loop=one_pass(*data, now.loop)),
-)
+def _may_pass(now: _Passes) -> Array:
+    return _may_go_on(now) & ~_is_newton_due(now)
+
+
+def _next_pass(data: tuple[Model, Tolerances], now: _Passes) -> _Passes:
+    return now._replace(loop=one_pass(*data, now.loop))
+
+
+_run_passes = compiled_loop(_may_pass, _next_pass)
 
 
 def _passes(state: State, limits: Limits, has_newton: bool) -> _Passes:

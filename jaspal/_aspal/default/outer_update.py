@@ -22,6 +22,7 @@ LAM_GROWTH = 10  # the factor by which λ grows if the prox term is what keeps w
 SLOW = 0.25
 NO_FALL = 0.9  # above this fraction c grows whatever that costs
 FAST = 0.05  # below this fraction c is larger than it need be
+SHRINKING = 0.5  # the factor for a c that is too large
 
 
 def begin(x: Array) -> Progress:
@@ -79,7 +80,7 @@ def _penalty_factor(loop: Loop) -> Array:
     is_too_large = (loop.outcome == AT_ROUNDING) | (~is_cheap & (left < FAST))
     shrinks = is_too_large & ~lags & (sizes.stationarity_error > 1) & (sizes.primal > 0)
     factor = xp.where(grows, xp.where(trials < MIN_TRIALS, 4, 2 * one), one)
-    return xp.where(loop.outcome == FAILED, 4, xp.where(shrinks, 0.5, factor))
+    return xp.where(loop.outcome == FAILED, 4, xp.where(shrinks, SHRINKING, factor))
 
 
 def apply(loop: Loop) -> Loop:

@@ -70,6 +70,7 @@ def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]
         # The prox maps x + step·s back to x if s is a subgradient, so the offset keeps the entries
         # that h holds in place, and leaves the move −t·d to the others.
         is_quasi_newton = (t > SHORTEST_QUASI_NEWTON) & (gain > 0) & (gain < np.inf)
+        is_quasi_newton &= ~loop.progress.by_newton  # only the active set is left to change
         step = xp.where(is_quasi_newton, t * _short_step(loop), step)
         offset = 0 if h.is_zero else step * (old.residual - old.gradient)
         forward = xp.where(is_quasi_newton, old.x - t * d + offset, forward)

@@ -84,7 +84,7 @@ def diagonal(H: Product, free: Array, x: Array) -> tuple[Array, Array]:
     spread eigenvalues that are clustered.
     """
     probed = hessians.EstimatedMagnitudes(lambda v: xp.where(free, H(xp.where(free, v, 0)), v))
-    end = ruiz.equilibrate(probed, xp.full_like(x, 1), units.EVEN_IF_NOISY)
+    end = ruiz.equilibrate(probed, xp.full_like(x, 1), units.even_if_noisy(len(x)))
     sizes, count = xp.positive_or_one(end.curvatures), xp.maximum(xp.like(free, x).sum(), 1)
     typical = xp.exp2(xp.where(free, xp.log2(sizes), 0).sum() / count)
     alike = (sizes < NOISE * typical) & (typical < NOISE * sizes)

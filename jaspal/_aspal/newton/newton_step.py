@@ -31,6 +31,7 @@ NEWTON_COST_RATIO = 5
 # The most trials without a measurable decrease; such trials may still change the active set.
 IDLE = 1000
 MIN_CHARGED_SIZE = 32  # a linear system costs at least as much as one with this many free variables
+FIRST_SHIFT = 1e-3  # the first inertia correction, as a fraction of the curvature
 PRODUCTS = 20  # the usual number of Hessian products in a matrix-free step
 # With only a diagonal preconditioner, conjugate gradients do no better than quasi-Newton steps
 # unless those need at least this many.
@@ -93,7 +94,7 @@ class Pacing(NamedTuple):
     leads: Array  # the last attempt succeeded, so the next subproblem begins with a Newton step
     follows: Array  # the last step changed the active set, and the next one follows at once
     backoff: Array  # the last wait after a failure, which the next failure doubles
-    shift: Array  # the last inertia correction that the Hessian needed
+    shift: Array  # the last inertia correction that the Hessian needed, divided by λ
     work: Array  # the cost of the attempts so far, beyond their iterations, in first-order steps
     idle: Array  # the trials of Newton steps since one lowered ψ by more than roundoff
     near_domain_boundary: Array  # ψ is undefined just beyond the iterates
@@ -151,7 +152,8 @@ def _on_free_variables(
     cost, direct, effort = plan.cost(count), count <= plan.capacity, state.trials + pacing.work
     if_leading = (cost <= 2 * plan.least_cost) | (cost <= effort)
     is_affordable = xp.where(pacing.leads, if_leading, NEWTON_COST_RATIO * cost <= effort)
-    first_shift = xp.maximum(pacing.shift / 10, xp.maximum(xp.eps(at.x) * state.L, 0.1))
+    first_shift = xp.where(pacing.shift > 0, steps.lam * pacing.shift / 10, FIRST_SHIFT * state.L)
+    first_shift = xp.maximum(first_shift, xp.maximum(xp.eps(at.x) * state.L, 0.1))
     along = Direction(xp.full_like(at.x, 0), 0 * first_shift, 0 * first_shift)
     if plan.solver is not None and not flow.is_known_true(~(is_affordable & direct)):
         along = plan.solver.using(
@@ -224,7 +226,7 @@ def attempt(
         leads=succeeded,
         follows=follows,
         backoff=xp.where(tried, backoff, pacing.backoff),
-        shift=xp.where(along.shift > 0, along.shift, pacing.shift),
+        shift=xp.where(along.shift > 0, along.shift / steps.lam, pacing.shift),
         work=pacing.work + xp.where(tried, cost - along.products, 0),
         idle=xp.where(succeeded, idle, xp.ZERO),
         near_domain_boundary=near_boundary,
