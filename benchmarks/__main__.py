@@ -12,6 +12,8 @@ COMMANDS = {
     "paper": "the paper's tables, by jaspal and by the paper's baselines",
     "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
     "workloads": "ordinary jobs, beside the usual tool for each",
+    "gradient-jobs": "large problems known through gradients, beside hand-written loops",
+    "terms": "each prox term, beside its hand-written twin",
     "batches": "batches of nonlinear programs with gradients, beside a loop of IPOPT",
     "horizons": "a sparse solve under jit: growth, gradient and warm starts",
     "layers": "batches with gradients, beside Moreau and qpax",

@@ -11,18 +11,17 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
+
+from jaspal._backend import placement
 
 
 @contextlib.contextmanager
 def as_on_a_gpu() -> Iterator[None]:
     """Compile the program that a GPU gets, with all members in step and batched factorisations."""
-    jax.clear_caches()
-    with mock.patch("jaspal._backend.xla.batches.on_one_cpu", lambda: False):
+    with placement.assumed("gpu"):
         yield
-    jax.clear_caches()
 
 
 def count(program: Any, *inputs: Any) -> tuple[int, int]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec, auto_axes
 
-from jaspal._backend import flow, tree, varying
+from jaspal._backend import flow, placement, tree, varying
 from jaspal._backend.tree import Tree
 from jaspal._backend.varying import NONE, Axes
 from jaspal._statement import Built, Statement
@@ -159,8 +159,12 @@ def _solve_built(run: Solver[R], x: Tree, built: Built, settings: Tree) -> R:
     return run(x, built, settings) if mesh is None else on_mesh(x, traces, settings)
 
 
-def solve(run: Solver[R], x: Tree, statement: Statement, settings: Tree) -> R:
-    """Compute `run(x, statement.built(x), settings)`, whatever meshes the arrays' types name."""
+def solve(solver: Solver[R], x: Tree, statement: Statement, settings: Tree) -> R:
+    """Compute `solver(x, statement.built(x), settings)`, whatever meshes the arrays' types name."""
+
+    def run(x: Tree, built: Built, settings: Tree) -> R:
+        with placement.of((x, built, settings)):
+            return solver(x, built, settings)
 
     def build_and_run(x: Tree, statement: Statement, settings: Tree) -> R:
         try:

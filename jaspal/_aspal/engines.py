@@ -23,6 +23,7 @@ from jaspal._backend.compiled import to_device
 from jaspal._core import host
 from jaspal._core.request import Request
 from jaspal._core.solution import Solution
+from jaspal._problem.objectives import QuadraticForm
 from jaspal._problem.problem import Problem
 
 
@@ -59,7 +60,7 @@ class Engine(NamedTuple):
     handover: Callable[[Request, Restart], Request] = restarts.handover
 
 
-_prepared = jax.jit(Problem.prepared)
+_prepared = jax.jit(QuadraticForm.prepared)
 
 
 class _Host:
@@ -68,7 +69,9 @@ class _Host:
     setting: Setting | None = None
 
     def first(self, request: Request, wait: Array) -> tuple[Request, Restart]:
-        self.on_device = _prepared(request.problem)
+        self.on_device = to_device(request.problem)
+        if isinstance(self.on_device.f, QuadraticForm):
+            self.on_device = self.on_device._replace(f=_prepared(self.on_device.f))
         request = host.views(request._replace(problem=self.on_device))
         return request, restarts.first(request, wait)
 

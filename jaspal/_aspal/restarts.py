@@ -13,6 +13,7 @@ method restarts:
   f.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from jaspal._aspal.stopping import Monitor, StopSettings
 from jaspal._aspal.tightening import Tightening
 from jaspal._aspal.variant import Start
 from jaspal._backend import flow, xp
+from jaspal._backend.xla import fusion
 from jaspal._core import failure, faults, solution
 from jaspal._core.request import UNLIMITED, Request
 from jaspal._core.solution import Counts, Solution, Steps
@@ -199,10 +201,13 @@ def end(request: Request, task: Task, run: Run, restart: Restart, max_products: 
             ~lenient,
             past.tiny_step_confirmed,
             untested,
+            past.checked_effort,
         )
         return second_order.check_point(model, tol, plan, point, settings)
 
-    report = flow.when(wanted, check, report)
+    report = flow.when(
+        wanted, functools.partial(fusion.fused, check) if xp.in_jax(wanted) else check, report
+    )
     new, outcome = tightening.review(
         past, event, point, report, effort, _rescales(model), task.stop_settings.least_decrease
     )

@@ -38,11 +38,12 @@ class Tightening(NamedTuple):
     restarts: Array
     # f has confirmed a step that was below the rounding error of the residual.
     tiny_step_confirmed: Array
+    checked_effort: Array  # the effort at the last check that moved the point
 
 
 def begin(x: Array) -> Tightening:
     inf = xp.like(np.inf, x)
-    return Tightening(xp.like(1, x), inf, inf, inf, xp.ZERO, NEVER, xp.ZERO, xp.NO)
+    return Tightening(xp.like(1, x), inf, inf, inf, xp.ZERO, NEVER, xp.ZERO, xp.NO, xp.ZERO)
 
 
 def is_lenient(past: Tightening, effort: Array) -> Array:
@@ -91,7 +92,7 @@ def review(
     margin = eps**0.5 * abs(point.value)
     saddle = checked & report.saddle & (point.value < old.saddle - margin)
     failed, moved = checked & ~report.close, event == Event.FEASIBLE_ELSEWHERE
-    stalled = (event == Cause.STALLED) & (rescales | (report.x != point.x).any())
+    stalled = (event == Cause.STALLED) & (rescales | report.moved)
     margin = xp.where(stalled, least_decrease * abs(point.value), margin)
     progress = _has_progressed(old, point, report, failed, margin)
     idle = xp.where(progress, xp.ZERO, old.idle + xp.count(failed | stalled | moved))
@@ -111,6 +112,9 @@ def review(
     value, limit = xp.fmin(old.value, point.value), xp.minimum(old.lenient_from, limit)
     restarts = old.restarts + 1
     tiny_step_confirmed = old.tiny_step_confirmed | report.tiny_step_confirmed
-    new = Tightening(factor, error, value, old.saddle, idle, limit, restarts, tiny_step_confirmed)
+    checked_effort = xp.where(failed & report.moved, effort, old.checked_effort)
+    new = Tightening(
+        factor, error, value, old.saddle, idle, limit, restarts, tiny_step_confirmed, checked_effort
+    )
     afresh = begin(point.x)._replace(saddle=point.value, restarts=restarts)
     return flow.choose(saddle, afresh, new), event

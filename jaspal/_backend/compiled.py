@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaspal._backend import host_calls, xp
+from jaspal._backend import flow, host_calls, placement, tree, xp
 from jaspal._backend.tree import Tree
-from jaspal._backend.xla import packing
+from jaspal._backend.xla import fusion, packing
 from jaspal._backend.xla.packing import Packing
 
 P = ParamSpec("P")
@@ -20,6 +20,9 @@ T = TypeVar("T")
 
 # The length of a vector from which allocating a call's results costs as much as an iteration.
 LARGE = 200_000
+# On a GPU the host waits for the device at each test of a loop's condition, but not in a loop of
+# fixed length. So this many steps share one test, and those after the end change nothing.
+STEPS_PER_TEST = 8
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
@@ -47,8 +50,20 @@ def compiled_loop(
     @functools.partial(host_calls.jit, static=0)
     def program(layout: Packing[T], data: D, packed: list[Array]) -> list[Array]:
         pack, unpack = layout.pack, layout.unpack
+
+        def step(packed: list[Array]) -> list[Array]:
+            return pack(body(data, unpack(packed)))
+
+        def goes_on(packed: list[Array]) -> Array:
+            return condition(unpack(packed))
+
+        def step_if_due(_: Array, packed: list[Array]) -> list[Array]:
+            return flow.choose(goes_on(packed), step(packed), packed)
+
+        if placement.is_cpu():
+            return lax.while_loop(goes_on, functools.partial(fusion.fused, step), packed)
         return lax.while_loop(
-            lambda c: condition(unpack(c)), lambda c: pack(body(data, unpack(c))), packed
+            goes_on, functools.partial(lax.fori_loop, 0, STEPS_PER_TEST, step_if_due), packed
         )
 
     def call(data: D, state: T) -> T:
@@ -66,7 +81,13 @@ def compiled_loop(
     return call
 
 
-@jax.jit
+_copied = jax.jit(lambda leaves: leaves)
+
+
 def to_device(x: T) -> T:
-    """`jax.device_put` in one transfer, which is several times faster for many small leaves."""
-    return x
+    """`jax.device_put`, with one transfer for all the small leaves, which is several times faster."""
+    leaves, structure = tree.flatten(x)
+    small = iter(_copied([v for v in leaves if np.size(v) < xp.SMALL]))
+    return structure.unflatten(
+        [next(small) if np.size(v) < xp.SMALL else jax.device_put(v) for v in leaves]
+    )

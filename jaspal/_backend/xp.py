@@ -19,6 +19,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaspal._backend import blas
 
 SMALL = 4096  # up to this many entries the launch of a kernel costs more than its arithmetic
+MAX_CONSTANT_SIZE = 1024  # a program holds a pseudorandom vector up to this size as a constant
 
 
 # The common types of host values. Testing the exact type is faster than `isinstance`.
@@ -314,6 +315,20 @@ def pseudorandom(x: Array, seed: ArrayLike = 0) -> Array:
     An integer hash of each position stands in for `jax.random`, which takes longer to
     compile than a small problem takes to solve.
     """
+    if not in_jax(seed) and (not in_jax(x) or len(x) <= MAX_CONSTANT_SIZE):
+        known = _known_pseudorandom(len(x), x.dtype, int(seed))  # type: ignore[arg-type]
+        return jnp.asarray(known) if in_jax(x) else known
+    return _hashed(x, seed)
+
+
+@functools.lru_cache(maxsize=16)
+def _known_pseudorandom(size: int, dtype: DTypeLike, seed: int) -> Array:
+    entries: Any = _hashed(cast(np.zeros(size), dtype), seed)
+    entries.flags.writeable = False
+    return entries
+
+
+def _hashed(x: Array, seed: ArrayLike) -> Array:
     zeros = isnan(x).astype(np.uint32)  # derived from x, so the result is sharded like x
     k = (zeros + cast(seed, np.uint32) * np.uint32(7919) + np.uint32(1)) * np.uint32(0x9E3779B9)
     k = k + positions(x).astype(np.uint32)

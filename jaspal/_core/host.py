@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaspal._backend import xp
+from jaspal._backend import placement, xp
 from jaspal._backend.compiled import to_device
 from jaspal._core.request import UNLIMITED, Request
 from jaspal._core.solution import Solution
@@ -41,12 +41,12 @@ LARGE_SLICE_STEPS = 20
 
 
 def runs_in_numpy(request: Request) -> bool:
-    """Whether the solve should run in NumPy. The data must all be on the first CPU device."""
+    """Whether the solve should run in NumPy. The data must all be on the default CPU device."""
     arrays = (leaf for leaf in jax.tree.leaves(request) if isinstance(leaf, Array))
-    devices = {jax.local_devices()[0]}.union(*(leaf.devices() for leaf in arrays))
+    devices = {placement.device_of(())}.union(*(leaf.devices() for leaf in arrays))
     f, h, A, *_ = request.problem
     is_sparse = isinstance(f, QuadraticForm) and isinstance(f.Q, Sparse)
-    is_local = len(devices) == 1 and jax.default_backend() == "cpu"
+    is_local = len(devices) == 1 and placement.is_cpu()
     return is_local and (sum(A.shape) <= ENTRIES or is_sparse or h.has_large_spectral_term)
 
 

@@ -86,7 +86,7 @@ def _variable_scales(problem: Problem, at: Local) -> Array:
     """
     solver_scales = scaling.choose(problem, at, densely=False).to_user(jnp.ones_like(at.x))
     equilibrated = ruiz.equilibrate(
-        at.hessian.magnitudes(), solver_scales, units.EVEN_IF_NOISY
+        at.hessian.magnitudes(), solver_scales, units.even_if_noisy(len(at.x))
     ).after
     most = abs(at.x) / xp.positive_or_one(NEGLIGIBLE * xp.largest(at.x / equilibrated))
     return problem.h.equalise_within_terms(jnp.clip(most, solver_scales, equilibrated), jnp.min)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaspal._backend import placement
 from jaspal._backend.blas import Host
 from jaspal._linalg.tiling import Tiling, within
 
@@ -34,7 +35,7 @@ class Schedule(NamedTuple):
 
 def _overheads() -> tuple[float, float]:
     """The overhead of one round of a factorisation, and of a solve, in nanoseconds of CPU work."""
-    if jax.default_backend() != "cpu":
+    if not placement.is_cpu():
         return 2e6, 2e5
     # From this version XLA compiles a loop of small kernels as one function.
     return (400, 40) if jax.__version_info__ >= (0, 12) else (1800, 150)

@@ -1,10 +1,9 @@
 """Dense linear algebra for traced programs, written to be fast on a batch of small matrices."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal._backend import xp
+from jaspal._backend import placement, xp
 
 MAX_TINY_SIZE = 16  # up to this many variables, a call of LAPACK costs more than the arithmetic
 # The outer products of all the rows are formed only if they have at most this many entries.
@@ -13,7 +12,7 @@ MAX_OUTER_ENTRIES = 300_000
 
 def is_tiny(H: Array) -> bool:
     """Whether `inverse_factor` should replace LAPACK: for a tiny JAX matrix on a CPU."""
-    return xp.in_jax(H) and len(H) <= MAX_TINY_SIZE and jax.default_backend() == "cpu"
+    return xp.in_jax(H) and len(H) <= MAX_TINY_SIZE and placement.is_cpu()
 
 
 def inverse_factor(H: Array) -> Array:

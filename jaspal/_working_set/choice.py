@@ -1,7 +1,6 @@
 """Whether the working-set method is worthwhile for a problem, and how large a set may be."""
 
-from jaspal._backend import tree
-from jaspal._backend.xla import batches
+from jaspal._backend import placement, tree
 from jaspal._core.options import Options
 from jaspal._problem import intervals, scaling
 from jaspal._problem.objectives import QuadraticForm
@@ -57,6 +56,6 @@ def working_size(problem: Problem, options: Options, on_host: bool) -> int:
 
 def working(problem: Problem, options: Options, on_host: bool) -> Working | None:
     """The working-set plan, or None if the size or the form of the problem does not suit it."""
-    max_size = working_size(problem, options, on_host) if on_host or batches.on_one_cpu() else 0
+    max_size = working_size(problem, options, on_host) if on_host or placement.is_one_cpu() else 0
     found = columns.of(problem.f, problem.variables, on_host) if max_size else None
     return None if found is None else Working(found, max_size)

@@ -1,25 +1,15 @@
 """The l1 ball, the Euclidean ball and the second-order cone."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaspal._backend import xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
 from jaspal._backend.xp import like
+from jaspal.prox._norms import safe_norm
 from jaspal.prox._simplex import project_simplex
 from jaspal.prox._term import Carry, Cone, Rule, Set
-
-
-def safe_norm(x: Array, axis: int | None = None) -> Array:
-    """The Euclidean norm along `axis`, which is kept with length 1.
-
-    The entries are scaled so that their squares cannot overflow, and the derivative at 0 is 0.
-    """
-    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0))
-    zero = largest == 0
-    squares = jnp.sum((x / jnp.where(zero, 1, largest)) ** 2, axis, keepdims=True)
-    return largest * jnp.sqrt(jnp.where(zero, 1, squares))
 
 
 class _Ball(Set):
@@ -68,7 +58,7 @@ class L2Ball(_Ball):
 
     def _project(self, x: Array) -> Array:
         radius, center = like(self.radius, x), like(self.center, x)
-        length = safe_norm(x - center)
+        length = safe_norm(x - center, None)
         inside = length <= radius
         factor = jnp.where(inside, 1, radius) / jnp.where(inside, 1, length)
         return jnp.where(inside, x, center + factor * (x - center))

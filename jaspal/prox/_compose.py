@@ -245,7 +245,7 @@ class Stack(tree.Node):
         If every term is a cone or separable, J is exact. The map is then exactly linear, which a
         factorisation requires.
 
-        For a large spectral term, J comes from one matrix decomposition, since a finite difference
+        For a costly spectral term, J comes from one matrix decomposition, since a finite difference
         would need a new decomposition for each v.
 
         Otherwise Jv is a forward difference. This needs only the prox, which every term has, and
@@ -253,10 +253,10 @@ class Stack(tree.Node):
         """
         if self.is_conic:
             return jax.tree_util.Partial(_conic_normal, self, _slopes(self, step, at))
-        if self.has_large_spectral_term:
+        if any(map(_has_jacobian, self.terms, self.layouts)):
             pairs = zip(self.terms, self.layouts, strict=True)
             rest = Stack(
-                [Everything() if _decomposes(*p) else p[0] for p in pairs], [*self.layouts]
+                [Everything() if _has_jacobian(*p) else p[0] for p in pairs], [*self.layouts]
             )
             spectral = functools.partial(_spectral_normal, self, _linearise(self, step, at))
             if rest.is_zero:
@@ -282,16 +282,23 @@ def _decomposes(term: Term, layout: Layout) -> bool:
     return isinstance(term, LowRank) and bool(block_widths(min(layout.shapes[0])))
 
 
+def _has_jacobian(term: Term, layout: Layout) -> bool:
+    """Whether the term is spectral, and too costly to differentiate by finite differences."""
+    return isinstance(term, LowRank) and term._is_costly(layout.abstract())
+
+
 @compiled
 def _linearise(h: Stack, step: Array, x: Array) -> list[SpectralJacobian | None]:
-    """The Jacobian of the prox at x for each large spectral term, and None for the other terms."""
+    """The Jacobian of the prox at x for each costly spectral term, and None for the other terms."""
     inputs = zip(h._parts(x), h._steps(step), h.layouts, strict=True)
-    return [t._linearise(x, a) if _decomposes(t, layout) else None for (t, x), a, layout in inputs]
+    return [
+        t._linearise(x, a) if _has_jacobian(t, layout) else None for (t, x), a, layout in inputs
+    ]
 
 
 @compiled
 def _spectral_normal(h: Stack, jacobians: list[SpectralJacobian | None], v: Array) -> Array:
-    """(I − J)v on the slices of the large spectral terms, and 0 elsewhere."""
+    """(I − J)v on the slices of the costly spectral terms, and 0 elsewhere."""
     pairs = zip(h._parts(v), jacobians, strict=True)
     zeros = functools.partial(jax.tree.map, jax.numpy.zeros_like)
     return h._join([zeros(v) if J is None else v - t._derivative(J, v) for (t, v), J in pairs])

@@ -16,7 +16,7 @@ from jaspal._backend import xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
 from jaspal._backend.xp import like
-from jaspal.prox._balls import safe_norm
+from jaspal.prox._norms import safe_norm
 from jaspal.prox._roots import root
 from jaspal.prox._term import Carry, Cone, Rule
 

@@ -8,7 +8,7 @@ from jaspal._backend import xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
 from jaspal._backend.xp import like
-from jaspal.prox._balls import safe_norm
+from jaspal.prox._norms import safe_norm
 from jaspal.prox._simplex import reduced_shape
 from jaspal.prox._term import Penalty, floating
 
@@ -21,6 +21,12 @@ def finite_weight(weight: Array) -> Array:
 def domain_indicator(weight: Array, x: Array) -> Array:
     """∞ if an entry of infinite weight is not 0, and otherwise 0."""
     return like(xp.where(((weight == jnp.inf) & (x != 0)).any(), jnp.inf, 0), x)
+
+
+def _weighted_sum(weight: Array, sizes: Array) -> Array:
+    """Σ weight·size for nonnegative sizes, where an infinite weight times 0 is 0."""
+    outside = (weight == jnp.inf) & (sizes != 0)
+    return jnp.where(outside, jnp.inf, finite_weight(weight) * sizes).sum()
 
 
 class L1(Penalty):
@@ -39,7 +45,7 @@ class L1(Penalty):
 
     def __call__(self, x: Tree) -> Array:
         x = floating(x)
-        return self._value(x) + domain_indicator(self._weights(x), x)
+        return _weighted_sum(self._weights(x), jnp.where(x == 0, 0, abs(x)))
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
         """Soft thresholding: sign(x)·max(|x| − step·weight, 0)."""
@@ -103,7 +109,7 @@ class GroupL1(Penalty):
 
     def __call__(self, x: Tree) -> Array:
         x = floating(x)
-        return self._value(x) + domain_indicator(self._weights(x), x)
+        return _weighted_sum(self._weights(x), safe_norm(x, self.axis))
 
     def _project(self, x: Array) -> Array:
         return jnp.where(self._weights(x) == jnp.inf, 0, x)
@@ -113,7 +119,12 @@ class GroupL1(Penalty):
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
         """Soft thresholding of each group: x_g·max(1 − step·weight_g/‖x_g‖, 0)."""
-        x = floating(x)
-        threshold, length = like(step, x) * finite_weight(self._weights(x)), safe_norm(x, self.axis)
-        shrunk = x * (1 - threshold / jnp.where(length > 0, length, 1))
-        return self._project(jnp.where((length <= threshold) & (threshold > 0), 0, shrunk))
+        return self._prox_value(floating(x), step)[0]
+
+    def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
+        weights, length = self._weights(x), safe_norm(x, self.axis)
+        threshold = like(step, x) * finite_weight(weights)
+        vanishes = ((length <= threshold) & (threshold > 0)) | (weights == jnp.inf)
+        factor = jnp.where(vanishes, 0, 1 - threshold / jnp.where(length > 0, length, 1))
+        value = jnp.sum(finite_weight(weights) * factor * length)
+        return jnp.where(vanishes, 0, x * factor), value

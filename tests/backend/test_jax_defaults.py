@@ -15,7 +15,8 @@ import jaspal
 from benchmarks import edges
 from benchmarks.problems.edges import SINGLE
 from jaspal import Status, prox
-from jaspal._backend.xla import batches, switches
+from jaspal._backend import placement
+from jaspal._backend.xla import switches
 
 pytestmark = pytest.mark.jax_defaults
 close = np.testing.assert_allclose
@@ -24,7 +25,7 @@ MEMBERS = 70  # more than one group, and no multiple of a group's size
 
 
 def test_jax_is_as_a_user_finds_it():
-    assert batches.on_one_cpu()
+    assert placement.is_one_cpu()
     assert jnp.zeros(1).dtype == np.float32
     assert jax.config.jax_numpy_dtype_promotion == "standard"
     assert "optimization_level" not in os.environ.get("XLA_FLAGS", "")

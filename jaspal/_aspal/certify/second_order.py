@@ -74,6 +74,7 @@ class CheckSettings(NamedTuple):
     trust_tiny_steps: Array = xp.NO
     # No point has failed the check yet, so the penalty parameter may still be too small.
     is_first: Array = xp.NO
+    checked_effort: Array = xp.ZERO  # the effort at the last check, whose Newton step was taken
 
 
 class Report(NamedTuple):
@@ -83,7 +84,8 @@ class Report(NamedTuple):
     error: Array  # the Newton step divided by its limit
     saddle: Array  # f decreases along a direction of negative curvature
     tiny_step_confirmed: Array  # an evaluation of f has confirmed a tiny step
-    x: Array  # a better point if one was found, or else the point that was checked
+    moved: Array  # a better point was found
+    x: Array  # that point, or else the point that was checked
     p: Array  # the multipliers for x
     products: Array  # the number of Hessian products used
     cut_short: Array  # the limit `CheckSettings.max_products` ended a linear solve early
@@ -197,7 +199,8 @@ def _is_polyhedral_qp(local: LocalModel) -> bool:
 def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) -> Array:
     """The number of Hessian products for one linear solve.
 
-    STEP may cost a quarter as much as the solve so far, or half for a QP, and CURVATURE a twentieth.
+    CURVATURE may cost a twentieth of the solve so far. STEP may cost half of it for a QP, and
+    otherwise a quarter of the work since the last Newton step of a check.
     """
     n, h = len(local.z), local.model.problem.h
     # `share` is the cost of one Hessian product, in first-order steps.
@@ -205,8 +208,9 @@ def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) 
     share = max(share, 4) if eigenbasis.is_worthwhile(local.model.problem) else share
     least = 2 * n + 10 if n <= FEW_VARIABLES else 24 // share
     for_curvature = xp.maximum(settings.effort // (20 * share), least)
-    part = 2 if _is_polyhedral_qp(local) else 4
-    for_step = xp.maximum(settings.effort // (part * share), 4 * least)
+    unchecked = xp.maximum(settings.effort - settings.checked_effort, settings.effort >> 2)
+    for_step = settings.effort // 2 if _is_polyhedral_qp(local) else unchecked // (4 * share)
+    for_step = xp.maximum(for_step, 4 * least)
     return xp.minimum(xp.where(seeks_curvature, for_curvature, for_step), min(20 * n + 100, 2**30))
 
 
@@ -286,12 +290,17 @@ def _next_active_set(
     seeks_curvature: Array,
 ) -> ActiveSet:
     """The active set as corrected by the direction just found, and by its multipliers p."""
-    return flow.choose(
+
+    def after_step() -> ActiveSet:
+        dropped = active_sets.drop_wrong_signs(local, active, found.step, p)
+        return active_sets.add_blocking(local, dropped, found.last / SHORTEST)
+
+    if flow.is_known_true(seeks_curvature & (found.last_decrease < 0)):
+        return active
+    return flow.cheap_cond(
         seeks_curvature,
-        active_sets.add_violated(local, active, weak_sides, found.last),
-        active_sets.add_blocking(
-            local, active_sets.drop_wrong_signs(local, active, found.step, p), found.last / SHORTEST
-        ),
+        lambda: active_sets.add_violated(local, active, weak_sides, found.last),
+        after_step,
     )
 
 
@@ -404,6 +413,7 @@ def check_point(
             ),
             saddle=seeks_curvature & moved,
             tiny_step_confirmed=moved & line.is_tiny,
+            moved=moved,
             x=y,
             p=xp.where(too_long & (t == 1), p, local.p),
             products=old.products + found.products,
@@ -429,5 +439,5 @@ def check_point(
 def passed(point: Candidate) -> Report:
     """The report for a point that passes, or that needs no check."""
     return Report(
-        xp.YES, xp.like(0, point.x), xp.NO, xp.NO, point.x, point.multipliers, xp.ZERO, xp.NO
+        xp.YES, xp.like(0, point.x), xp.NO, xp.NO, xp.NO, point.x, point.multipliers, xp.ZERO, xp.NO
     )

@@ -142,8 +142,9 @@ def evaluate(model: Model, tol: Tolerances, loop: Loop) -> Trial:
         y = residual - old.residual
     y = y if h.is_zero else xp.where(s != 0, y, 0)
     u = gradient + model.subgradient(x, -gradient) if h.polyhedral else residual
-    w = u - of_prox_term
     on_free = xp.where(h.free(in_user_units), f_gradient, 0) if h.separable else f_gradient
+    residual, y, u, on_free = xp.together(residual, y, u, on_free)
+    w = u - of_prox_term
     vectors = residual, u, move, x, in_user_units, w, scaling.from_user(w), on_free
     *squares, ss, sy, yy, support = xp.in_one_pass(
         [], [*(v * v for v in (*vectors, s)), s * y, y * y, (residual - gradient) * x]

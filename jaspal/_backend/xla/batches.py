@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaspal._backend import flow, tree, xp
+from jaspal._backend import flow, placement, tree, xp
 from jaspal._backend.tree import Tree
 from jaspal._backend.xla import fusion, switches
 
@@ -25,12 +25,8 @@ U = TypeVar("U")
 GROUP_ENTRIES = 8000
 
 
-def on_one_cpu() -> bool:
-    return [device.platform for device in jax.devices()] == ["cpu"]
-
-
 def _makes_groups() -> bool:
-    return on_one_cpu() and "grouping" not in switches.DISABLED
+    return placement.is_one_cpu() and "grouping" not in switches.DISABLED
 
 
 def width_for(n: int) -> int:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend import core
 from numpy.typing import NDArray
 
-from jaspal._backend import jaxprs, tree
+from jaspal._backend import jaxprs, placement, tree
 from jaspal._backend.tree import Tree
 from jaspal._backend.xla import operations, switches
 from jaspal._backend.xla.operations import REDUCTIONS, RESULTS, SLOW, Operation, Reduction
@@ -148,7 +148,7 @@ def _by_precision(ops: list[Operation]) -> list[list[Operation]]:
 def fused(function: Callable[..., T], *inputs: Tree) -> T:
     """`function(*inputs)` with its small operations fused. It must not be differentiated."""
     # The compilers of other devices form such kernels themselves.
-    if jax.default_backend() != "cpu" or "fusion" in switches.DISABLED:
+    if not placement.is_cpu() or "fusion" in switches.DISABLED:
         return function(*inputs)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     values, ops, viewed = jax.tree.leaves(inputs), list[Operation](), dict[int, Array]()
