@@ -10,8 +10,8 @@ import pytest
 import jaspal
 from benchmarks.problems import quadratic
 from jaspal import prox
-from jaspal._aspal import adap_fista, engines, iteration, subproblem
-from jaspal._aspal import fista as restarted
+from jaspal._aspal import engines, iteration, subproblem
+from jaspal._aspal.paper import adap_fista
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def accepted_steps(monkeypatch, general_path):
 
 
 def assert_valid_steps(instance, scaling, steps, sigma):
-    reference, (rho, _) = instance.reference, instance.limits()
+    reference = instance.reference
     A, b = reference.A, reference.lower
     W = np.eye(len(b)) if scaling.whitener is None else np.asarray(scaling.whitener)
     d = 1.0 if scaling.scale is None else np.asarray(scaling.scale)
@@ -51,8 +51,7 @@ def assert_valid_steps(instance, scaling, steps, sigma):
         np.testing.assert_allclose(after.centre.p, before.centre.p + c * W @ (A @ x - b), atol=1e-8)
         s = w - reference.f(x)[1] - A.T @ after.centre.p
         np.testing.assert_allclose(reference.prox(x + s, 1), x, atol=1e-7)  # the inclusion
-        stationary = sigma > adap_fista.SIGMA and np.linalg.norm(w) <= rho
-        assert np.linalg.norm(u) <= sigma * move * (1 + 1e-9) or stationary
+        assert np.linalg.norm(u) <= sigma * move * (1 + 1e-9)
         fall = lam * (lagrangian(z) - lagrangian(y)) - move**2 / 2
         assert fall >= u @ (z - y) - 1e-11 * lam * abs(lagrangian(z))
 
@@ -70,12 +69,6 @@ def test_invariants_of_the_papers_method(seed, accepted_steps):
     assert all(length >= 2 for _, length in cycles[:-1])
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_default_steps_pass_the_same_tests(seed, accepted_steps):
-    instance = quadratic.box_qp(seed, 2, 10, 100, 1e-5, n=40)
-    assert_valid_steps(instance, *accepted_steps(instance, jaspal.Options()), restarted.SIGMA)
-
-
 @jax.jit
 def fista(curvatures, linear):
     def smooth(x):
@@ -86,7 +79,7 @@ def fista(curvatures, linear):
     def clip(v, step, carry):
         return jnp.clip(v, -50, 50), zero, carry
 
-    first = adap_fista.SOLVER.begin(subproblem.Point(z, zero, zero, linear, linear), zero + 1)
+    first = adap_fista.begin(subproblem.Point(z, zero, zero, linear, linear), zero + 1)
     return jax.lax.while_loop(
         lambda s: (s.outcome == subproblem.RUNNING) & (s.trials < 10**5),
         lambda s: adap_fista.step(subproblem.Subproblem(smooth, clip, z, 0.1), s),
@@ -115,11 +108,10 @@ class Counting(prox.L2Ball):
         return *self._prox_value(x, step), (carry[0] + 1,)
 
 
-@pytest.mark.parametrize("options", [jaspal.Options(), jaspal.Options.paper()], ids=repr)
-def test_a_prox_keeps_its_carry_across_trials_and_subproblems(options, accepted_steps):
+def test_a_prox_keeps_its_carry_across_trials_and_subproblems(accepted_steps):
     instance = quadratic.box_qp(0, 2, 10, 100, 1e-3, n=40)
     instance.arguments["h"] = Counting(100)
-    steps = accepted_steps(instance, options)[1]
+    steps = accepted_steps(instance, jaspal.Options.paper())[1]
     assert len(steps) > 2
     assert [after.inner.carry for _, after in steps] == [
         ((s.counts.iterations,),) for _, s in steps

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaspal._backend import placement
 from jaspal._backend import xp
 from jaspal._backend.compiled import compiled_loop
 from jaspal._backend.xla import batches, switches
@@ -36,7 +37,7 @@ def in_a_compiled_loop(x):
     [("fusion", in_a_batch), ("grouping", in_a_batch), ("packing", in_a_compiled_loop)],
 )
 def test_a_switch_changes_the_program_and_not_the_result(monkeypatch, name, count):
-    monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
+    monkeypatch.setattr(placement, "is_one_cpu", lambda: True)
     starts, programs = np.array([1.0, 6, 7, 27]), []
     for disabled in ({name}, set()):
         monkeypatch.setattr(switches, "DISABLED", disabled)

@@ -12,7 +12,8 @@ import pytest
 import jaspal
 from benchmarks import statuses
 from jaspal import Status, prox
-from jaspal._aspal import candidate, inner_solve
+from jaspal._aspal import candidate
+from jaspal._aspal.paper import outer
 from jaspal._backend import compiled
 from tests.qp import planted, tiny
 
@@ -171,7 +172,7 @@ def test_ctrl_c_carries_the_solution():
 
 def test_ctrl_c_abandons_a_long_slice_and_runs_nothing_behind_it(monkeypatch):
     monkeypatch.setattr(compiled, "LARGE", 10)
-    descend, calls = inner_solve._descend, []
+    descend, calls = outer._minimise, []
 
     def interrupted(*given):
         calls.append(descend(*given))
@@ -180,7 +181,7 @@ def test_ctrl_c_abandons_a_long_slice_and_runs_nothing_behind_it(monkeypatch):
             raise KeyboardInterrupt
         return calls[-1]
 
-    monkeypatch.setattr(inner_solve, "_descend", interrupted)
+    monkeypatch.setattr(outer, "_minimise", interrupted)
     d = np.logspace(-4, 0, 50)
     with pytest.raises(jaspal.Interrupted) as caught:
         jaspal.solve(jaspal.Quadratic(np.diag(d), -d), 0 * d, options=jaspal.Options.paper())

@@ -13,6 +13,7 @@ import jaspal
 from benchmarks import batches as benchmark
 from benchmarks import statuses
 from benchmarks.problems.batches import arm
+from jaspal._backend import placement
 from jaspal import Constraint, Status, prox
 from jaspal._backend.xla import batches, fusion
 from jaspal._linalg import small
@@ -155,7 +156,7 @@ def test_a_sparse_call_is_compiled_too_unless_its_time_limit_is_short(monkeypatc
 
 @pytest.mark.slow
 def test_a_batch_of_arms_against_numpy(monkeypatch):
-    monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
+    monkeypatch.setattr(placement, "is_one_cpu", lambda: True)
     family, w = arm(np.random.default_rng(0), 70), np.arange(7.0)
     gradients, (x, solved, _) = benchmark.compile_step(family, w)(family.p)
     assert solved.all() and np.isfinite(benchmark.values(family, np.asarray(x))).all()

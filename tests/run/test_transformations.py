@@ -11,7 +11,7 @@ import pytest
 import jaspal
 from jaspal import Status, prox
 from jaspal._aspal import engines, traced
-from jaspal._backend.xla import batches
+from jaspal._backend import placement
 from jaspal._core import host
 from jaspal._interior import plain as interior
 from tests.qp import planted
@@ -61,7 +61,7 @@ def test_vmap_over_everything_equals_lone_solves(compilations):
 @pytest.mark.slow
 @pytest.mark.parametrize("newton", [True, False])
 def test_a_batch_in_turn_nests_and_differentiates(monkeypatch, compilations, newton):
-    monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
+    monkeypatch.setattr(placement, "is_one_cpu", lambda: True)
     n = traced.FEW_VARIABLES + 1
 
     def total(a, b):

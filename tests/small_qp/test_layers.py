@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose as close
 
 import jaspal
 from benchmarks.problems.layer import generate
+from jaspal._backend import placement
 from jaspal import Status, prox
 from jaspal._backend.xla import batches
 from jaspal._tracing import closure
@@ -15,7 +16,7 @@ from jaspal._tracing import closure
 
 @pytest.fixture
 def one_cpu(monkeypatch):
-    monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
+    monkeypatch.setattr(placement, "is_one_cpu", lambda: True)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose as close
 
 import jaspal
+from jaspal._backend import placement
 from jaspal import Quadratic, Status, prox
 from jaspal._backend.xla import batches
 from jaspal._working_set import choice, rounds
@@ -18,7 +19,7 @@ N, M = 600, 80
 def _small_sets(monkeypatch):
     monkeypatch.setattr(choice, "MIN_GRADIENT_COST", 10_000)
     monkeypatch.setattr(rounds, "FIRST", 32)
-    monkeypatch.setattr(batches, "on_one_cpu", lambda: True)
+    monkeypatch.setattr(placement, "is_one_cpu", lambda: True)
 
 
 @pytest.fixture

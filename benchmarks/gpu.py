@@ -1,0 +1,58 @@
+"""The `gradient-jobs` at a GPU's sizes, printed as a table for the manual.
+
+Without a GPU a few jobs run small, on the branches that a GPU would take. That shows that the
+command works, and measures nothing.
+"""
+
+import argparse
+import contextlib
+import time
+from typing import Any
+
+from benchmarks import gradient_jobs, report
+from benchmarks.problems.gradient_jobs import JOBS
+from jaspal._backend import placement
+
+GPU_SCALE, SMALL_SCALE = 16, 0.05
+WITHOUT_GPU = "robust-sparse-recovery", "deblurring", "ordered-eigenvectors"
+JOB_SECONDS = 40  # jaspal's time limit, which includes compilation
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--job", choices=JOBS, action="append")
+    parser.add_argument("--scale", type=float, help="a factor for the size of each job")
+    parser.add_argument(
+        "--minutes", type=float, default=6.5, help="no job starts later; 0 for no limit"
+    )
+
+
+def table(records: list[dict[str, Any]]) -> str:
+    lines = ["| Job | Variables | Result | jaspal | Compile | Peer | Ratio |", "|---" * 7 + "|"]
+    for r in records:
+        result = "right" if r["right"] else f"`{r['status']}`, gap {r['gap']:.0e}"
+        times = f"{r['seconds']:.3g} s | {r['compile_seconds']:.0f} s | {r['peer_seconds']:.3g} s"
+        lines.append(f"| {r['job']} | {r['variables']:,} | {result} | {times} | {r['ratio']:.2g} |")
+    return "\n".join(lines)
+
+
+def run(options: argparse.Namespace) -> None:
+    has_gpu, records = not placement.is_cpu(), []
+    names = options.job or (list(JOBS) if has_gpu else WITHOUT_GPU)
+    scale = options.scale or (GPU_SCALE if has_gpu else SMALL_SCALE)
+    deadline = time.perf_counter() + 60 * (options.minutes or float("inf"))
+    with contextlib.nullcontext() if has_gpu else placement.assumed("gpu"):
+        for name in names:
+            if time.perf_counter() > deadline:
+                report.say(f"{name} was not run, for lack of time: use --job {name}")
+                continue
+            records.append(gradient_jobs.race(name, 0, scale, JOB_SECONDS))
+            report.note(f"{name}: {records[-1]['status']}")
+    report.say(f"\n{table(records)}\n")
+    report.show(gradient_jobs.summary(records))
+    if not has_gpu:
+        report.say(
+            "No GPU was found. These jobs ran small on the CPU, along the branches that a GPU "
+            "takes, so their times say nothing about either device."
+        )
+    if not all(record["right"] for record in records):
+        raise SystemExit(1)
