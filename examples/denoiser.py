@@ -32,7 +32,9 @@ def discs(rng: np.random.Generator, side: int) -> Array:
 def denoise(rule: Array, noisy: Array, last: jaspal.Solution | None = None) -> jaspal.Solution:
     """`rule` holds the logarithm of the weight on a flat patch, and how fast edges lower it."""
     steps = differences(noisy)
-    edges = jnp.linalg.norm(steps + jnp.roll(steps, 1, (0, 1)) + jnp.roll(steps, -1, (0, 1)), axis=-1)
+    edges = jnp.linalg.norm(
+        steps + jnp.roll(steps, 1, (0, 1)) + jnp.roll(steps, -1, (0, 1)), axis=-1
+    )
     variation = jaspal.Penalty(differences, prox.GroupL1(jnp.exp(rule[0] - rule[1] * edges)))
     return jaspal.solve(
         lambda x: jnp.sum((x - noisy) ** 2) / 2, noisy, penalties=variation, warm_start=last

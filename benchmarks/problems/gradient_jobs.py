@@ -5,6 +5,7 @@ judge. `scale` multiplies the size of a job.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ def fair_network(rng: Generator, scale: float) -> Job:
     signal = X[:, 0] + X[:, 1] * X[:, 2] + np.sin(2 * X[:, 3]) + rng.normal(size=samples) / 2
     labels = np.where(signal > 0.5, 1.0, 0.0)
     contrast = np.where(in_group, 1 / in_group.sum(), -1 / (~in_group).sum())
-    shapes = zip(widths, widths[1:], strict=False)
+    shapes = itertools.pairwise(widths)
     start = [(rng.normal(size=shape) / shape[0] ** 0.5, np.zeros(shape[1])) for shape in shapes]
 
     def scores(xp: Any, layers: Any) -> Any:
@@ -64,7 +65,9 @@ def fair_network(rng: Generator, scale: float) -> Job:
     gap, gap_in_numpy = _both(lambda xp, layers: contrast @ xp.tanh(scores(xp, layers) / 2) / 2)
     keywords = {"constraints": Constraint(gap, prox.Box(-0.02, 0.02)), "tol": 1e-4}
     peers = loops.lbfgsb(f, start, rows=loops.Rows(gap, -0.02, 0.02, 10.0), tol=1e-4)
-    return Job(f, start, keywords, peers, objective, 0.03, lambda w: (abs(gap_in_numpy(w)) - 0.02) / 10)
+    return Job(
+        f, start, keywords, peers, objective, 0.03, lambda w: (abs(gap_in_numpy(w)) - 0.02) / 10
+    )
 
 
 def phase_retrieval(rng: Generator, scale: float) -> Job:
@@ -122,7 +125,9 @@ def robust_sparse_recovery(rng: Generator, scale: float) -> Job:
     measured = measure(np, truth) + rng.standard_t(2, n // 4) / 50
     f, loss = _both(lambda xp, x: xp.log1p(4 * (measure(xp, x) - measured) ** 2).sum() / 8)
     peers = loops.accelerated(f, lambda x, t: _soft_threshold(x, 0.03 * t), jnp.zeros(n), [1, 1.3])
-    return Job(f, np.zeros(n), {"h": prox.L1(0.03)}, peers, lambda x: loss(x) + 0.03 * abs(x).sum(), 1e-4)
+    return Job(
+        f, np.zeros(n), {"h": prox.L1(0.03)}, peers, lambda x: loss(x) + 0.03 * abs(x).sum(), 1e-4
+    )
 
 
 def picture(rng: Generator, side: int) -> Any:
@@ -185,7 +190,9 @@ def factored_max_cut(rng: Generator, scale: float) -> Job:
     """The max-cut relaxation in the factors of Burer and Monteiro, with unit rows as constraints."""
     f, start = _relaxed_cut(rng, _sized(2000, scale), 16)
     peers = loops.lbfgsb(f, start, rows=loops.Rows(_squared_lengths, 1, 1, 1.0))
-    return Job(f, start, {"constraints": Constraint(_squared_lengths, 1.0)}, peers, f, 1e-5, _off_spheres)
+    return Job(
+        f, start, {"constraints": Constraint(_squared_lengths, 1.0)}, peers, f, 1e-5, _off_spheres
+    )
 
 
 def max_cut_on_spheres(rng: Generator, scale: float) -> Job:
@@ -269,7 +276,9 @@ def photon_counts(rng: Generator, scale: float) -> Job:
         return deviance.sum() + xp.sqrt(1 + _differences(xp, x) ** 2).sum() / 20
 
     (f, objective), start = _both(penalised_likelihood), np.full((side, side), counts.mean())
-    return Job(f, start, {"h": prox.NonNegative()}, loops.lbfgsb(f, start, (0, np.inf)), objective, 1e-6)
+    return Job(
+        f, start, {"h": prox.NonNegative()}, loops.lbfgsb(f, start, (0, np.inf)), objective, 1e-6
+    )
 
 
 def sensor_network(rng: Generator, scale: float) -> Job:

@@ -45,7 +45,9 @@ def accelerated(
             x = prox(now.ahead - size * jax.grad(f)(now.ahead), size)
             count = jnp.where(jnp.vdot(now.ahead - x, x - now.x) > 0, 0, now.since_restart + 1)
             residual = jnp.linalg.norm((x - now.ahead).ravel()) / size
-            return _Momentum(x, x + count / (count + 3) * (x - now.x), count, now.steps + 1, residual)
+            return _Momentum(
+                x, x + count / (count + 3) * (x - now.x), count, now.steps + 1, residual
+            )
 
         limit, zero = tol * jnp.linalg.norm(jax.grad(f)(x0).ravel()), jnp.zeros((), x0.dtype)
         start = _Momentum(x0, x0, zero, zero, zero + jnp.inf)
@@ -100,7 +102,13 @@ def lbfgsb(
             accuracy = max(accuracy / 5, tol)
             options = {"gtol": accuracy * slope, "ftol": 0, "maxiter": MAX_STEPS}
             v = scipy.optimize.minimize(
-                in_numpy, v, jac=True, method="L-BFGS-B", bounds=box, options=options, callback=stop_if_late
+                in_numpy,
+                v,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=box,
+                options=options,
+                callback=stop_if_late,
             ).x
             new = np.asarray(augmented(v, p, c)[0][1])
             violation, p = abs(new - p).max(initial=0) / c, new

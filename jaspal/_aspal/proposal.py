@@ -7,6 +7,7 @@ from jax import Array
 
 from jaspal._aspal.lagrangian import Model
 from jaspal._backend import flow, xp
+from jaspal._core import tolerances
 
 
 class Evaluated(NamedTuple):
@@ -50,6 +51,24 @@ class Proposal(NamedTuple):
     primal: Array  # ‖r‖, weighted by W
 
 
+def _prox_noise(model: Model, point: Evaluated) -> Array:
+    """The rounding error of the subgradient that a prox yields: ε‖x‖ over the step of the prox.
+
+    An entry that a projection leaves as it is has no error. A penalty, however, may have a slope
+    that the error hides. That matters where x is huge beside the variables that set the limit on
+    ‖w‖, as when x diverges under a barrier. So the error counts for more if the terms of w are
+    nearly orthogonal to x.
+    """
+    scaling, eps = model.scaling, xp.eps(point.x)
+    y = abs(scaling.from_user(point.x))
+    if model.problem.h.is_set:
+        return eps * xp.norm(xp.where(point.s == 0, 0, y)) / point.prox_step
+    terms = scaling.to_user(abs(point.gradient) + abs(point.s))
+    yy, tt, ty = xp.dots((y, y), (terms, terms), (terms, y))
+    factor = tolerances.ratio(eps**0.25 * xp.sqrt(yy) * xp.sqrt(tt), ty + eps**2 * xp.sqrt(yy * tt))
+    return eps * xp.sqrt(yy) / point.prox_step * xp.maximum(factor, 1)
+
+
 def at(
     model: Model, point: Evaluated, p: Array, c: Array, how: Circumstances, nearest: bool
 ) -> Proposal:
@@ -61,14 +80,17 @@ def at(
     Ax = A(x)
     _, p, r, _ = model.augmentation(Ax, p, c)
     JTp = A.pullback(x, p)
-    smooth, scaled, y = gradient + JTp, scaling.to_user(JTp), scaling.from_user(x)
-    gg, pp, ss, yy = xp.dots((gradient, gradient), (JTp, JTp), (scaled, scaled), (y, y))
+    smooth, scaled = gradient + JTp, scaling.to_user(JTp)
+    gg, pp, ss = xp.dots((gradient, gradient), (JTp, JTp), (scaled, scaled))
 
-    # The prox yields a subgradient of h, with an error of ε‖x‖ divided by its step size.
     from_prox = xp.NO if nearest and h.polyhedral else point.from_prox
     s = h.subgradient(x, -smooth, point.s)
     s = s if nearest else flow.choose(from_prox, point.s, s)
-    noise = xp.where(from_prox, xp.eps(x) * xp.sqrt(yy) / point.prox_step, 0)
+    noise = (
+        xp.where(from_prox, _prox_noise(model, point), 0)
+        if not (nearest and h.polyhedral)
+        else xp.like(0, x)
+    )
     w = smooth + s if h.knows_subgradient() else xp.where(from_prox, smooth + s, np.inf)
     # A sum that rounds to zero proves nothing below the rounding error of its terms.
     noise = xp.maximum(noise, xp.eps(x) / 2 * xp.sqrt(xp.stack([pp, ss])))

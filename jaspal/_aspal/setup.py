@@ -69,8 +69,7 @@ def _newton_plan(model: Model, options: Options, keeps_rows: bool) -> newton_ste
     varying = keeps_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
     direct = varying or model.scaling.columns is not None
     solver = cholesky(problem, not xp.in_jax(model.scaling.weights)) if direct else None
-    preconditioned = not direct and kind is not Kind.DIAGONAL
-    return newton_step.Plan(solver, step_cost(problem), problem.variables.size, preconditioned)
+    return newton_step.Plan(solver, step_cost(problem), problem.variables.size, kind)
 
 
 def _probe(problem: Problem, at: Local, scale: Array | None) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeAlias
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import xp
+from jaspal._backend.xla import pieces
 
 Tree: TypeAlias = Any
 
@@ -80,7 +80,11 @@ class Layout:
             leaf.reshape((*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)))
             for leaf, shape in zip(jax.tree.leaves(x), self.shapes, strict=True)
         ]
-        return xp.concatenate(parts)
+        return (
+            pieces.join(parts)
+            if parts[1:] and any(map(xp.in_jax, parts))
+            else xp.concatenate(parts)
+        )
 
     def unflatten(self, v: Array) -> Tree:
         if self.is_vector:
@@ -93,8 +97,7 @@ def split(v: Array, sizes: list[int]) -> list[Array]:
     """The last axis of v in pieces of these sizes."""
     if len(sizes) == 1:
         return [v]
-    ends = itertools.accumulate(sizes)
-    return [v[..., end - size : end] for size, end in zip(sizes, ends, strict=True)]
+    return list(pieces.split(v, sizes) if xp.in_jax(v) else pieces.sliced(v, sizes))
 
 
 def flatten(x: Tree, is_leaf: Callable[[Tree], bool] | None = None) -> tuple[list[Tree], Tree]:

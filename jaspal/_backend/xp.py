@@ -19,7 +19,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaspal._backend import blas
 
 SMALL = 4096  # up to this many entries the launch of a kernel costs more than its arithmetic
-MAX_CONSTANT_SIZE = 1024  # a program holds a pseudorandom vector up to this size as a constant
+# Up to these sizes a pseudorandom vector is a constant of a program, or is cached on the host.
+MAX_CONSTANT_SIZE, MAX_CACHED_SIZE = 1024, 200_000
 
 
 # The common types of host values. Testing the exact type is faster than `isinstance`.
@@ -315,7 +316,7 @@ def pseudorandom(x: Array, seed: ArrayLike = 0) -> Array:
     An integer hash of each position stands in for `jax.random`, which takes longer to
     compile than a small problem takes to solve.
     """
-    if not in_jax(seed) and (not in_jax(x) or len(x) <= MAX_CONSTANT_SIZE):
+    if not in_jax(seed) and len(x) <= (MAX_CONSTANT_SIZE if in_jax(x) else MAX_CACHED_SIZE):
         known = _known_pseudorandom(len(x), x.dtype, int(seed))  # type: ignore[arg-type]
         return jnp.asarray(known) if in_jax(x) else known
     return _hashed(x, seed)

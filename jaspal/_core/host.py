@@ -19,15 +19,10 @@ from jaspal._backend import placement, xp
 from jaspal._backend.compiled import to_device
 from jaspal._core.request import UNLIMITED, Request
 from jaspal._core.solution import Solution
-from jaspal._problem.matrices import Sparse
-from jaspal._problem.objectives import QuadraticForm
 from jaspal._tracing.closure import Closure
 
 T = TypeVar("T")
 
-# The most entries of x and Ax together for a solve in NumPy. On longer vectors, fused kernels repay
-# their compilation.
-ENTRIES = 500_000
 # Ctrl-C and the time limit act within this many seconds, unless one step takes longer.
 RESPONSE_SECONDS = 0.1
 SLICE_SECONDS = RESPONSE_SECONDS / 2  # the usual duration of a slice
@@ -44,10 +39,7 @@ def runs_in_numpy(request: Request) -> bool:
     """Whether the solve should run in NumPy. The data must all be on the default CPU device."""
     arrays = (leaf for leaf in jax.tree.leaves(request) if isinstance(leaf, Array))
     devices = {placement.device_of(())}.union(*(leaf.devices() for leaf in arrays))
-    f, h, A, *_ = request.problem
-    is_sparse = isinstance(f, QuadraticForm) and isinstance(f.Q, Sparse)
-    is_local = len(devices) == 1 and placement.is_cpu()
-    return is_local and (sum(A.shape) <= ENTRIES or is_sparse or h.has_large_spectral_term)
+    return len(devices) == 1 and placement.is_cpu()
 
 
 def views(data: T) -> T:

@@ -11,6 +11,10 @@ from jaspal._scipy.differences import EPS, Differences, Domain, Estimate, Functi
 
 T = TypeVar("T")
 
+# How the messages begin with which `math.log` and its like raise where NumPy returns NaN. A trial
+# point may lie outside the domain of a function, so such an error counts as NaN too.
+DOMAIN_ERRORS = "math domain error", "expected a positive input", "expected a nonnegative input"
+
 
 class UserFunction(NamedTuple):
     """A vector-valued function, with the derivatives and steps that the user supplied."""
@@ -66,7 +70,12 @@ class OnHost:
 
     def call(self, x: Host) -> Host:
         self.calls += 1
-        return np.array(self.given.fun(x.copy()), float).ravel()
+        try:
+            return np.array(self.given.fun(x.copy()), float).ravel()
+        except ValueError as error:
+            if not str(error).startswith(DOMAIN_ERRORS):
+                raise
+            return np.full(self.shape[0], np.nan)
 
     def _estimate(self, x: Host) -> Estimate:
         self.jacobians += 1

@@ -16,7 +16,8 @@ from jaspal._backend.jaxprs import scan_layout
 LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
     gather neg pad reduce_sum reshape reshard rev scatter scatter-add select_n sharding_constraint
-    slice split squeeze stack sub tile transpose unstack convert_element_type""".split()  # noqa: SIM905
+    slice split split_in_pieces squeeze stack sub tile transpose unstack
+    convert_element_type join_pieces""".split()  # noqa: SIM905
 )
 _PRODUCTS = frozenset(("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"))
 

@@ -28,8 +28,8 @@ _ENTRYWISE = frozenset(
 )
 # The primitives that only rearrange entries, each with the slice of its inputs that are no indices.
 _REARRANGING = dict.fromkeys(
-    """broadcast_in_dim concatenate optimization_barrier pad reshape rev slice split squeeze stack
-    tile transpose unstack""".split(),  # noqa: SIM905
+    """broadcast_in_dim concatenate optimization_barrier pad reshape rev slice split split_in_pieces
+    join_pieces squeeze stack tile transpose unstack""".split(),  # noqa: SIM905
     slice(None),
 ) | {
     "select_n": slice(1, None),

@@ -22,6 +22,7 @@ from jax.extend import core
 
 from jaspal._backend import jaxprs, xp
 from jaspal._backend.jaxprs import opened, operations
+from jaspal._backend.xla import pieces
 from jaspal._tracing import degree, edges, folding, kinks, norms, work
 
 Values = Sequence[Array]
@@ -157,6 +158,16 @@ def _has_long_rows(eqn: Any) -> bool:
     )
 
 
+def _concatenates_many(jaxpr: Any) -> bool:
+    """Whether a jaxpr joins many arrays, as `ravel_pytree` does. JAX joins 16 at a time."""
+    own = (e.primitive is lax.concatenate_p and len(e.invars) >= pieces.FEW for e in jaxpr.eqns)
+    return any(own) or any(map(_concatenates_many, core.subjaxprs(jaxpr)))
+
+
+def _ordinary_split(sizes: Sequence[int], _: Data, inputs: Values) -> Values:
+    return lax.split(inputs[0], sizes)
+
+
 class _Reader:
     """Splits a jaxpr into a `_Block`, its `data`, and a `key` that identifies its structure."""
 
@@ -195,6 +206,10 @@ class _Reader:
             if eqn.primitive is lax.pow_p and getattr(exponent[0], "val", None) == 2:
                 self.key.append("square")  # x·x is far cheaper than a general power
                 steps.append(_Step(lambda _, inputs: [inputs[0] * inputs[0]], inputs))
+            elif eqn.primitive is pieces.SPLIT and _concatenates_many(jaxpr):
+                # XLA cancels an ordinary split against the concatenation that undoes it.
+                self.key.append(sizes := eqn.params["sizes"])
+                steps.append(_Step(functools.partial(_ordinary_split, sizes), inputs))
             else:
                 steps.append(_Step(self.operation(eqn), inputs))
             self.key.append((eqn.primitive, inputs, eqn.ctx))

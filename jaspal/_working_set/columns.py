@@ -6,6 +6,7 @@ whose jaxpr has the form φ(x, M₁x₁, M₂x₂, …), where each xᵢ is a co
 calls φ the outer function and the products Mᵢxᵢ the images.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -17,6 +18,7 @@ from jax.extend import core
 from jaspal._backend import jaxprs, tree, xp
 from jaspal._backend.blas import Host
 from jaspal._backend.compiled import compiled
+from jaspal._backend.xla import pieces
 from jaspal._problem.hessians import Formed, Hessian
 from jaspal._problem.matrices import Dense
 from jaspal._problem.objectives import GeneralObjective, Objective, QuadraticForm
@@ -211,6 +213,9 @@ def _products(jaxpr: core.Jaxpr, data: dict[object, Array]) -> dict[object, tupl
         elif eqn.primitive is lax.slice_p and inputs and inputs[0] in starts:
             if params["strides"] in (None, (1,)):
                 starts[eqn.outvars[0]] = starts[inputs[0]] + params["start_indices"][0]
+        elif eqn.primitive in (pieces.SPLIT, lax.split_p) and inputs and inputs[0] in starts:
+            offsets = itertools.accumulate(params["sizes"], initial=starts[inputs[0]])
+            starts |= zip(eqn.outvars, map(int, offsets), strict=False)
         elif eqn.primitive is lax.dot_general_p and len(inputs) == 2:
             for M, part, axes in zip(
                 inputs, inputs[::-1], params["dimension_numbers"][0], strict=True

@@ -354,8 +354,9 @@ def is_term(h: object) -> bool:
 def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layout]]:
     """Bind one term to the pytree x, and return each bound copy with its layout.
 
-    A separable term is copied for each leaf. A `Custom` or `Projection` takes the pytree as it is.
-    Any other term takes a single leaf in its own shape, or several leaves as one vector.
+    A separable term with array parameters is copied for each leaf. A `Custom` or `Projection` takes
+    the pytree as it is. Any other term takes a single leaf in its own shape, or several leaves as
+    one vector.
     """
     if not jax.tree.leaves(x):
         return []
@@ -371,7 +372,7 @@ def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layou
     parts = jax.tree.leaves(x)
     if isinstance(term, Custom | Projection):
         parts = [x]
-    elif len(parts) > 1 and not term._separable:
+    elif len(parts) > 1 and not (term._separable and any(map(np.ndim, jax.tree.leaves(term)))):
         parts = [jax.ShapeDtypeStruct((tree.size(x),), tree.dtype(x))]
     return [(term._bind(part), Layout.of(part)) for part in parts]
 

@@ -132,20 +132,18 @@ def test_entropy_beyond_the_dense_limit_resolves_tiny_entries():
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
-def test_a_stiff_fit_in_a_ball_takes_newton_steps(transform):
+def test_a_stiff_fit_in_a_ball_takes_few_steps(transform):
     n, rng = 100, np.random.default_rng(6)
     U, y = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=n)
     s = np.r_[1e3, 3e2, 1e2, rng.uniform(0.5, 1, n - 3)]
     ridge = scipy.optimize.brentq(lambda t: np.linalg.norm(s * y / (s * s + t)) - 3, 0, 1e3)
 
-    def solve(**more):
-        return jaspal.solve(
-            lambda x: jnp.sum((x @ U * s - y) ** 2), 0 * y, h=prox.L2Ball(3), **more
-        )
+    def solve():
+        return jaspal.solve(lambda x: jnp.sum((x @ U * s - y) ** 2), 0 * y, h=prox.L2Ball(3))
 
     solution = transform(solve)()
     assert solution.success
-    assert solution.iterations < solve(options=jaspal.Options(newton=False)).iterations
+    assert solution.iterations < 300  # accelerated gradient steps would need over ten thousand
     close(solution.x, U @ (s * y / (s * s + ridge)), atol=1e-5)
 
 

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaspal._backend import placement
-from jaspal._backend import xp
+from jaspal._backend import placement, xp
 from jaspal._backend.compiled import compiled_loop
 from jaspal._backend.xla import batches, switches
 

@@ -13,9 +13,9 @@ import jaspal
 from benchmarks import batches as benchmark
 from benchmarks import statuses
 from benchmarks.problems.batches import arm
-from jaspal._backend import placement
 from jaspal import Constraint, Status, prox
-from jaspal._backend.xla import batches, fusion
+from jaspal._backend import placement
+from jaspal._backend.xla import fusion
 from jaspal._linalg import small
 from jaspal._plan import plans
 from jaspal._run import repeats

@@ -59,13 +59,13 @@ def test_a_first_call_with_a_million_variables(ticks, limit):
 
 
 @pytest.mark.parametrize(
-    ("newton", "entries"),
-    [(True, host.ENTRIES), (False, host.ENTRIES), slow(True, 0), slow(False, 0)],
+    ("newton", "in_numpy"),
+    [(True, True), (False, True), slow(True, False), slow(False, False)],
 )
 def test_repeated_calls_compile_one_program_each_until_one_solves(
-    ticks, monkeypatch, newton, entries
+    ticks, monkeypatch, newton, in_numpy
 ):
-    monkeypatch.setattr(host, "ENTRIES", entries)
+    monkeypatch.setattr(host, "runs_in_numpy", lambda _: in_numpy)
     a, solution = np.linspace(-1, 1, next(_sizes)), None
     stated = {"h": prox.NonNegative(), "args": (a,), "options": jaspal.Options(newton=newton)}
     for calls in range(1, 30):

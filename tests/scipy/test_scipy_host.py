@@ -62,17 +62,17 @@ def test_a_large_problem_on_one_core_with_the_defaults_of_jax():
 
 
 @pytest.mark.parametrize(
-    ("n", "options", "entries"),
+    ("n", "options", "in_numpy"),
     [
-        (3, {}, host.ENTRIES),
-        pytest.param(3, FIRST_ORDER, host.ENTRIES, marks=pytest.mark.slow),
-        pytest.param(3000, {}, host.ENTRIES, marks=pytest.mark.slow),
-        pytest.param(3, {}, 0, marks=pytest.mark.slow),  # as on a GPU, where each move is compiled
-        pytest.param(3, FIRST_ORDER, 0, marks=pytest.mark.slow),
+        (3, {}, True),
+        pytest.param(3, FIRST_ORDER, True, marks=pytest.mark.slow),
+        pytest.param(3000, {}, True, marks=pytest.mark.slow),
+        pytest.param(3, {}, False, marks=pytest.mark.slow),  # as on a GPU, where each move is compiled
+        pytest.param(3, FIRST_ORDER, False, marks=pytest.mark.slow),
     ],
 )
-def test_every_function_runs_on_the_calling_thread(n, options, entries, monkeypatch):
-    monkeypatch.setattr(host, "ENTRIES", entries)
+def test_every_function_runs_on_the_calling_thread(n, options, in_numpy, monkeypatch):
+    monkeypatch.setattr(host, "runs_in_numpy", lambda _: in_numpy)
     a, seen = np.linspace(1, 2, n), set()
 
     def watched(name, function):

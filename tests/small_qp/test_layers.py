@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose as close
 
 import jaspal
 from benchmarks.problems.layer import generate
-from jaspal._backend import placement
 from jaspal import Status, prox
+from jaspal._backend import placement
 from jaspal._backend.xla import batches
 from jaspal._tracing import closure
 

@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose as close
 
 import jaspal
-from jaspal._backend import placement
 from jaspal import Quadratic, Status, prox
-from jaspal._backend.xla import batches
+from jaspal._backend import placement
 from jaspal._working_set import choice, rounds
 
 N, M = 600, 80

@@ -20,6 +20,7 @@ from jax import Array
 
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton import directions, forward_backward_search, projected_search
+from jaspal._aspal.newton.preconditioners import Kind
 from jaspal._aspal.newton.system import Direction, Solver
 from jaspal._aspal.subproblem import RUNNING, Centre, Iterate, Subproblem, value_noise
 from jaspal._backend import flow, xp
@@ -49,7 +50,7 @@ class Plan:
     solver: Solver | None
     step_cost: float  # the cost of a first-order step, in cost units
     size: int  # the number of variables
-    preconditioned: bool  # matrix-free steps have more than a diagonal preconditioner
+    preconditioner: Kind  # that of the matrix-free steps
 
     @property
     def capacity(self) -> int:
@@ -79,11 +80,17 @@ class Plan:
     @property
     def is_strong(self) -> bool:
         """Whether the steps come from a factorisation or have a good preconditioner."""
-        return self.solver is not None or self.preconditioned or self.size <= PRODUCTS
+        return (
+            self.solver is not None
+            or self.preconditioner is not Kind.DIAGONAL
+            or self.size <= PRODUCTS
+        )
 
     @property
     def first_wait(self) -> Array:
         """The number of first-order steps before the first Newton step."""
+        if self.preconditioner in (Kind.CONIC, Kind.EIGENBASIS):  # a step takes few products
+            return 2 * self.least_cost
         return NEWTON_COST_RATIO * self.least_cost if self.is_strong else xp.count(LONG_RUN)
 
 

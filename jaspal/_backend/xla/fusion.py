@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from jaspal._backend import jaxprs, placement, tree
 from jaspal._backend.tree import Tree
-from jaspal._backend.xla import operations, switches
+from jaspal._backend.xla import operations, pieces, switches
 from jaspal._backend.xla.operations import REDUCTIONS, RESULTS, SLOW, Operation, Reduction
 
 T = TypeVar("T")
@@ -151,6 +151,10 @@ def fused(function: Callable[..., T], *inputs: Tree) -> T:
     if not placement.is_cpu() or "fusion" in switches.DISABLED:
         return function(*inputs)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    # XLA compiles the equal kernels of many pieces only once, and fusion would make them differ.
+    if pieces.SPLIT.name in jaxprs.operations(closed):
+        results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(inputs))
+        return tree.flatten(shapes)[1].unflatten(results)
     values, ops, viewed = jax.tree.leaves(inputs), list[Operation](), dict[int, Array]()
     results = operations.flatten(closed, list(range(len(values))), values, ops, set())
     views, constants = {op.outputs[0]: op for op in ops if op.is_view}, _Constants()
