@@ -26,6 +26,7 @@ MIN_PRODUCTS = 100  # Hessian products that the second-order check may use even 
 # A pessimistic cost of one Hessian product, in first-order steps; those steps are compiled, and a
 # product may not be.
 PRODUCT_COST = 10
+SHORT_SOLVE_SECONDS = 0.15  # until then a large problem, too, is solved in short slices
 
 
 class Solve:
@@ -43,9 +44,8 @@ class Solve:
         self.begin(first)
         self.entries = sum(request.problem.A.shape)
         self.can_abandon_slice = on_host and request.problem.variables.size >= compiled.LARGE
-        self.slices = host.Slices(
-            time.perf_counter() - started, deadline, self.entries, self.can_abandon_slice
-        )
+        self.slices = host.Slices(time.perf_counter() - started, deadline, self.entries)
+        self.started = started
         self.working = False
 
     def begin(self, restart: Restart) -> None:
@@ -72,6 +72,15 @@ class Solve:
         self.move_to(self.engine.work(self.task, self.run, pause, outer_pause))
         self.working = False
         return self.summary.effort - before
+
+    def after_slice(self) -> None:
+        """Observe the current point if someone watches, or if the next slice may be abandoned."""
+        is_long = self.can_abandon_slice and time.perf_counter() - self.started > SHORT_SOLVE_SECONDS
+        if is_long:
+            self.slices.usual = host.ABANDONED_SECONDS
+        is_wanted = self.summary.outer > self.shown_outer if self.is_watched else is_long
+        if is_wanted and self.summary.unfinished:
+            self.observe()
 
     def diagnose(self) -> None:
         """Search for a certificate of infeasibility or unboundedness, until the deadline."""
@@ -120,17 +129,13 @@ class Solve:
     def iterate(self, halt: Array) -> None:
         """Do one thing: go on with the iterations, apply the termination test, or act on an event."""
         going, event = halt == RUNNING, self.summary.event
-        if not going and self.working and self.can_abandon_slice:
+        if not going and self.working and self.can_abandon_slice and np.isfinite(self.shown.value):
             # A slice was interrupted, and any compiled call would wait for it to end.
             self.restart = self.so_far()._replace(event=halt)
             self.ended = True
         elif going and event == RUNNING and self.summary.unfinished:
             self.slices.run(self.work)
-            is_new = self.is_watched and self.summary.outer > self.shown_outer
-            if self.summary.unfinished and (
-                is_new or (self.can_abandon_slice and not self.is_watched)
-            ):
-                self.observe()
+            self.after_slice()
         elif going and needs_search(event):
             self.diagnose()
         elif event == RUNNING or needs_search(event):

@@ -39,12 +39,14 @@ def allows_dense(problem: Problem) -> bool:
 
 def cholesky(problem: Problem, on_host: bool = True) -> dense.Cholesky:
     m, n = problem.A.shape
-    return dense.Cholesky(n, m, problem.f.costs()[1], on_host)
+    # A column of the Hessian takes twice the matrix products of a gradient.
+    products = 4 * sum(program.product_work for program in problem.programs())
+    return dense.Cholesky(n, m, problem.f.costs()[1] + products, on_host)
 
 
 def step_cost(problem: Problem) -> float:
     """The estimated cost of one first-order step."""
-    products = problem.A.cost() + sum(program.work for program in problem.programs())
+    products = problem.A.cost() + sum(program.work + program.product_work for program in problem.programs())
     return STEP_OVERHEAD + 40 * problem.variables.size + problem.f.costs()[0] + 2 * products
 
 

@@ -19,7 +19,7 @@ D = TypeVar("D")
 T = TypeVar("T")
 
 # The length of a vector from which allocating a call's results costs as much as an iteration.
-LARGE = 200_000
+LARGE = 20_000
 # On a GPU the host waits for the device at each test of a loop's condition, but not in a loop of
 # fixed length. So this many steps share one test, and those after the end change nothing.
 STEPS_PER_TEST = 8

@@ -70,15 +70,10 @@ def fetch(integers: Array) -> Array:
 class Slices:
     """Chooses the number of steps in each slice of compiled work from the speed of the last one."""
 
-    def __init__(
-        self, seconds: float, deadline: float, entries: int, abandons: bool = False
-    ) -> None:
-        """`seconds` is an upper estimate of the time of a step, and `entries` the size of (x, Ax).
-
-        `abandons` says that Ctrl-C can return without waiting for the running slice, so that slices
-        may be long.
-        """
-        self.usual = ABANDONED_SECONDS if abandons else SLICE_SECONDS
+    def __init__(self, seconds: float, deadline: float, entries: int) -> None:
+        """`seconds` is an upper estimate of a step's time, and `entries` the size of (x, Ax)."""
+        # The caller may lengthen this if Ctrl-C can return without waiting for the running slice.
+        self.usual = SLICE_SECONDS
         # `step` is the current estimate of the seconds that one step takes.
         self.step, self.deadline = max(seconds, 1e-4), deadline
         # Whether two successive slices agreed on that time, so that neither included a compilation.

@@ -373,8 +373,8 @@ class Program:
 
     `run(data, inputs)` gives the leaves of a result shaped like `output`. `operations` holds the
     names of the primitives used. `degree`, `kinks`, `has_smooth_norms` and `has_singular_points`
-    come from the modules `degree`, `kinks`, `norms` and `edges`; `decomposes` and `work` come from
-    the module `work`.
+    come from the modules `degree`, `kinks`, `norms` and `edges`; `decomposes`, `work` and
+    `product_work` come from the module `work`.
     """
 
     def __init__(self, closed: Any, run: _Block, output: Any) -> None:
@@ -387,6 +387,7 @@ class Program:
         self.has_singular_points = edges.are_possible(jaxpr, jaxpr.invars)
         self.decomposes = work.decomposes(jaxpr, jaxpr.invars)
         self.work = work.of(jaxpr, jaxpr.invars)
+        self.product_work = work.of_products(jaxpr, jaxpr.invars)
 
 
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()

@@ -12,6 +12,7 @@ from jaspal._tracing import kinks
 
 INDEXED_ENTRY_COST = 10  # for each entry that is gathered or scattered
 SCAN_ITERATION_COST = 100  # the overhead of one iteration
+MULTIPLICATION_COST = 0.25  # for each multiplication in a product of two matrices
 
 
 def _size(v: core.Var | core.Literal) -> int:
@@ -32,6 +33,22 @@ def of(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> float:
     """The cost of the gathers, scatters and scans that depend on these inputs."""
     return sum(
         _of_operation(eqn, depends) for eqn, depends in kinks.dependent_equations(jaxpr, inputs)
+    )
+
+
+def _of_product(eqn: core.JaxprEqn, depends: list[bool]) -> float:
+    if eqn.primitive.name == "dot_general":
+        terms = math.prod(eqn.invars[0].aval.shape[k] for k in eqn.params["dimension_numbers"][0][0])  # type: ignore[attr-defined]
+        multiplications, entries = terms * _size(eqn.outvars[0]), max(map(_size, eqn.invars))
+        return max(multiplications - entries, 0) * MULTIPLICATION_COST
+    inner = sum(of_products(*body) for body in kinks.bodies(eqn, depends))
+    return eqn.params["length"] * inner if eqn.primitive.name == "scan" else inner
+
+
+def of_products(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> float:
+    """The cost of the products of two matrices that depend on these inputs, as in a network."""
+    return sum(
+        _of_product(eqn, depends) for eqn, depends in kinks.dependent_equations(jaxpr, inputs)
     )
 
 

@@ -22,7 +22,7 @@ from jaspal._core.request import UNLIMITED
 from jaspal._core.solution import Counts
 from jaspal._core.tolerances import Tolerances
 
-FIRST_PENALTY = 3  # the first c is this number times the curvature of f
+FIRST_PENALTY, LEAST_PENALTY = 3, 0.03  # the first and the least c, over the curvature of f
 # The first λ is ε to this power over the curvature: so long that the prox term slows no step, and
 # so short that a move along a ray of descent leaves x half its digits.
 FIRST_LAM_POWER = -0.4
@@ -219,6 +219,7 @@ class Default(tree.Node):
             Centre(x, start.p, start.weight),
             lam,
             c,
+            LEAST_PENALTY * scale,
             primal,
             length,
             outer_update.begin(x),

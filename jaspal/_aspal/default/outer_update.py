@@ -16,12 +16,15 @@ MIN_TRIALS, SHARE = 10, 0.03
 FAR_MOVE = 100  # a move of this many times 1 + ‖z‖ ends the subproblem
 # A far move is a failure if the violation has doubled, and exceeds this fraction of the move.
 FAILING_VIOLATION = 0.01
-MAX_IDLE = 50  # the trials without a record after which roundoff or a kink is taken to be the cause
+# After this many trials without a record, roundoff or a kink is taken to be the cause. A long solve,
+# whose problem is badly conditioned, gets up to ten times as many more.
+MAX_IDLE = 50
 LAM_GROWTH = 10  # the factor by which λ grows if the prox term is what keeps w large
 # c grows if an update leaves more than this fraction of the violation, and doing so is cheap.
 SLOW = 0.25
 NO_FALL = 0.9  # above this fraction c grows whatever that costs
 FAST = 0.05  # below this fraction c is larger than it need be
+UNBALANCED = 10  # so it is if the violation passes its test, and w is this many times its limit
 SHRINKING = 0.5  # the factor for a c that is too large
 
 
@@ -49,7 +52,7 @@ def outcome(loop: Loop, accepted: Array, failed: Array) -> Array:
     is_worth_updating &= (progress.trials >= MIN_TRIALS) | progress.by_newton
     # A residual below ε‖x‖/θ comes from the rounding error of x itself.
     at_rounding = sizes.u * loop.search.theta <= xp.eps(gain) / 2 * sizes.length
-    patience = MAX_IDLE + (loop.counts.iterations >> 5)
+    patience = MAX_IDLE + xp.minimum(loop.counts.iterations >> 5, 10 * MAX_IDLE)
     return flow.first(
         (failed, FAILED),
         (accepted & (solved | is_worth_updating | _is_far(loop, sizes.distance)), SOLVED),
@@ -78,7 +81,9 @@ def _penalty_factor(loop: Loop) -> Array:
     grows = lags & (left > xp.where(is_cheap, SLOW, NO_FALL * one))
     # The rounding error of the multipliers grows with c, and may be what keeps w large.
     is_too_large = (loop.outcome == AT_ROUNDING) | (~is_cheap & (left < FAST))
+    is_too_large |= (sizes.feasibility_error <= 1) & (sizes.stationarity_error > UNBALANCED)
     shrinks = is_too_large & ~lags & (sizes.stationarity_error > 1) & (sizes.primal > 0)
+    shrinks &= loop.c > loop.least_c
     factor = xp.where(grows, xp.where(trials < MIN_TRIALS, 4, 2 * one), one)
     return xp.where(loop.outcome == FAILED, 4, xp.where(shrinks, SHRINKING, factor))
 

@@ -89,6 +89,7 @@ class Loop(NamedTuple):
     centre: Centre
     lam: Array
     c: Array
+    least_c: Array  # c shrinks only above this value
     centre_primal: Array  # `Sizes.primal` at the prox centre
     centre_length: Array  # ‖z‖
     progress: Progress
