@@ -49,7 +49,7 @@ def _peer(job: Job) -> tuple[float, float]:
 
 def race(name: str, seed: int, scale: float, time_limit: float = SECONDS) -> dict[str, Any]:
     job = JOBS[name](np.random.default_rng(seed), scale)
-    keywords = {"tol": 1e-6, "time_limit": time_limit} | job.keywords
+    keywords: dict[str, Any] = {"tol": 1e-6, "time_limit": time_limit} | job.keywords
     solve = functools.partial(jaspal.solve, job.f, job.x0, **keywords)
     first = report.timed(solve)[1]
     solution, seconds = report.warm(solve, 1)

@@ -6,6 +6,7 @@ is timed where the term is a penalty; a projection needs none.
 """
 
 import argparse
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,8 +45,9 @@ def _groups(x: Array, weight: Array) -> tuple[Array, Array]:
 
 def _pairs(x: Array, weight: Array) -> tuple[Array, Array]:
     """XLA is several times faster on the two entries of a pair if they are written out."""
-    lengths = jnp.sqrt(x[..., :1] ** 2 + x[..., 1:] ** 2)
-    y = x * jnp.maximum(1 - STEP * weight / jnp.maximum(lengths, 1e-30), 0)
+    first, second = x[..., 0], x[..., 1]
+    factor = jnp.maximum(1 - STEP * weight / jnp.maximum(jnp.sqrt(first**2 + second**2), 1e-30), 0)
+    y = jnp.stack([factor * first, factor * second], -1)
     return y, weight * jnp.sqrt(y[..., 0] ** 2 + y[..., 1] ** 2).sum()
 
 
@@ -216,9 +218,8 @@ def measure(name: str, case: Case) -> dict[str, Any]:
         float(abs(a - b).max() / (1 + abs(b).max())) for a, b in zip(ours, twin, strict=True)
     )
     count = 2 + int(SECONDS / report.timed(lambda: sides[1](x, parameter, 2))[1] * 2)
-    turns = [
-        [report.timed(lambda s=s: s(x, parameter, count))[1] for s in sides] for _ in range(TURNS)
-    ]  # type: ignore[misc]
+    calls = [functools.partial(side, x, parameter, count) for side in sides]
+    turns = [[report.timed(call)[1] for call in calls] for _ in range(TURNS)]
     seconds, twin_seconds = np.min(turns, 0) / count
     record = {"term": name, "microseconds": 1e6 * seconds, "twin": 1e6 * twin_seconds}
     return record | {"ratio": seconds / twin_seconds, "error": error}

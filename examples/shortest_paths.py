@@ -28,15 +28,16 @@ def route(costs: jax.Array, A: NDArray[np.float64]) -> jax.Array:
 
     The flow balance at the last crossing follows from the others, so it is left out.
     """
-    rows = {"A": A[:-1], "b": np.eye(len(A) - 1)[0]}
-    start = jnp.zeros_like(costs)
-    return jaspal.solve(lambda x: costs @ x, start, h=prox.NonNegative(), **rows, smoothing=0.03).x
+    start, supply = jnp.zeros_like(costs), np.eye(len(A) - 1)[0]
+    return jaspal.solve(
+        lambda x: costs @ x, start, h=prox.NonNegative(), A=A[:-1], b=supply, smoothing=0.03
+    ).x
 
 
 def main(side: int = 4, days: int = 200, steps: int = 100) -> tuple[float, float]:
     """Return the fraction of held-out routes predicted correctly, before and after training."""
     rng, A = np.random.default_rng(0), incidence(side)
-    truth, weights = rng.normal(size=(2, FEATURES, A.shape[1]))
+    truth, first = rng.normal(size=(2, FEATURES, A.shape[1]))
     seen, unseen = rng.normal(size=(2, days, FEATURES))
 
     @jax.jit
@@ -56,7 +57,7 @@ def main(side: int = 4, days: int = 200, steps: int = 100) -> tuple[float, float
         move, state = optimiser.update(slope, state)
         return weights + move, state
 
-    weights = jnp.asarray(weights / 10)
+    weights = jnp.asarray(first / 10)
     before, state = right(weights), optimiser.init(weights)
     for _ in range(steps):
         weights, state = step(weights, state)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.spatial
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from benchmarks.problems.instance import Vector
@@ -18,8 +19,8 @@ from benchmarks.problems.instance import Vector
 class Stages(NamedTuple):
     """For a solver that must be told. Dynamics lie at the stage that they leave."""
 
-    variables: Vector  # twice the stage, and one more for a control
-    rows: Vector  # twice the stage, and one more unless it is one of the dynamics
+    variables: NDArray[np.integer]  # twice the stage, and one more for a control
+    rows: NDArray[np.integer]  # twice the stage, and one more unless it is one of the dynamics
 
 
 class Family(NamedTuple):

@@ -41,7 +41,7 @@ def _sized(size: int, scale: float, power: float = 1) -> int:
 
 
 def fair_network(rng: Generator, scale: float) -> Job:
-    """A classifier with two hidden layers, whose mean score may differ little between two groups."""
+    """A classifier with two hidden layers, whose mean score must be alike in two groups."""
     samples, widths = _sized(1000, scale), [20, _sized(48, scale, 0.4), _sized(32, scale, 0.4), 1]
     in_group, X = rng.random(samples) < 0.4, rng.normal(size=(samples, 20))
     X[in_group, :3] += 0.8
@@ -113,7 +113,7 @@ def _soft_threshold(x: Array, threshold: Array) -> Array:
 
 
 def robust_sparse_recovery(rng: Generator, scale: float) -> Job:
-    """A sparse signal from a quarter of its randomised Hartley transform, with heavy-tailed noise."""
+    """A sparse signal from a quarter of its randomised Hartley transform, with outliers."""
     n = 2 ** round(np.log2(2**15 * scale))
     seen, signs = rng.choice(n, n // 4, replace=False), rng.choice([-1.0, 1.0], n)
 
@@ -187,7 +187,7 @@ def _off_spheres(Y: Any) -> float:
 
 
 def factored_max_cut(rng: Generator, scale: float) -> Job:
-    """The max-cut relaxation in the factors of Burer and Monteiro, with unit rows as constraints."""
+    """The max-cut relaxation in the factors of Burer and Monteiro, constrained to unit rows."""
     f, start = _relaxed_cut(rng, _sized(2000, scale), 16)
     peers = loops.lbfgsb(f, start, rows=loops.Rows(_squared_lengths, 1, 1, 1.0))
     return Job(
@@ -237,7 +237,7 @@ def best_subset(rng: Generator, scale: float) -> Job:
 
     peers = loops.accelerated(f, lambda x, _: largest(x), jnp.zeros(4 * m), [0.3, 0.6, 0.8])
     keywords = {"h": prox.Projection(largest)}
-    return Job(f, 0 * truth, keywords, peers, f, 1e-4, lambda x: np.count_nonzero(x) - k)
+    return Job(f, 0 * truth, keywords, peers, f, 1e-4, lambda x: float(np.count_nonzero(x) - k))
 
 
 def multinomial_group_lasso(rng: Generator, scale: float) -> Job:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.optimize
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 Call = Callable[[], Any]
 
@@ -33,7 +34,7 @@ class _Momentum(NamedTuple):
 def accelerated(
     f: Callable[[Array], Array],
     prox: Callable[[Array, Array], Array],
-    x0: Array,
+    x0: ArrayLike,
     step_sizes: Sequence[float],
     tol: float = 1e-6,
 ) -> list[Call]:
@@ -116,7 +117,7 @@ def lbfgsb(
                 break
             c *= 5 if violation > max(last_violation / 4, tol) else 1
             last_violation = violation
-        return unravel(v)
+        return unravel(jnp.asarray(v))
 
     count = jax.eval_shape(rows.function, x0).size if rows else 0
     box = bounds and scipy.optimize.Bounds(*bounds)

@@ -75,7 +75,9 @@ class Solve:
 
     def after_slice(self) -> None:
         """Observe the current point if someone watches, or if the next slice may be abandoned."""
-        is_long = self.can_abandon_slice and time.perf_counter() - self.started > SHORT_SOLVE_SECONDS
+        is_long = (
+            self.can_abandon_slice and time.perf_counter() - self.started > SHORT_SOLVE_SECONDS
+        )
         if is_long:
             self.slices.usual = host.ABANDONED_SECONDS
         is_wanted = self.summary.outer > self.shown_outer if self.is_watched else is_long
@@ -127,9 +129,9 @@ class Solve:
         self.restart, self.ended = restart, True
 
     def iterate(self, halt: Array) -> None:
-        """Do one thing: go on with the iterations, apply the termination test, or act on an event."""
+        """Do one thing: run a slice, apply the termination test, or act on an event."""
         going, event = halt == RUNNING, self.summary.event
-        if not going and self.working and self.can_abandon_slice and np.isfinite(self.shown.value):
+        if not going and self.working and self.can_abandon_slice and xp.isfinite(self.shown.value):
             # A slice was interrupted, and any compiled call would wait for it to end.
             self.restart = self.so_far()._replace(event=halt)
             self.ended = True

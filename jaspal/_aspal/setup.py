@@ -46,7 +46,9 @@ def cholesky(problem: Problem, on_host: bool = True) -> dense.Cholesky:
 
 def step_cost(problem: Problem) -> float:
     """The estimated cost of one first-order step."""
-    products = problem.A.cost() + sum(program.work + program.product_work for program in problem.programs())
+    products = problem.A.cost() + sum(
+        program.work + program.product_work for program in problem.programs()
+    )
     return STEP_OVERHEAD + 40 * problem.variables.size + problem.f.costs()[0] + 2 * products
 
 

@@ -1,8 +1,8 @@
 """The termination test of a run, and the indicators of infeasibility and unboundedness.
 
-`review` is called whenever the variant says that the test is due. It keeps the best point, measures progress, and ranks
-the reasons to stop. An indicator proves nothing: it starts a search in `certify.diagnosis`. A kink
-is a point at which abs, max, min or a norm is not differentiable.
+`review` is called whenever the variant says that the test is due. It keeps the best point, measures
+progress, and ranks the reasons to stop. An indicator proves nothing: it starts a search in
+`certify.diagnosis`. A kink is a point at which abs, max, min or a norm is not differentiable.
 """
 
 from typing import NamedTuple

@@ -85,7 +85,7 @@ _copied = jax.jit(lambda leaves: leaves)
 
 
 def to_device(x: T) -> T:
-    """`jax.device_put`, with one transfer for all the small leaves, which is several times faster."""
+    """`jax.device_put`, several times faster for its one transfer of all the small leaves."""
     leaves, structure = tree.flatten(x)
     small = iter(_copied([v for v in leaves if np.size(v) < xp.SMALL]))
     return structure.unflatten(

@@ -16,7 +16,7 @@ from jaspal._backend.tree import Tree
 _platform = jax.make_user_context(None)
 
 
-def device_of(data: Tree) -> jax.Device:  # type: ignore[valid-type]
+def device_of(data: Tree) -> jax.Device:
     """The device on which JAX computes with these data.
 
     That is a device to which an array is committed, or else `jax.default_device`, or else the first
@@ -25,13 +25,13 @@ def device_of(data: Tree) -> jax.Device:  # type: ignore[valid-type]
     for leaf in jax.tree.leaves(data):
         if isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
             return min(leaf.devices(), key=lambda device: device.id)
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    default = jax.config.jax_default_device
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
 def platform() -> str:
     """The platform, such as "cpu" or "gpu", for which code is being run or traced."""
-    return _platform.value or device_of(()).platform  # type: ignore[attr-defined]
+    return _platform.value or device_of(()).platform
 
 
 def is_cpu() -> bool:
@@ -52,5 +52,5 @@ def assumed(name: str) -> Iterator[None]:
 
 def of(data: Tree) -> contextlib.AbstractContextManager[None]:
     """The context for a solve on these data, unless a platform is `assumed` already."""
-    name = _platform.value or device_of(data).platform  # type: ignore[attr-defined]
+    name = _platform.value or device_of(data).platform
     return contextlib.nullcontext() if name == platform() else assumed(name)

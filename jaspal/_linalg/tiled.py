@@ -194,8 +194,8 @@ def _analyse(places: tuple[bytes, ...], shape: tuple[int, int]) -> tuple[Tiled, 
     """The cheapest solver for these patterns and its cost, or None if no tiling is affordable."""
     i, j, rows, columns = (np.frombuffer(v, np.int32) for v in places)
     H, J, diagonal = (i, j), (shape[1] + rows, columns), np.arange(sum(shape))
-    rows, columns = np.r_[i, j, J[0], J[1], diagonal], np.r_[j, i, J[1], J[0], diagonal]
-    pattern = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)))
+    entries = np.r_[i, j, J[0], J[1], diagonal], np.r_[j, i, J[1], J[0], diagonal]
+    pattern = scipy.sparse.csr_array((np.ones(len(entries[0]), bool), entries))
     if fill.estimate(scipy.sparse.triu(pattern, format="csc"), False)[0] > 100 * MAX_FLOPS:
         return None
     fitting = (found for found in _tilings(pattern) if schedule.fits(found))

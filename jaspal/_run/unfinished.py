@@ -75,7 +75,7 @@ def result(request: Request, known: Iterable[Solution], halt: Array) -> Solution
     """
     for age, solution in enumerate(known):
         is_final = age == 0 and solution._cause != RUNNING
-        if is_final or not np.isnan(solution.value):
+        if is_final or not np.isnan(float(solution.value)):
             break
     else:
         solution, is_final = host.views(start(request)), False

@@ -38,7 +38,8 @@ def of(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> float:
 
 def _of_product(eqn: core.JaxprEqn, depends: list[bool]) -> float:
     if eqn.primitive.name == "dot_general":
-        terms = math.prod(eqn.invars[0].aval.shape[k] for k in eqn.params["dimension_numbers"][0][0])  # type: ignore[attr-defined]
+        shape = eqn.invars[0].aval.shape  # type: ignore[attr-defined]
+        terms = math.prod(shape[k] for k in eqn.params["dimension_numbers"][0][0])
         multiplications, entries = terms * _size(eqn.outvars[0]), max(map(_size, eqn.invars))
         return max(multiplications - entries, 0) * MULTIPLICATION_COST
     inner = sum(of_products(*body) for body in kinks.bodies(eqn, depends))

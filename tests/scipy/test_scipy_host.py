@@ -67,7 +67,9 @@ def test_a_large_problem_on_one_core_with_the_defaults_of_jax():
         (3, {}, True),
         pytest.param(3, FIRST_ORDER, True, marks=pytest.mark.slow),
         pytest.param(3000, {}, True, marks=pytest.mark.slow),
-        pytest.param(3, {}, False, marks=pytest.mark.slow),  # as on a GPU, where each move is compiled
+        pytest.param(
+            3, {}, False, marks=pytest.mark.slow
+        ),  # as on a GPU, where each move is compiled
         pytest.param(3, FIRST_ORDER, False, marks=pytest.mark.slow),
     ],
 )

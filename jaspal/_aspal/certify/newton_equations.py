@@ -39,7 +39,7 @@ class SolveSettings(NamedTuple):
     notable: Array
     direct: Array  # whether to precondition by a factorisation
     budget: Array  # the most Hessian products
-    # The solve may end, above roundoff, once the residual is at most this in the norm of the metric.
+    # A residual, in the norm of the metric, at which the solve may end above roundoff.
     enough: Array
 
 

@@ -108,7 +108,7 @@ def _is_newton_due(now: _Passes) -> Array:
     loop, progress = now.loop, now.loop.progress
     leads = now.newton_leads & ~progress.has_newton_step
     is_ready = ~loop.is_stale & (loop.outcome == RUNNING)
-    # Two Newton steps must have a first-order step between them, to drop bounds from the active set.
+    # A first-order step comes between two Newton steps, to drop bounds from the active set.
     has_waited = (loop.counts.iterations >= now.newton_iteration) & (loop.search.t == 1)
     return is_ready & (has_waited | leads)
 

@@ -16,8 +16,8 @@ MIN_TRIALS, SHARE = 10, 0.03
 FAR_MOVE = 100  # a move of this many times 1 + ‖z‖ ends the subproblem
 # A far move is a failure if the violation has doubled, and exceeds this fraction of the move.
 FAILING_VIOLATION = 0.01
-# After this many trials without a record, roundoff or a kink is taken to be the cause. A long solve,
-# whose problem is badly conditioned, gets up to ten times as many more.
+# After this many trials without a record, roundoff or a kink is taken to be the cause. A long
+# solve, whose problem is badly conditioned, gets up to ten times as many more.
 MAX_IDLE = 50
 LAM_GROWTH = 10  # the factor by which λ grows if the prox term is what keeps w large
 # c grows if an update leaves more than this fraction of the violation, and doing so is cheap.

@@ -1,7 +1,7 @@
 """A switch for each work-around in this folder, since each depends on how XLA behaves today.
 
-`JASPAL_DISABLE=fusion,packing,grouping,pieces`, or any part of that list, turns work-arounds off for a
-process. `python -m benchmarks ablation` measures what each one gains.
+`JASPAL_DISABLE=fusion,packing,grouping,pieces`, or any part of that list, turns work-arounds off
+for a process. `python -m benchmarks ablation` measures what each one gains.
 """
 
 import os
