@@ -86,7 +86,7 @@ def _analyse(keys: bytes, size: int, full_analysis: bool) -> tuple[Host, Host, f
     places, slots = np.unique(np.frombuffer(keys, np.int64), return_inverse=True)
     ends = slots[-size:] + 1  # a diagonal entry is the last in its column
     matrix = scipy.sparse.csc_array(
-        (np.ones(len(places)), places % size, np.append(0, ends)), (size, size)
+        (np.ones(len(places)), places % size, np.concatenate([[0], ends])), (size, size)
     )
     return slots, matrix, fill.estimate(matrix, full_analysis)
 

@@ -49,9 +49,8 @@ def colour(pattern: Pattern) -> Colouring:
     (m, n), lengths = pattern.shape, np.diff(pattern.indptr)
     order = np.argsort(-lengths)[:MAX_PRODUCTS]
     # Without the k longest rows, the length of the next row is a lower bound on the colours.
-    lower_bounds = np.append(lengths[order], 0 if m <= MAX_PRODUCTS else MAX_PRODUCTS) + np.arange(
-        len(order) + 1
-    )
+    last = 0 if m <= MAX_PRODUCTS else MAX_PRODUCTS
+    lower_bounds = np.concatenate([lengths[order], [last]]) + np.arange(len(order) + 1)
     if lower_bounds.min() > MAX_PRODUCTS:
         raise TooDense(f"it would take over {MAX_PRODUCTS} products")
     long, long_index = order[: lower_bounds.argmin()], np.full(m, -1)
