@@ -166,6 +166,17 @@ def _copy(problem: cvxpy.Problem, leaves: dict[int, Leaf]) -> cvxpy.Problem:
     return cvxpy.Problem(objective, constraints)
 
 
+def _backend(problem: cvxpy.Problem) -> str:
+    """The faster of CVXPY's two backends that build tensors, for this problem.
+
+    Left to itself, CVXPY picks a backend without tensors if the problem has no parameter, or if its
+    environment variable names one.
+    """
+    settings, size = cvxpy.settings, sum(p.size for p in problem.parameters())
+    is_large = size >= settings.DPP_PARAM_THRESHOLD
+    return settings.COO_CANON_BACKEND if is_large else settings.SCIPY_CANON_BACKEND
+
+
 def _reduced_id(chain: SolvingChain, leaf: Leaf) -> int:
     """The CVXPY id of a leaf after the chain's reductions, which replace leaves with attributes."""
     found: int = leaf.id
@@ -237,7 +248,8 @@ def layer(
     if unknown := set(options) - set(OPTIONS):
         raise TypeError(f"a layer has no option `{min(unknown)}`; it takes {', '.join(OPTIONS)}")
     leaves = {id(leaf): _compilable(leaf) for leaf in (*parameters, *problem.variables())}
-    data, chain, _ = _copy(problem, leaves).get_problem_data(Solver(), enforce_dpp=True)
+    copy = _copy(problem, leaves)
+    data, chain, _ = copy.get_problem_data(Solver(), enforce_dpp=True, canon_backend=_backend(copy))
     program = data[cvxpy.settings.PARAM_PROB]
     m, n = program.constr_size, program.x.size
     # The objective is ½xᵀPx + qᵀx, and Ab is the matrix [A b] of the constraints.

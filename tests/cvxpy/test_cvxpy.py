@@ -164,7 +164,6 @@ def test_what_a_layer_refuses():
         layer(problem, [b], [x])(np.zeros(3))
 
 
-@pytest.mark.filterwarnings("ignore:.*Defaulting to the SCIPY backend")
 @pytest.mark.parametrize("shape", [(2, 2, 2), (3, 1, 2, 2), (0, 0)])
 def test_stacks_of_symmetric_matrices_and_empty_leaves(shape):
     X, Y, empty = cp.Variable(shape, symmetric=True), cp.Variable(shape), cp.Variable(0)
@@ -175,6 +174,22 @@ def test_stacks_of_symmetric_matrices_and_empty_leaves(shape):
     close(found[0], (value + value.mT) / 2, atol=1e-7)
     close(found[1], value + value.mT, atol=1e-7)
     assert found[2].shape == (0,)
+
+
+def test_a_layer_gets_tensors_whichever_backend_cvxpy_prefers(monkeypatch):
+    x, y, target = cp.Variable(2), cp.Parameter(2), np.array([1.0, -2])
+    close(layer(cp.Problem(cp.Minimize(cp.sum_squares(x - target))), [], [x])()[0], target)
+    monkeypatch.setenv("CVXPY_DEFAULT_CANON_BACKEND", "DIFFENGINE")
+    close(layer(cp.Problem(cp.Minimize(cp.sum_squares(x - y))), [y], [x])(target)[0], target)
+
+
+@pytest.mark.parametrize("ignore_dpp", [False, True])
+def test_the_solver_follows_a_parameter_with_or_without_tensors(ignore_dpp):
+    x, y, empty, top = cp.Variable(2), cp.Parameter(2), cp.Variable(0), np.array([1, np.inf])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + cp.sum(empty)), [x <= top])
+    for y.value in np.array([[2.0, 3], [-1, 5]]):
+        problem.solve(solver=Solver(), ignore_dpp=ignore_dpp)
+        close(x.value, np.minimum(y.value, top), atol=1e-6)
 
 
 def test_infinite_right_hand_sides():
