@@ -19,8 +19,8 @@ from benchmarks.problems.instance import Vector
 class Stages(NamedTuple):
     """For a solver that must be told. Dynamics lie at the stage that they leave."""
 
-    variables: NDArray[np.integer]  # twice the stage, and one more for a control
-    rows: NDArray[np.integer]  # twice the stage, and one more unless it is one of the dynamics
+    variables: NDArray[np.int64]  # twice the stage, and one more for a control
+    rows: NDArray[np.int64]  # twice the stage, and one more unless it is one of the dynamics
 
 
 class Family(NamedTuple):

@@ -25,7 +25,7 @@ def device_of(data: Tree) -> jax.Device:
     for leaf in jax.tree.leaves(data):
         if isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
             return min(leaf.devices(), key=lambda device: device.id)
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaspal._backend import blas
+from jaspal._backend.xla import products
 
 SMALL = 4096  # up to this many entries the launch of a kernel costs more than its arithmetic
 # Up to these sizes a pseudorandom vector is a constant of a program, or is cached on the host.
@@ -226,7 +227,7 @@ def matmul(a: Any, b: Any) -> Array:
     if a.ndim == b.ndim == 1 and a.size > SMALL and a is not b:
         # On a CPU, XLA's dot of long vectors takes three times as long as a multiply and a sum.
         return lax.optimization_barrier(jnp.multiply(a, b)).sum()
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=products.full_precision(a.dtype, b.dtype))
 
 
 def dots(*pairs: tuple[Array, Array]) -> Array:
@@ -236,10 +237,8 @@ def dots(*pairs: tuple[Array, Array]) -> Array:
         return stack([blas.matmul(a, b) for a, b in pairs])
     if first.size > SMALL:
         return jnp.stack([matmul(a, b) for a, b in pairs])
-    products = jnp.stack([a * b for a, b in pairs])
-    return (
-        products.sum(1) if first.size <= 32 else matmul(products, np.ones(len(first), first.dtype))
-    )
+    terms = jnp.stack([a * b for a, b in pairs])
+    return terms.sum(1) if first.size <= 32 else matmul(terms, np.ones(len(first), first.dtype))
 
 
 def together(*vectors: Array) -> tuple[Array, ...]:

@@ -22,7 +22,7 @@ from jax.extend import core
 
 from jaspal._backend import jaxprs, xp
 from jaspal._backend.jaxprs import opened, operations
-from jaspal._backend.xla import pieces
+from jaspal._backend.xla import pieces, products
 from jaspal._tracing import degree, edges, folding, kinks, norms, work
 
 Values = Sequence[Array]
@@ -78,6 +78,14 @@ class _Block:
 
 def _bind(primitive: Any, params: Any, context: Any, _: Data | None, inputs: Values) -> Values:
     return jaxprs.apply(primitive, params, context, inputs)
+
+
+def _product(eqn: core.JaxprEqn, _: Data, inputs: Values) -> Values:
+    """A `dot_general` at full precision, asked for in the way that suits the platform."""
+    dtypes = (v.aval.dtype for v in (*eqn.invars, *eqn.outvars))  # type: ignore[attr-defined]
+    precision = products.full_precision(*dtypes)
+    changed = {} if precision is products.HIGHEST else {"precision": precision}
+    return jaxprs.apply(eqn.primitive, eqn.params | changed, eqn.ctx, inputs)
 
 
 def _adjusted(name: str, run: _Run, data: Data, inputs: Values) -> Values:
@@ -261,6 +269,8 @@ class _Reader:
             return functools.partial(
                 _with_interleaved_entries, functools.partial(_bind, eqn.primitive, params, eqn.ctx)
             )
+        if kind == "dot_general" and params["precision"] == (products.HIGHEST, products.HIGHEST):
+            return functools.partial(_product, eqn)
         run, name = functools.partial(_bind, eqn.primitive, params, eqn.ctx), kinks.name(eqn)
         is_adjustable = name in ADJUSTABLE or kinks.is_modulus(eqn)
         if is_adjustable and eqn.outvars[0].aval.dtype.name in ("float32", "float64"):

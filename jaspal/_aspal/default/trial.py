@@ -189,9 +189,16 @@ def is_low_enough(loop: Loop, trial: Trial) -> Array:
 
 
 def _next_theta(loop: Loop, secant: Secant, is_convex: Array) -> Array:
-    """The step size for the curvature along an accepted step. Without curvature it doubles."""
-    long, short = secant.ss / secant.sy, secant.sy / secant.yy
-    theta = short if loop.memory is not None else long
+    """The step size for the curvature along an accepted step. Without curvature it doubles.
+
+    L-BFGS takes the short step size of Barzilai and Borwein. Spectral steps take the long one,
+    which a badly conditioned problem needs, in turn with the geometric mean of the two. The mean
+    also follows a shortened step, since the long one overshoots where Φ is not convex.
+    """
+    theta = secant.sy / secant.yy
+    if loop.memory is None:
+        is_long = (loop.counts.iterations % 2 == 0) & (loop.search.t == 1)
+        theta = xp.where(is_long, secant.ss / secant.sy, xp.sqrt(secant.ss / secant.yy))
     return xp.minimum(xp.where(is_convex, theta, 2 * loop.search.t * loop.search.theta), loop.lam)
 
 

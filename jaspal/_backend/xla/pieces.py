@@ -20,7 +20,6 @@ from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaspal._backend.tree import Tree
 from jaspal._backend.xla import switches
 
 FEW = 16  # up to this many pieces, the ordinary operations compile as fast
@@ -61,9 +60,10 @@ def _resized(v: ShapedArray, size: int) -> ShapedArray:
     return v.update(shape=(*v.shape[:-1], size), weak_type=False)
 
 
-def _transposed_join(cotangent: Array, *pieces: Tree) -> Sequence[Array | None]:
+def _transposed_join(cotangent: Array, *pieces: Array | ad.UndefinedPrimal) -> Sequence[Array | None]:
     is_linear = list(map(ad.is_undefined_primal, pieces))
-    sizes = [(p.aval if k else p).shape[-1] for p, k in zip(pieces, is_linear, strict=True)]
+    shapes = [p.aval if isinstance(p, ad.UndefinedPrimal) else p for p in pieces]
+    sizes = [np.shape(shape)[-1] for shape in shapes]  # type: ignore[arg-type]
     parts = split(ad.instantiate_zeros(cotangent), sizes)
     return [part if k else None for part, k in zip(parts, is_linear, strict=True)]
 

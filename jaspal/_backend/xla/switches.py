@@ -1,12 +1,12 @@
 """A switch for each work-around in this folder, since each depends on how XLA behaves today.
 
-`JASPAL_DISABLE=fusion,packing,grouping,pieces`, or any part of that list, turns work-arounds off
-for a process. `python -m benchmarks ablation` measures what each one gains.
+`JASPAL_DISABLE=fusion,packing,grouping,pieces,products`, or any part of that list, turns
+work-arounds off for a process. `python -m benchmarks ablation` measures what each one gains.
 """
 
 import os
 
-NAMES = "fusion", "packing", "grouping", "pieces"
+NAMES = "fusion", "packing", "grouping", "pieces", "products"
 
 
 def parse(text: str) -> frozenset[str]:
