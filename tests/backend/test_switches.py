@@ -5,12 +5,13 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaspal._backend import placement, xp
 from jaspal._backend.compiled import compiled_loop
-from jaspal._backend.xla import batches, switches
+from jaspal._backend.xla import batches, pieces, switches
 
 
 def collatz_step(state):
@@ -31,9 +32,20 @@ def in_a_compiled_loop(x):
     return loop((), (x, xp.ZERO, np.zeros(2)))[1]
 
 
+def after_a_split(x):
+    count = pieces.FEW + 1
+    parts = pieces.split(x * jnp.arange(1.0, count + 1), [1] * count)
+    return in_a_batch(pieces.join(parts[::-1])[-1])
+
+
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("fusion", in_a_batch), ("grouping", in_a_batch), ("packing", in_a_compiled_loop)],
+    [
+        ("fusion", in_a_batch),
+        ("grouping", in_a_batch),
+        ("packing", in_a_compiled_loop),
+        ("pieces", after_a_split),
+    ],
 )
 def test_a_switch_changes_the_program_and_not_the_result(monkeypatch, name, count):
     monkeypatch.setattr(placement, "is_one_cpu", lambda: True)
