@@ -8,6 +8,7 @@ from examples import (
     closed_loop,
     constrained_layer,
     demo,
+    denoiser,
     max_clique,
     portfolios,
     shortest_paths,
@@ -82,3 +83,11 @@ def test_costs_are_learnt_from_routes():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         before, after = shortest_paths.main(side=3, days=60, steps=40)
     assert before < 0.4 and after > 0.7
+
+
+@pytest.mark.slow
+def test_the_error_of_the_denoiser_falls(capsys):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+        errors = denoiser.main(side=16, updates=6)
+    assert capsys.readouterr().out.count("SOLVED") == 6
+    assert errors[-1] < 0.9 * errors[0]

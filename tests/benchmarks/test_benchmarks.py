@@ -2,15 +2,17 @@
 
 import csv
 
+import jax
 import numpy as np
 import pytest
 
 import jaspal
 from benchmarks import __main__ as command
-from benchmarks import baselines, paper_summary, statuses
+from benchmarks import baselines, gpu, gradient_jobs, paper_summary, statuses, terms
 from benchmarks.judge import judge
 from benchmarks.problems import completion, published, quadratic, sparse_pca, textbook
 from jaspal import prox
+from jaspal._backend import placement
 
 SMALL = {
     "simplex_qp": lambda: quadratic.simplex_qp(1, 10, 100, 1e-6, n=200),
@@ -169,3 +171,62 @@ def test_a_warm_start_keeps_its_face():
     cold, warm = moved.solver()(), moved.solver()(warm_start=instance.solver()())
     assert judge(moved, warm.x, warm.multipliers).passed
     assert 3 * warm.iterations < cold.iterations
+
+
+@pytest.fixture
+def usual_promotion():
+    """The hand-written loops and twins are ordinary JAX code."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", terms.CASES)
+def test_each_twin_agrees_with_its_term(usual_promotion, name):
+    case = terms.CASES[name]
+    x = np.random.default_rng(1).normal(size=case.shape)
+    both = jax.jit(lambda x, p: (terms.own(case, x, p), case.twin(x, p)))
+    (y, value), (twin_y, twin_value) = both(x, float(case.parameter))
+    assert np.any(y) and not np.allclose(y, x)
+    np.testing.assert_allclose(y, twin_y, atol=1e-7, equal_nan=False)
+    np.testing.assert_allclose(value, twin_value, rtol=1e-9, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_the_command_for_terms_reports_a_disagreement(usual_promotion, monkeypatch, capsys):
+    def error():
+        command.main(["terms", "--term", "L1"])
+        return float(capsys.readouterr().out.rsplit("error=")[-1])
+
+    assert error() < 1e-12
+    monkeypatch.setitem(terms.CASES, "L1", terms.CASES["L1"]._replace(term=prox.MCP))
+    assert error() > 0.01
+
+
+@pytest.mark.slow
+def test_a_gradient_job_is_raced_and_recorded(usual_promotion, tmp_path):
+    path, job = tmp_path / "jobs.csv", "robust-sparse-recovery"
+    command.main(["gradient-jobs", "--job", job, "--scale", "0.05", "--csv", str(path)])
+    (run,) = csv.DictReader(path.read_text().splitlines())
+    assert (run["job"], run["status"], run["right"]) == (job, "SOLVED", "True")
+
+
+@pytest.mark.slow
+def test_the_command_for_a_gpu_takes_its_branches_and_fails_on_a_wrong_answer(
+    usual_promotion, monkeypatch, capsys
+):
+    race, runs = gradient_jobs.race, []
+
+    def recorded(*given):
+        runs.append((placement.platform(), race(*given)))
+        return runs[-1][1]
+
+    arguments = ["gpu", "--job", "ordered-eigenvectors", "--scale", str(gpu.SMALL_SCALE)]
+    monkeypatch.setattr(gradient_jobs, "race", recorded)
+    command.main(arguments)
+    ((platform, record),), printed = runs, capsys.readouterr().out
+    assert platform == "gpu" and "| ordered-eigenvectors |" in printed and "| right |" in printed
+    assert ("No GPU was found" in printed) == (jax.default_backend() == "cpu")
+    monkeypatch.setattr(gradient_jobs, "race", lambda *_: record | {"right": False})
+    with pytest.raises(SystemExit, match="1"):
+        command.main(arguments)

@@ -118,7 +118,9 @@ class Refusal(Exception):
     pass
 
 
-@pytest.mark.parametrize("kind", [KeyboardInterrupt, Refusal, StopIteration, SystemExit])
+@pytest.mark.parametrize(
+    "kind", [KeyboardInterrupt, Refusal, StopIteration, SystemExit, ValueError]
+)
 @pytest.mark.parametrize("where", ["fun", "jac"])
 def test_an_exception_comes_out_as_itself_and_at_once(kind, where):
     error, calls, given = kind("mine"), [], {"fun": rosen, "jac": rosen_der}
@@ -132,6 +134,25 @@ def test_an_exception_comes_out_as_itself_and_at_once(kind, where):
     with pytest.raises(kind) as caught:
         run(x0=[-1.2, 1], **given | {where: failing})
     assert caught.value is error and len(calls) == 8
+
+
+@pytest.mark.parametrize("jac", [None, lambda x: 1 - 1 / x])
+def test_a_domain_error_at_a_trial_point_counts_as_nan(jac):
+    def solve(log):
+        tried = []
+        result = run(lambda x: tried.append(x[0]) or x[0] - log(x[0]), [30.0], jac=jac)
+        return result, tried
+
+    result, tried = solve(math.log)
+    assert result.success and min(tried) < 0
+    close(result.x, [1], atol=1e-5)
+    assert tried == solve(lambda t: math.log(t) if t > 0 else math.nan)[1]
+
+
+@pytest.mark.parametrize("function", [math.log, math.sqrt])
+def test_a_domain_error_at_the_start_reaches_the_user(function):
+    with pytest.raises(ValueError, match=r"math domain error|expected a \w+ input"):
+        run(lambda x: x[0] - function(x[0]), [-1.0])
 
 
 @pytest.mark.slow
