@@ -6,10 +6,16 @@ BIN = $(VENV)/bin
 # Each worker starts on its own half of the files, so tests that share a compilation stay together.
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test pytest test-slow lint docs bench regress
+.PHONY: demo gpu test pytest test-slow lint docs bench regress
 
 demo: $(VENV)/installed-base
 	$(BIN)/python examples/demo.py
+
+# With an NVIDIA driver, JAX is installed with CUDA. Without one, the jobs run small on the CPU.
+gpu: $(VENV)/installed-base
+	$(BIN)/uv pip install --quiet --python $(BIN)/python pytest $(if $(shell command -v nvidia-smi),--editable '.[cuda]')
+	$(BIN)/python -m pytest -m "" tests/backend/test_devices.py
+	$(BIN)/python -m benchmarks gpu
 
 test: lint pytest
 

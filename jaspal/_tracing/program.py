@@ -84,8 +84,8 @@ def _product(eqn: core.JaxprEqn, _: Data, inputs: Values) -> Values:
     """A `dot_general` at full precision, asked for in the way that suits the platform."""
     dtypes = (v.aval.dtype for v in (*eqn.invars, *eqn.outvars))  # type: ignore[attr-defined]
     precision = products.full_precision(*dtypes)
-    changed = {} if precision is products.HIGHEST else {"precision": precision}
-    return jaxprs.apply(eqn.primitive, eqn.params | changed, eqn.ctx, inputs)
+    for_both = (precision, precision) if isinstance(precision, lax.Precision) else precision
+    return jaxprs.apply(eqn.primitive, eqn.params | {"precision": for_both}, eqn.ctx, inputs)
 
 
 def _adjusted(name: str, run: _Run, data: Data, inputs: Values) -> Values:

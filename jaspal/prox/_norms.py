@@ -14,11 +14,16 @@ SHORT_AXIS = 8  # XLA reduces an axis up to this length faster if the operations
 
 
 def _reduced(
-    join: Callable[[Array, Array], Array], reduce: Callable[..., Array], x: Array, axis: int | None
+    join: Callable[[Array, Array], Array],
+    reduce: Callable[..., Array],
+    x: Array,
+    axis: int | None,
+    each: Callable[[Array], Array] = lambda x: x,
 ) -> Array:
+    """The reduction of `each(x)` along the axis, which is kept with length 1."""
     if axis is None or not 0 < x.shape[axis] <= SHORT_AXIS:
-        return reduce(x, axis, keepdims=True, initial=0)
-    return functools.reduce(join, jnp.split(x, x.shape[axis], axis))
+        return reduce(each(x), axis, keepdims=True, initial=0)
+    return jnp.expand_dims(functools.reduce(join, map(each, jnp.unstack(x, axis=axis))), axis)
 
 
 def _scaled_norm(x: Array, axis: int | None) -> Array:
@@ -33,6 +38,10 @@ def _scaled_norm(x: Array, axis: int | None) -> Array:
     return jnp.sqrt(_reduced(jnp.add, jnp.sum, (x * scale) ** 2, axis)) * inverse
 
 
+def _square_without_underflow(x: Array) -> Array:
+    return jnp.where(x == 0, 0, x * x + np.finfo(x.dtype).tiny)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def safe_norm(x: Array, axis: int | None = None) -> Array:
     """The Euclidean norm along `axis`, which is kept with length 1. Its derivative at 0 is 0."""
@@ -40,16 +49,14 @@ def safe_norm(x: Array, axis: int | None = None) -> Array:
     if x.size <= xp.SMALL or not placement.is_cpu():
         return _scaled_norm(x, axis)
     # On a CPU the scaling costs more than the sum, and a branch costs nothing. So a large array is
-    # scaled only if its longest norm is near overflow or underflow.
-    squares = x * x
-    if axis is not None and 0 < x.shape[axis] <= SHORT_AXIS:
-        moved = jnp.moveaxis(squares, axis, -1)
-        sums = jnp.expand_dims(xp.matmul(moved, np.ones(x.shape[axis], x.dtype)), axis)
-    else:
-        sums = jnp.sum(squares, axis, keepdims=True)
-    largest, limit = sums.max(), 2.0 ** (np.finfo(x.dtype).maxexp // 2)
-    is_safe = (1 / limit < largest) & (largest < limit)
-    return flow.when(~is_safe, lambda _: _scaled_norm(x, axis), jnp.sqrt(sums))
+    # scaled only if some norm is near overflow or underflow.
+    sums = _reduced(jnp.add, jnp.sum, x, axis, _square_without_underflow)
+    # The branch is several times faster without an axis of length 1.
+    lengths, limit = jnp.sqrt(sums.squeeze(axis)), 2.0 ** (3 * np.finfo(x.dtype).maxexp // 8)
+    is_tiny = (lengths > 0) & (lengths < 1 / limit)
+    is_safe = jnp.where(is_tiny, limit, lengths).max() < limit
+    lengths = flow.when(~is_safe, lambda _: _scaled_norm(x, axis).squeeze(axis), lengths)
+    return lengths.reshape(sums.shape)
 
 
 @safe_norm.defjvp

@@ -314,7 +314,7 @@ def check_point(
     solver = None if plan is None else plan.solver
     local, initial = local_model.about(model, point, settings.penalty)
     models = local.for_factorisation(), local
-    is_long = flow.is_known_true(settings.effort * step_cost(model.problem) > LONG_WORK)
+    is_long = flow.is_known_true(settings.effort > int(LONG_WORK / step_cost(model.problem)))
     is_long &= len(point.x) > FEW_VARIABLES
     scaling = model.scaling
     eps = xp.eps(point.x)

@@ -29,6 +29,9 @@ FIRST_LAM_POWER = -0.4
 # A warm start takes at most this multiple of the first c. A c that suited the last steps of one
 # solve would slow the first steps of the next.
 WARM_PENALTY = 10
+# A subproblem that needs this many spectral steps is badly conditioned, so that L-BFGS repays its
+# second prox for the rest of the run.
+MAX_SPECTRAL_TRIALS = 120
 RECORD = 0.95  # a residual sets a record if it falls to this fraction of the last record
 # A fall of the residual by this factor also counts as an outer iteration. Otherwise a problem
 # without constraints would have only one or two, and little to show in a callback or a history.
@@ -67,6 +70,8 @@ def _is_due(loop: Loop, accepted: Array) -> Array:
 
 def one_pass(model: Model, tol: Tolerances, loop: Loop) -> Loop:
     """Pose the next subproblem if the last has ended, make one trial, and apply the tests."""
+    is_slow = loop.is_spectral & (loop.progress.trials >= MAX_SPECTRAL_TRIALS)
+    loop = loop._replace(is_spectral=loop.is_spectral & ~is_slow, is_stale=loop.is_stale | is_slow)
     loop = outer_update.apply(loop)
     new, is_trial = trial.evaluate(model, tol, loop), ~loop.is_stale
     is_lower = trial.is_low_enough(loop, new)
@@ -207,14 +212,12 @@ class Default(tree.Node):
         lipschitz = xp.maximum(scale + c if len(r) else scale, xp.finite_part(slope) / reach)
 
         zero, inf, zeros = xp.like(0, x), xp.like(np.inf, x), xp.full_like(x, 0)
-        is_spectral, factor = problem.h.has_costly_prox, 1 / start.factor
+        factor = 1 / start.factor
         loop = Loop(
             Point(x, inf, problem.h.value(at.x), zeros, zeros, start.p),
             Sizes(inf, inf, zero, length, user_length, primal, inf, inf),
-            Search(
-                x[:0] if is_spectral else zeros, zero + 1, zero, inf, 1 / lipschitz, lipschitz, zero
-            ),
-            None if is_spectral else quasi_newton.empty(x),
+            Search(zeros, zero + 1, zero, inf, 1 / lipschitz, lipschitz, zero),
+            quasi_newton.empty(x),
             problem.h.first_carry(),
             Centre(x, start.p, start.weight),
             lam,
@@ -234,6 +237,7 @@ class Default(tree.Node):
             start.counts._replace(gradients=start.counts.gradients + 2),
             updates=xp.ZERO,
             outcome=RUNNING,
+            is_spectral=xp.cast(problem.h.has_costly_prox, bool),
             is_stale=xp.YES,
             is_due=xp.NO,
             undefined=xp.NO,

@@ -84,7 +84,7 @@ class Loop(NamedTuple):
     point: Point  # the last accepted point
     sizes: Sizes
     search: Search
-    memory: quasi_newton.Memory | None  # None if the steps are spectral
+    memory: quasi_newton.Memory
     carry: Carries
     centre: Centre
     lam: Array
@@ -97,6 +97,7 @@ class Loop(NamedTuple):
     counts: Counts
     updates: Array  # the updates of z and p so far
     outcome: Array  # how the subproblem has ended, or RUNNING
+    is_spectral: Array  # the steps are spectral, and the memory is still empty
     is_stale: Array  # Φ or x has changed, so the next pass evaluates x and takes no step
     is_due: Array  # the termination test is due
     undefined: Array  # a trial has met NaN or infinity since the last termination test

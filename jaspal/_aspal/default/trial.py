@@ -4,13 +4,14 @@ Every trial point comes from the prox of h, so f is evaluated only in the domain
 
 - If the prox is cheap, L-BFGS acts on the gradient mapping (x − prox(x − γ∇Φ))/γ, as in PANOC
   (Stella, Themelis, Sopasakis and Patrinos, 2017). That costs a second prox.
-- If the prox sorts or decomposes a matrix, each trial is a prox-gradient step with the spectral
-  step size of Barzilai and Borwein (1988).
+- If the prox sorts or decomposes a matrix, each trial is at first a prox-gradient step with the
+  spectral step size of Barzilai and Borwein (1988). L-BFGS takes over if those steps prove slow.
 
 The line search is that of Zhang and Hager (2004), which lets Φ rise now and then.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -22,6 +23,8 @@ from jaspal._aspal.subproblem import Carries, value_noise
 from jaspal._backend import flow, xp
 from jaspal._core import tolerances
 from jaspal._core.tolerances import Tolerances
+
+T = TypeVar("T")
 
 PAST_WEIGHT = 0.85  # the weight of the past in the running mean of Φ; Zhang and Hager's value
 SHORTEST_QUASI_NEWTON = 0.2  # below this step length t, a trial is a prox-gradient step
@@ -51,6 +54,13 @@ class Trial(NamedTuple):
     carry: Carries
 
 
+def _either(model: Model, loop: Loop, spectral: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`spectral()` if the steps are spectral. With a cheap prox the program has no such branch."""
+    if not model.problem.h.has_costly_prox:
+        return otherwise()
+    return flow.cond(loop.is_spectral, spectral, otherwise)
+
+
 def _short_step(loop: Loop) -> Array:
     """The step γ of the gradient mapping.
 
@@ -64,16 +74,13 @@ def _short_step(loop: Loop) -> Array:
 def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]:
     """The trial point, with the value and a subgradient of h there, and the carry of the prox."""
     h, old, (d, t, gain, _, theta, *_) = model.problem.h, loop.point, loop.search
-    step = t * theta
-    forward = old.x - step * old.gradient
-    if loop.memory is not None:
-        # The prox maps x + step·s back to x if s is a subgradient, so the offset keeps the entries
-        # that h holds in place, and leaves the move −t·d to the others.
-        is_quasi_newton = (t > SHORTEST_QUASI_NEWTON) & (gain > 0) & (gain < np.inf)
-        is_quasi_newton &= ~loop.progress.by_newton  # only the active set is left to change
-        step = xp.where(is_quasi_newton, t * _short_step(loop), step)
-        offset = 0 if h.is_zero else step * (old.residual - old.gradient)
-        forward = xp.where(is_quasi_newton, old.x - t * d + offset, forward)
+    is_quasi_newton = (t > SHORTEST_QUASI_NEWTON) & (gain > 0) & (gain < np.inf) & ~loop.is_spectral
+    is_quasi_newton &= ~loop.progress.by_newton  # only the active set is left to change
+    step = t * xp.where(is_quasi_newton, _short_step(loop), theta)
+    # The prox maps x + step·s back to x if s is a subgradient, so the offset keeps the entries that
+    # h holds in place, and leaves the move −t·d to the others.
+    offset = 0 if h.is_zero else step * (old.residual - old.gradient)
+    forward = xp.where(is_quasi_newton, old.x - t * d + offset, old.x - step * old.gradient)
 
     def stay() -> tuple[Array, Array, Array, Carries]:
         return old.x, old.h, old.residual - old.gradient, loop.carry
@@ -86,12 +93,12 @@ def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]
     return (flow.cond if h.has_large_spectral_term else flow.cheap_cond)(loop.is_stale, stay, move)
 
 
-def _gradient_mapping(model: Model, loop: Loop, x: Array, gradient: Array) -> Array:
-    if model.problem.h.is_zero:
+def _gradient_mapping(model: Model, loop: Loop, x: Array, gradient: Array, carry: Carries) -> Array:
+    if (h := model.problem.h).is_zero:
         return gradient
     step = _short_step(loop)
     forward = x - step * gradient
-    y = model.prox(forward, step)[0]
+    y = model.prox(forward, step, h.allow_inexact(carry, xp.YES))[0]
     return xp.where(y == forward, gradient, (x - y) * (1 / step))
 
 
@@ -135,11 +142,14 @@ def evaluate(model: Model, tol: Tolerances, loop: Loop) -> Trial:
         gradient += scaling.to_user(A.pullback(in_user_units, added.multipliers))
 
     s = x - old.x
-    if loop.memory is None:
-        residual, y = gradient + subgradient, gradient - old.gradient
-    else:
-        residual = _gradient_mapping(model, loop, x, gradient)
-        y = residual - old.residual
+    residual = _either(
+        model,
+        loop,
+        lambda: gradient + subgradient,
+        lambda: _gradient_mapping(model, loop, x, gradient, carry),
+    )
+    y = residual - old.residual
+    y = xp.where(loop.is_spectral, gradient - old.gradient, y) if h.has_costly_prox else y
     y = y if h.is_zero else xp.where(s != 0, y, 0)
     u = gradient + model.subgradient(x, -gradient) if h.polyhedral else residual
     on_free = xp.where(h.free(in_user_units), f_gradient, 0) if h.separable else f_gradient
@@ -195,16 +205,15 @@ def _next_theta(loop: Loop, secant: Secant, is_convex: Array) -> Array:
     which a badly conditioned problem needs, in turn with the geometric mean of the two. The mean
     also follows a shortened step, since the long one overshoots where Φ is not convex.
     """
-    theta = secant.sy / secant.yy
-    if loop.memory is None:
-        is_long = (loop.counts.iterations % 2 == 0) & (loop.search.t == 1)
-        theta = xp.where(is_long, secant.ss / secant.sy, xp.sqrt(secant.ss / secant.yy))
+    is_long = (loop.counts.iterations % 2 == 0) & (loop.search.t == 1)
+    spectral = xp.where(is_long, secant.ss / secant.sy, xp.sqrt(secant.ss / secant.yy))
+    theta = xp.where(loop.is_spectral, spectral, secant.sy / secant.yy)
     return xp.minimum(xp.where(is_convex, theta, 2 * loop.search.t * loop.search.theta), loop.lam)
 
 
 def conclude(model: Model, loop: Loop, trial: Trial, accepted: Array) -> Loop:
     """Move to an accepted trial point and choose the next direction, or else shorten the step."""
-    old, secant, memory = loop.search, trial.secant, loop.memory
+    old, secant = loop.search, trial.secant
     point, sizes, set_curvature = flow.choose(
         accepted,
         (trial.point, trial.sizes, trial.set_curvature),
@@ -222,11 +231,13 @@ def conclude(model: Model, loop: Loop, trial: Trial, accepted: Array) -> Loop:
     reference = xp.where(loop.is_stale, point.value, reference)
     t = xp.where(accepted, 1, old.t / xp.where(old.t > SHORTEST_QUASI_NEWTON, 2, xp.like(4, theta)))
 
-    d, gain = old.d, theta * sizes.residual**2
-    if memory is not None:
-        memory = quasi_newton.remember(memory, secant.s, secant.y, secant.sy, is_convex)
+    def update() -> tuple[quasi_newton.Memory, Array, Array]:
+        memory = quasi_newton.remember(loop.memory, secant.s, secant.y, secant.sy, is_convex)
         free = None if model.problem.h.is_zero else point.residual != 0
         d = quasi_newton.direction(memory, point.residual, sizes.residual, theta, free)
-        gain = xp.in_one_pass([], [d * point.residual])[0]
+        return memory, d, xp.in_one_pass([], [d * point.residual])[0]
+
+    unchanged = loop.memory, old.d, theta * sizes.residual**2
+    memory, d, gain = _either(model, loop, lambda: unchanged, update)
     search = Search(d, t, gain, reference, theta, lipschitz, set_curvature)
     return loop._replace(point=point, sizes=sizes, search=search, memory=memory, carry=trial.carry)

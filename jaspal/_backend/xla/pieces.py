@@ -60,7 +60,9 @@ def _resized(v: ShapedArray, size: int) -> ShapedArray:
     return v.update(shape=(*v.shape[:-1], size), weak_type=False)
 
 
-def _transposed_join(cotangent: Array, *pieces: Array | ad.UndefinedPrimal) -> Sequence[Array | None]:
+def _transposed_join(
+    cotangent: Array, *pieces: Array | ad.UndefinedPrimal
+) -> Sequence[Array | None]:
     is_linear = list(map(ad.is_undefined_primal, pieces))
     shapes = [p.aval if isinstance(p, ad.UndefinedPrimal) else p for p in pieces]
     sizes = [np.shape(shape)[-1] for shape in shapes]  # type: ignore[arg-type]

@@ -2,7 +2,8 @@
 
 A GPU rounds the float32 operands of a product to 10 bits unless it is asked not to. The usual
 request is `Precision.HIGHEST`, but on a CPU XLA then takes up to 14 times as long for a product
-with a vector. Naming the algorithm for the dtype asks for the same precision without that cost.
+with a vector. In float32, naming the algorithm asks for the same precision without that cost. In
+float64 no device rounds the operands, so there is nothing to ask for.
 """
 
 import numpy as np
@@ -13,9 +14,9 @@ from jaspal._backend import placement
 from jaspal._backend.xla import switches
 
 HIGHEST = lax.Precision.HIGHEST
-_ALGORITHMS = {
+_REQUESTS: dict[object, lax.Precision | lax.DotAlgorithmPreset] = {
     np.dtype(np.float32): lax.DotAlgorithmPreset.F32_F32_F32,
-    np.dtype(np.float64): lax.DotAlgorithmPreset.F64_F64_F64,
+    np.dtype(np.float64): lax.Precision.DEFAULT,
 }
 
 
@@ -24,4 +25,4 @@ def full_precision(*dtypes: DTypeLike) -> lax.Precision | lax.DotAlgorithmPreset
     first, *others = set(map(np.dtype, dtypes))
     if others or not placement.is_cpu() or "products" in switches.DISABLED:
         return HIGHEST
-    return _ALGORITHMS.get(first, HIGHEST)
+    return _REQUESTS.get(first, HIGHEST)
