@@ -24,6 +24,10 @@ MAX_RESTARTS = 200  # the most restarts of a solve
 # After a failed check the residual limits shrink by SAFETY times the ratio of the Newton step to
 # its limit, but by a factor within this range.
 SAFETY, MIN_TIGHTENING, MAX_TIGHTENING = 3, 10, 1e4
+# On a degenerate problem each digit costs several times the last. So if the first check fails with
+# a step of at most NARROW_MISS times its limit, the residual limits shrink only by NARROW_SAFETY
+# times that ratio.
+NARROW_MISS, NARROW_SAFETY = 3, 1.5
 
 
 class Tightening(NamedTuple):
@@ -70,7 +74,9 @@ def _next_factor(
 ) -> Array:
     """`Tightening.factor` for the next run: after a failed check, well below what was reached."""
     reached = xp.minimum(old.factor, xp.maximum(point.error, eps))
-    tighter = reached / xp.clip(SAFETY * report.error, MIN_TIGHTENING, MAX_TIGHTENING)
+    is_narrow = (old.factor == 1) & (report.error > 1) & (report.error <= NARROW_MISS)
+    usual = xp.clip(SAFETY * report.error, MIN_TIGHTENING, MAX_TIGHTENING)
+    tighter = reached / xp.where(is_narrow, NARROW_SAFETY * report.error, usual)
     return xp.where(failed, tighter, old.factor)
 
 
