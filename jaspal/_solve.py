@@ -100,16 +100,17 @@ def solve(
             stationarity residual, in place of its relative test.
         feasibility_tol: an absolute bound on `Solution.feasibility`, the constraint violation, in
             place of its relative test.
-        max_iterations: the limit on `Solution.iterations`. An iteration of AS-PAL is one
-            evaluation of the prox, and one of the interior method is one Newton step.
+        max_iterations: the limit on `Solution.iterations`. An iteration of AS-PAL is one trial
+            point of a line search, and one of the interior method is one Newton step.
         time_limit: the limit in seconds, compilation included. No compilation starts after the
             limit, but one that is under way finishes. Not allowed in a traced call.
         warm_start: an earlier `Solution`. The solve starts from its point, in place of `x0`, and
-            from its multipliers and step sizes.
+            from its multipliers. AS-PAL also reuses its penalty parameter, up to a cap.
         options: the method and its settings: `Options()` by default, or `Options.paper(...)`.
         progress: whether to show a progress bar. Not allowed in a traced call.
         callback: a function that is called with the current `Solution` after each outer
-            iteration. It stops the solve by returning true. Not allowed in a traced call.
+            iteration, as `Solution.outer_iterations` counts them. It stops the solve by returning
+            true, and otherwise changes no iterate. Not allowed in a traced call.
         history: whether to record the outer iterations in `Solution.history`. True records up to
             1000 of them, and an integer sets that limit.
         verbose: whether to print which steps and which linear solver are chosen, and why. Under
@@ -126,7 +127,7 @@ def solve(
     Raises:
         ValueError: an argument has the wrong shape or value, or is not allowed in a traced call.
         TypeError: an argument has the wrong type.
-        Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` whose `solution` is the current one.
+        Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` whose `solution` is the best so far.
     """
     began = time.perf_counter()
     if callback is not None and not callable(callback):

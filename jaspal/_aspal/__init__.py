@@ -6,10 +6,9 @@ stepsize, c the penalty parameter, ψ the objective of a subproblem, u its resid
 stationarity residual and r the constraint violation. "Effort" is work, counted in first-order
 steps. Read the files in this order.
 
-- The method of the paper: `lagrangian`, `subproblem`, `state`, `outer`, `residuals`, `adap_fista`
-  and `schedule_paper`.
-- The default variant: `fista`, `schedule_adaptive`, `inner_solve`, and the Newton steps in
-  `newton`.
+- What both variants share: `lagrangian`, `subproblem`, `proposal`, and their protocol in `variant`.
+- The method of the paper: `paper`.
+- The default variant: `default`, and the Newton steps in `newton`.
 - Termination: `candidate`, `stopping`, the second-order check and the certificates in `certify`,
   and `tightening`.
 - A whole solve: `setup`, `iteration` (one run) and `restarts` (the series of runs).

@@ -45,7 +45,8 @@ class Options(tree.Node):
             ValueError if a term is not polyhedral, or if no factorisation is small enough.
         scaling: rescale the variables, and normalise or whiten the rows of A.
         newton: allow the interior method, and Newton steps within AS-PAL. Their factorisations need
-            memory.
+            memory. If false, AS-PAL takes only L-BFGS and proximal gradient steps, and uses
+            Hessian-vector products only to scale the problem and to check the solution.
     """
 
     _data = ("_constants",)

@@ -16,7 +16,10 @@ from jaspal._problem.problem import Problem
 
 
 class Steps(NamedTuple):
-    """AS-PAL's step sizes for the scaled problem, which a warm start reuses.
+    """AS-PAL's step sizes for the scaled problem, which pass to a restart or a warm start.
+
+    `Options.paper` reuses all three. The default variant reads only λ and c, and in a warm start
+    only c.
 
     A solution of any other method has λ = 0, and `c` then holds the barrier parameter `mu`.
     """
@@ -99,11 +102,13 @@ class Solution:
             the norm includes complementarity. Every constraint and penalty counts; for a penalty,
             v is a point at which p is a subgradient.
         success: whether `status` is `SOLVED`.
-        iterations: the number of prox evaluations (rejected trials included), steps of the
+        iterations: the number of AS-PAL's trial points (rejected ones included), steps of the
             interior method, and matrix-vector products in matrix-free Newton steps.
         gradient_evaluations: the number of gradient evaluations. Hessians that are factorised are
             not counted.
-        outer_iterations: the number of outer iterations of AS-PAL and steps of the interior method.
+        outer_iterations: the number of AS-PAL's subproblems, failed ones excepted, and steps of the
+            interior method. Except with `Options.paper`, each tenfold fall of the residual within
+            a subproblem counts too.
         aux: with `has_aux`, the second result of f at `x`; otherwise None.
     """
 

@@ -6,5 +6,5 @@ limits for each variable (`limits`), solves for a Newton step or a direction of 
 better point exists (`confirmation`).
 
 The search for a certificate of infeasibility or unboundedness is in `diagnosis`. It minimises the
-constraint violation, which `violation` defines.
+constraint violation, which `violation` defines, with the first-order method in `fista`.
 """
