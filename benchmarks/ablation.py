@@ -20,11 +20,10 @@ from benchmarks.problems import jobs, layer, outside, published, quadratic
 from benchmarks.problems.instance import Instance
 from benchmarks.problems.outside import QP
 from benchmarks.problems.sparse_pca import sparse_pca
-from benchmarks.variants import VARIANTS, applied
+from benchmarks.variants import BUDGET, VARIANTS, applied
 from jaspal import prox
 
 FIRST_SEED = 70_000
-BUDGET = 30_000
 SECONDS = 15  # for an outside problem
 JOB_SECONDS = 60  # for a job in a plain call
 TURNS, LONG = 3, 10  # the most turns of a comparison, and the seconds after which none begins

@@ -1,6 +1,6 @@
 """The first call in a new process, beside that of a jitted loop of `optax.lbfgs` on the same f.
 
-A `batch` is jit(vmap(grad)) with a nonlinear constraint. Imports are not timed.
+A `batch` is jit(vmap(grad)), on the box with a nonlinear constraint. Imports are not timed.
 Each time is the median over `--repeats` processes, which take turns.
 """
 
@@ -23,6 +23,7 @@ from benchmarks import report
 from jaspal import prox
 
 ROOT = Path(__file__).parents[1]
+FIRST_ORDER = jaspal.Options(method="aspal")
 
 
 class Job(NamedTuple):
@@ -55,15 +56,28 @@ def _correlation(n: int) -> Job:
     return Job(lambda X: jnp.sum((X - target) ** 2) / 2, np.eye(n), rows)
 
 
+def _in_leaves(count: int) -> Job:
+    """400 variables in a box, in this many leaves, which f concatenates."""
+    targets = np.random.default_rng(0).normal(size=(count, 400 // count))
+
+    def f(leaves: list[jax.Array]) -> jax.Array:
+        x = jnp.concatenate(leaves)
+        return jnp.sum(jnp.cosh(x - targets.ravel())) + jnp.sum(jnp.diff(x) ** 2)
+
+    return Job(f, list(0 * targets), {"h": prox.Box(-1, 1), "options": FIRST_ORDER})
+
+
 JOBS = {
     "box": lambda: _logarithms(10, prox.Box(0, 1)),
     "simplex": lambda: _logarithms(300, prox.Simplex()),
     "quadratic": lambda: _quadratic(50),
     "correlation": lambda: _correlation(20),
+    "leaf": lambda: _in_leaves(1),
+    "leaves": lambda: _in_leaves(200),
 }
 CALLS = "plain", "cached", "jit", "grad", "batch"
 ROWS = [*((job, "plain") for job in JOBS), *(("box", call) for call in CALLS[1:])]
-ROWS += [(job, "jit") for job in list(JOBS)[1:]]
+ROWS += [(job, "jit") for job in list(JOBS)[1:]] + [("correlation", "batch")]
 
 
 def _lbfgs(f: Callable[..., jax.Array], x0: Any) -> jax.Array:
@@ -90,15 +104,20 @@ def _first_call(name: str, mode: str) -> float:
 
     def solve(x0: Any, **changes: Any) -> tuple[jax.Array, jax.Array]:
         solution = jaspal.solve(f, x0, **arguments | changes)
-        return solution.x[0] if mode in ("grad", "batch") else solution.x, solution.success
+        is_scalar = mode in ("grad", "batch")
+        return solution.x.ravel()[1] if is_scalar else solution.x, solution.success
 
     def in_a_ball(p: jax.Array) -> tuple[jax.Array, jax.Array]:
         return solve(x0, constraints=jaspal.Constraint(lambda x: x @ x, prox.Box(upper=p)))
 
+    def scaled(p: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return solve(x0, b=p * arguments["b"])
+
+    member = in_a_ball if name == "box" else scaled
     calls = {
         "jit": lambda: jax.jit(solve)(x0),
         "grad": lambda: jax.grad(lambda b: solve(x0, b=b), has_aux=True)(arguments["b"]),
-        "batch": lambda: jax.jit(jax.vmap(jax.grad(in_a_ball, has_aux=True)))(
+        "batch": lambda: jax.jit(jax.vmap(jax.grad(member, has_aux=True)))(
             np.linspace(0.2, 0.4, 8)
         ),
     }

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import report
 from jaspal._aspal.certify import second_order
-from jaspal._aspal.default import loop, outer_update, quasi_newton, trial
+from jaspal._aspal.default import loop, outer_update, trial
 from jaspal._aspal.newton import directions, eigenbasis, newton_step, nystrom, projected_search
 from jaspal._backend import xp
 from jaspal._backend.compiled import compiled_loop
@@ -25,6 +25,7 @@ from jaspal._tracing import program
 from jaspal._working_set import choice
 from jaspal.prox._compose import Stack
 
+BUDGET = 30_000  # the most iterations of a solve
 patch = mock.patch.object
 _attempt = newton_step.attempt
 
@@ -104,12 +105,16 @@ VARIANTS = {
     "no fusion": _switched_off("fusion", BOX, *BATCHES),
     "no packing": _switched_off("packing", *GENERAL),
     "no grouping": _switched_off("grouping", LAYERS[0], *BATCHES),
+    "no fast products": _switched_off("products", SIMPLEX, FIRST_ORDER),
     "spectral steps alone": Variant(
-        patch(quasi_newton, "empty", lambda _: None), (FIRST_ORDER,), compiled=True
+        patch(loop, "MAX_SPECTRAL_TRIALS", BUDGET), ("max-cut",), compiled=True
+    ),
+    "no spectral steps": Variant(
+        patch(loop, "MAX_SPECTRAL_TRIALS", 0), (FULL_QSDP, FULL_PCA), compiled=True
     ),
     "a monotone line search": Variant(patch(trial, "PAST_WEIGHT", 0), GENERAL, compiled=True),
     "no early update of the multipliers": Variant(
-        patch(outer_update, "SHARE", 0), GENERAL, compiled=True
+        patch(outer_update, "EARLY_UPDATE_SHARE", 0), GENERAL, compiled=True
     ),
     "a short first λ": Variant(patch(loop, "FIRST_LAM_POWER", 0), GENERAL),
 }
@@ -119,7 +124,7 @@ FOR_DEGENERATE = ["no idle Newton steps", "no bisection of a Newton step", "c ne
 @functools.cache
 def _own_loop(name: str) -> Callable[..., Any]:
     """Compiled apart, so that a variant and the default can take turns."""
-    return compiled_loop(loop._may_pass, lambda *args: loop._next_pass(*args))
+    return compiled_loop(loop._wants_next_pass, lambda *args: loop._next_pass(*args))
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ from jaspal._backend.tree import Tree
 from jaspal._core.options import Options
 from jaspal._core.solution import Steps
 from jaspal._problem import hessians, scaling, units
-from jaspal._problem.matrices import Dense
+from jaspal._problem.matrices import Dense, Matrix
 from jaspal._problem.objectives import Local, QuadraticForm
 from jaspal._problem.problem import Problem
 
@@ -98,11 +98,12 @@ def setting(
         return Setting(model, None, at, xp.like(np.nan, at.x))
 
     # To equilibrate a matrix-free Hessian takes many products. If one product shows that its rows
-    # are alike, the first run does without.
+    # are alike, the first run does without, unless the columns of a constraint matrix may differ.
     is_even, probe = xp.NO, None
+    has_matrix = isinstance(problem.A, Matrix) and problem.A.shape[0] > 0
     if isinstance(at.hessian, hessians.Products) and not flow.is_known_true(~first):
         probe = _probe(problem, at, None)
-        is_even = first & units.looks_even(probe[1])
+        is_even = first & units.looks_even(probe[1]) & (not has_matrix)
     found = scaling.choose(problem, at, options.scaling, keeps_rows, old, True, first, is_even)
     if probe is None or not (found.scale is None or flow.is_known_true(is_even)):
         probe = _probe(problem, at, found.scale)

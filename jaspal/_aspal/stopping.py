@@ -38,7 +38,7 @@ PENALTY_GROWTH = 300
 class Progress(NamedTuple):
     """What the test for a stall remembers."""
 
-    idle: Array  # outer iterations since the error last fell
+    idle: Array  # termination tests since the error last fell
     record: Array  # the error when it last fell
     undefined: Array  # a trial has met NaN or infinity since the error last fell
     stall: Array  # the cause to end with unless a search finds a better one; RUNNING if not stalled
@@ -60,7 +60,7 @@ class Indicators(NamedTuple):
 
 
 class Monitor(NamedTuple):
-    """What the termination test keeps from one outer iteration to the next."""
+    """What the termination test keeps from one application to the next."""
 
     last: Candidate
     best: Candidate

@@ -87,6 +87,8 @@ _copied = jax.jit(lambda leaves: leaves)
 def to_device(x: T) -> T:
     """`jax.device_put`, several times faster for its one transfer of all the small leaves."""
     leaves, structure = tree.flatten(x)
+    if any(length >= LARGE for v in leaves for length in np.shape(v)):
+        return jax.device_put(x)  # the saving would not repay a compilation
     small = iter(_copied([v for v in leaves if np.size(v) < xp.SMALL]))
     return structure.unflatten(
         [next(small) if np.size(v) < xp.SMALL else jax.device_put(v) for v in leaves]

@@ -159,10 +159,6 @@ class Stack(tree.Node):
             t._allow_inexact(part, inexact) for t, part in zip(self.terms, carry, strict=True)
         )
 
-    def was_exact(self, carry: tuple[Carry, ...]) -> Array:
-        flags = (term._was_exact(part) for term, part in zip(self.terms, carry, strict=True))
-        return functools.reduce(operator.and_, flags)
-
     def envelope(self, y: Array, s: Array, v: Array, step: Array) -> Array:
         inputs = zip(self._parts(y, s, v), self._steps(step), strict=True)
         return functools.reduce(

@@ -154,9 +154,6 @@ class LowRank(Term):
     def _allow_inexact(self, carry: Carry, inexact: Array) -> Carry:
         return carry and Subspace(*carry)._replace(may_be_inexact=inexact)
 
-    def _was_exact(self, carry: Carry) -> Array:
-        return Subspace(*carry).exact if carry else xp.YES
-
     def _prox_from(self, x: Tree, step: Array, carry: Carry) -> tuple[Tree, Array, Carry]:
         previous, sizes = Subspace(*carry), block_widths(min(x.shape))
 

@@ -135,10 +135,6 @@ class Term(tree.Node):
         """
         return carry
 
-    def _was_exact(self, carry: Carry) -> Array:
-        """Whether the prox that returned this carry was exact."""
-        return xp.YES
-
     def _project(self, x: Tree) -> Tree:
         """The nearest point of the domain of h."""
         return x

@@ -118,7 +118,7 @@ def test_the_residual_is_a_subgradient_of_the_lagrangian(entries, name, is_spect
         close(solution.stationarity, np.linalg.norm(w))
         close(solution.feasibility, np.linalg.norm(A @ x.ravel() - b), atol=1e-14)
     assert solution.success and max(solution.stationarity, solution.feasibility) < 1e-4
-    assert {state.memory is None for state in entries} == {is_spectral}
+    assert {bool(state.is_spectral) for state in entries} == {is_spectral}
 
 
 @pytest.mark.parametrize("options", [FIRST_ORDER, pytest.param(ASPAL, marks=slow)], ids=repr)
@@ -204,6 +204,30 @@ def test_an_objective_with_only_a_gradient(cube, n):
     solution = jaspal.solve(f, np.full(n, 1.4), h=prox.Box(0.5, 1.8), options=ASPAL)
     assert solution.success
     close(solution.x, np.minimum(roots, 1.8), rtol=1e-5)
+
+
+@slow
+def test_spectral_steps_leave_a_start_where_the_gradient_vanishes():
+    target = np.random.default_rng(0).normal(size=(20, 20))
+    solution = jaspal.solve(half_squares, target, h=prox.NuclearNorm(2.0), args=(target,))
+    U, values, V = np.linalg.svd(target)
+    assert solution.success and solution.gradient_evaluations < 30
+    close(solution.x, U * np.maximum(values - 2, 0) @ V, atol=1e-7)
+
+
+@slow
+def test_quasi_newton_steps_take_over_from_slow_spectral_ones():
+    weights = np.geomspace(1e-5, 1, 20)
+    target = np.eye(20) + 0.01
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+
+    def f(X):
+        error = turn.T @ (X - target) @ turn
+        return jnp.sum(np.sqrt(np.outer(weights, weights)) * error**2)
+
+    solution = jaspal.solve(f, 2 * np.eye(20), h=prox.PSDCone(), max_iterations=6000)
+    assert solution.success
+    close(solution.x, target, atol=1e-5)
 
 
 def differences(x, module=jnp):

@@ -145,7 +145,8 @@ class Problem(NamedTuple):
         direction = np.random.default_rng(1).normal(size=a.shape)
         change = 1e-6 * direction
         slope = np.sum(WEIGHTS * (self.answer(a + change) - self.answer(a - change))) / 2e-6
-        close(np.sum(direction * np.asarray(gradient)), slope, rtol=1e-2, atol=1e-2)
+        # A random direction measures the norm of the error, whatever the slope along it.
+        close(np.sum(direction * np.asarray(gradient)), slope, atol=0.03 * np.linalg.norm(gradient))
 
 
 PROBLEMS = {

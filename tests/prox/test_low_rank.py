@@ -44,22 +44,22 @@ def test_a_rough_prox_follows_its_input_and_gives_way_when_the_rank_grows(name):
     term, step = term._bind(jax.ShapeDtypeStruct(X.shape, X.dtype)), np.float64(1)
     call = jax.jit(lambda X, carry: term._prox_from(X, step, term._allow_inexact(carry, xp.YES)))
     y, _, carry = call(X, term._first_carry(X))
-    assert term._was_exact(carry)
+    assert carry.exact
     close(y, exact(X), atol=1e-8)
 
     noise = np.random.default_rng(1).normal(size=X.shape)
     moved = X + 1e-4 * (noise + noise.T)
     for _ in range(20):
         y, _, carry = call(moved, carry)
-        assert not term._was_exact(carry)
+        assert not carry.exact
     close(y, exact(moved), atol=1e-6)
 
     grown = with_spectrum(np.full(20, 2.0) + np.linspace(0, 0.01, 20))
     y, value, carry = call(grown, carry)  # which fills the block, but stays in the domain
-    assert not term._was_exact(carry)
+    assert not carry.exact
     close(value, term(y), atol=1e-9)
     y, _, carry = call(grown, carry)
-    assert term._was_exact(carry)
+    assert carry.exact
     close(y, exact(grown), atol=1e-8)
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaspal._aspal import proposal, subproblem
 from jaspal._aspal.candidate import Candidate
 from jaspal._aspal.default import outer_update, quasi_newton, trial
-from jaspal._aspal.default.state import Goal, Loop, Point, Progress, Search, Sizes, State
+from jaspal._aspal.default.state import Estimates, Loop, Point, Progress, Search, Sizes, State
 from jaspal._aspal.lagrangian import Model
 from jaspal._aspal.newton import newton_step
 from jaspal._aspal.newton.newton_step import Plan
@@ -32,13 +32,13 @@ WARM_PENALTY = 10
 # A subproblem that needs this many spectral steps is badly conditioned, so that L-BFGS repays its
 # second prox for the rest of the run.
 MAX_SPECTRAL_TRIALS = 120
-RECORD = 0.95  # a residual sets a record if it falls to this fraction of the last record
+RECORD_FRACTION = 0.95  # a residual sets a record if it falls to this fraction of the last record
 # A fall of the residual by this factor also counts as an outer iteration. Otherwise a problem
 # without constraints would have only one or two, and little to show in a callback or a history.
 MILESTONE = 10
 # The termination test is due after c or 1 + ‖x‖ has grown by these factors, or after this many
 # updates. Once x has grown that much, each doubling suffices.
-PENALTY_GROWTH, LENGTH_GROWTH, MAX_UPDATES = 30, 100, 16
+TEST_PENALTY_GROWTH, TEST_LENGTH_GROWTH, MAX_UPDATES = 30, 100, 16
 
 
 def _progress(model: Model, loop: Loop, accepted: Array, is_trial: Array) -> Progress:
@@ -49,7 +49,7 @@ def _progress(model: Model, loop: Loop, accepted: Array, is_trial: Array) -> Pro
             failure.LEAST_TRIAL_DECREASE_WITH_KINKS * xp.like(old.idle + 1, value) * abs(value)
         )
     is_lowest = accepted & (value < old.lowest - margin)
-    is_least = accepted & (residual < RECORD * old.least)
+    is_least = accepted & (residual < RECORD_FRACTION * old.least)
     return old._replace(
         trials=old.trials + xp.count(is_trial),
         idle=xp.where(is_lowest | is_least, 0, old.idle + 1),
@@ -60,26 +60,30 @@ def _progress(model: Model, loop: Loop, accepted: Array, is_trial: Array) -> Pro
 
 def _is_due(loop: Loop, accepted: Array) -> Array:
     """Whether the termination test is due."""
-    sizes, goal = loop.sizes, loop.goal
+    sizes, estimates = loop.sizes, loop.estimates
     is_stationary = (sizes.stationarity_error <= 1) | (loop.centre.weight == 0)
-    passes = accepted & is_stationary & (sizes.feasibility_error <= 1)
-    has_grown = (loop.c > goal.penalty) | (sizes.length > goal.length)
-    is_time = (loop.outcome != RUNNING) & (has_grown | (loop.updates >= goal.updates))
-    return passes | is_time | (loop.outcome == AT_ROUNDING)
+    may_be_solved = accepted & is_stationary & (sizes.feasibility_error <= 1)
+    has_grown = (loop.c > estimates.penalty) | (sizes.length > estimates.length)
+    is_time = (loop.outcome != RUNNING) & (has_grown | (loop.updates >= estimates.updates))
+    return may_be_solved | is_time | (loop.outcome == AT_ROUNDING)
 
 
 def one_pass(model: Model, tol: Tolerances, loop: Loop) -> Loop:
     """Pose the next subproblem if the last has ended, make one trial, and apply the tests."""
     is_slow = loop.is_spectral & (loop.progress.trials >= MAX_SPECTRAL_TRIALS)
-    loop = loop._replace(is_spectral=loop.is_spectral & ~is_slow, is_stale=loop.is_stale | is_slow)
+    loop = loop._replace(
+        is_spectral=loop.is_spectral & ~is_slow, must_reevaluate=loop.must_reevaluate | is_slow
+    )
     loop = outer_update.apply(loop)
-    new, is_trial = trial.evaluate(model, tol, loop), ~loop.is_stale
+    new, is_trial = trial.evaluate(model, tol, loop), ~loop.must_reevaluate
     is_lower = trial.is_low_enough(loop, new)
     failed = is_trial & is_lower & outer_update.fails(loop, new)
-    accepted = loop.is_stale | (is_lower & ~failed)
+    accepted = loop.must_reevaluate | (is_lower & ~failed)
     loop = trial.conclude(model, loop, new, accepted)
     loop = loop._replace(progress=_progress(model, loop, accepted, is_trial))
-    loop = loop._replace(outcome=outer_update.outcome(loop, accepted, failed))
+    # A spectral residual needs the subgradient from a trial, which a new run does not have yet.
+    has_residual = accepted & (is_trial | ~(loop.is_spectral & loop.awaits_trial))
+    loop = loop._replace(outcome=outer_update.outcome(loop, has_residual, failed))
 
     progress, residual, counts = loop.progress, loop.sizes.residual, loop.counts
     is_milestone = is_trial & (MILESTONE * residual < progress.milestone)
@@ -92,10 +96,10 @@ def one_pass(model: Model, tol: Tolerances, loop: Loop) -> Loop:
             counts.gradients + 1,
             counts.outer + xp.count(is_outer),
         ),
-        is_stale=xp.NO,
-        is_due=_is_due(loop, accepted),
+        must_reevaluate=xp.NO,
+        is_due=_is_due(loop, has_residual),
         undefined=loop.undefined | ~trial.is_finite(new),
-        exact_next=loop.exact_next & ~is_trial,
+        awaits_trial=loop.awaits_trial & ~is_trial,
     )
 
 
@@ -112,7 +116,7 @@ class _Passes(NamedTuple):
 def _is_newton_due(now: _Passes) -> Array:
     loop, progress = now.loop, now.loop.progress
     leads = now.newton_leads & ~progress.has_newton_step
-    is_ready = ~loop.is_stale & (loop.outcome == RUNNING)
+    is_ready = ~loop.must_reevaluate & (loop.outcome == RUNNING)
     # A first-order step comes between two Newton steps, to drop bounds from the active set.
     has_waited = (loop.counts.iterations >= now.newton_iteration) & (loop.search.t == 1)
     return is_ready & (has_waited | leads)
@@ -127,7 +131,7 @@ def _may_go_on(now: _Passes) -> Array:
     )
 
 
-def _may_pass(now: _Passes) -> Array:
+def _wants_next_pass(now: _Passes) -> Array:
     return _may_go_on(now) & ~_is_newton_due(now)
 
 
@@ -135,7 +139,7 @@ def _next_pass(data: tuple[Model, Tolerances], now: _Passes) -> _Passes:
     return now._replace(loop=one_pass(*data, now.loop))
 
 
-_run_passes = compiled_loop(_may_pass, _next_pass)
+_run_passes = compiled_loop(_wants_next_pass, _next_pass)
 
 
 def _passes(state: State, limits: Limits, has_newton: bool) -> _Passes:
@@ -174,7 +178,7 @@ def _newton_step(model: Model, plan: Plan, state: State, budget: Array) -> State
         carry=step.inner.carry,
         progress=loop.progress._replace(by_newton=step.is_full, has_newton_step=xp.YES),
         counts=Counts(before + trials, loop.counts.gradients + trials, loop.counts.outer),
-        is_stale=loop.is_stale | has_moved,
+        must_reevaluate=loop.must_reevaluate | has_moved,
         undefined=step.inner.undefined,
     )
     return State(loop, step.pacing, xp.NO)
@@ -191,13 +195,13 @@ class Default(tree.Node):
         x, r = scaling.from_user(at.x), problem.violation(problem.A(at.x))
         g = problem.h.along_domain(scaling.to_user(at.gradient))
         length, user_length, slope = xp.norms(x, at.x, g)
-        primal = xp.sqrt(abs(xp.matmul(r, scaling.weigh(r))))
+        violation = xp.sqrt(abs(xp.matmul(r, scaling.weigh(r))))
 
         # A linear objective has no curvature, so its gradient gives the scale. With nonlinear
         # constraints the penalty must outweigh that gradient from the start, or x moves far from
         # the feasible set.
         share = 1e-3 if problem.A.is_affine else 1
-        reach = xp.maximum(xp.maximum(length, primal), 1)
+        reach = xp.maximum(xp.maximum(length, violation), 1)
         scale = xp.positive_or_one(
             xp.finite_part(xp.maximum(start.curvature, share * slope / reach))
         )
@@ -215,7 +219,7 @@ class Default(tree.Node):
         factor = 1 / start.factor
         loop = Loop(
             Point(x, inf, problem.h.value(at.x), zeros, zeros, start.p),
-            Sizes(inf, inf, zero, length, user_length, primal, inf, inf),
+            Sizes(inf, inf, zero, length, user_length, violation, inf, inf),
             Search(zeros, zero + 1, zero, inf, 1 / lipschitz, lipschitz, zero),
             quasi_newton.empty(x),
             problem.h.first_carry(),
@@ -223,25 +227,25 @@ class Default(tree.Node):
             lam,
             c,
             LEAST_PENALTY * scale,
-            primal,
+            violation,
             length,
             outer_update.begin(x),
-            Goal(
+            Estimates(
                 start.curvature,
                 factor,
                 factor,
-                PENALTY_GROWTH * c,
-                LENGTH_GROWTH * (1 + length),
+                TEST_PENALTY_GROWTH * c,
+                TEST_LENGTH_GROWTH * (1 + length),
                 xp.count(MAX_UPDATES),
             ),
             start.counts._replace(gradients=start.counts.gradients + 2),
             updates=xp.ZERO,
             outcome=RUNNING,
             is_spectral=xp.cast(problem.h.has_costly_prox, bool),
-            is_stale=xp.YES,
+            must_reevaluate=xp.YES,
             is_due=xp.NO,
             undefined=xp.NO,
-            exact_next=xp.YES,
+            awaits_trial=xp.YES,
         )
         return State(loop, start.pacing, xp.YES)
 
@@ -301,7 +305,7 @@ class Default(tree.Node):
         self, model: Model, state: State, new: Proposal, now: Candidate, factor: Array
     ) -> State:
         """Correct the estimates of the two errors, and set the next reasons to apply the test."""
-        loop, sizes, goal = state.loop, state.loop.sizes, state.loop.goal
+        loop, sizes, estimates = state.loop, state.loop.sizes, state.loop.estimates
 
         def correction(error: Array, estimate: Array) -> Array:
             ratio = error / factor / estimate
@@ -309,12 +313,12 @@ class Default(tree.Node):
 
         for_w = correction(now.stationarity_error, sizes.stationarity_error)
         for_r = correction(now.feasibility_error, sizes.feasibility_error)
-        goal = Goal(
-            goal.curvature,
-            goal.stationarity_factor * for_w,
-            goal.feasibility_factor * for_r,
-            PENALTY_GROWTH * loop.c,
-            xp.maximum(goal.length, 2 * sizes.length),
+        estimates = Estimates(
+            estimates.curvature,
+            estimates.stationarity_factor * for_w,
+            estimates.feasibility_factor * for_r,
+            TEST_PENALTY_GROWTH * loop.c,
+            xp.maximum(estimates.length, 2 * sizes.length),
             loop.updates + MAX_UPDATES,
         )
         sizes = sizes._replace(
@@ -324,11 +328,11 @@ class Default(tree.Node):
         gradients = loop.counts.gradients + 1 + now.probes
         loop = loop._replace(
             sizes=sizes,
-            goal=goal,
+            estimates=estimates,
             counts=loop.counts._replace(gradients=gradients),
             is_due=xp.NO,
             undefined=xp.NO,
-            exact_next=xp.YES,
+            awaits_trial=xp.YES,
         )
         pacing = newton_step.urged(state.pacing, new.how.stuck, new.how.undefined)
         return State(loop, pacing, state.at_start)

@@ -12,19 +12,20 @@ SIGMA = 0.45  # σ of the relative-error test
 # The multipliers may be updated before the relative-error test passes: after this many trials, once
 # the decrease left to x is below this share of what the update gains. Waiting for the test costs
 # several times the gradients, and updating sooner lets c grow without limit.
-MIN_TRIALS, SHARE = 10, 0.03
+MIN_TRIALS, EARLY_UPDATE_SHARE = 10, 0.03
 FAR_MOVE = 100  # a move of this many times 1 + ‖z‖ ends the subproblem
 # A far move is a failure if the violation has doubled, and exceeds this fraction of the move.
 FAILING_VIOLATION = 0.01
 # After this many trials without a record, roundoff or a kink is taken to be the cause. A long
 # solve, whose problem is badly conditioned, gets up to ten times as many more.
-MAX_IDLE = 50
+MAX_IDLE_TRIALS = 50
 LAM_GROWTH = 10  # the factor by which λ grows if the prox term is what keeps w large
 # c grows if an update leaves more than this fraction of the violation, and doing so is cheap.
-SLOW = 0.25
+SLOW_FALL = 0.25
 NO_FALL = 0.9  # above this fraction c grows whatever that costs
-FAST = 0.05  # below this fraction c is larger than it need be
-UNBALANCED = 10  # so it is if the violation passes its test, and w is this many times its limit
+FAST_FALL = 0.05  # below this fraction c is larger than it need be
+# c is also too large if the violation passes its test, and w is this many times its limit.
+UNBALANCED = 10
 SHRINKING = 0.5  # the factor for a c that is too large
 
 
@@ -34,25 +35,29 @@ def begin(x: Array) -> Progress:
 
 
 def _is_far(loop: Loop, distance: Array) -> Array:
-    return distance > FAR_MOVE * (1 + loop.centre_primal + loop.centre_length)
+    return distance > FAR_MOVE * (1 + loop.centre_violation + loop.centre_length)
 
 
 def fails(loop: Loop, trial: Trial) -> Array:
     """Whether a trial point shows that Φ falls without limit away from the feasible set."""
-    primal, distance = trial.sizes.primal, trial.sizes.distance
-    is_violated = (primal > 2 * loop.centre_primal) & (primal > FAILING_VIOLATION * distance)
+    violation, distance = trial.sizes.violation, trial.sizes.distance
+    is_violated = (violation > 2 * loop.centre_violation) & (
+        violation > FAILING_VIOLATION * distance
+    )
     return _is_far(loop, distance) & is_violated
 
 
 def outcome(loop: Loop, accepted: Array, failed: Array) -> Array:
     """How the subproblem ends after this pass, or RUNNING."""
-    sizes, progress, gain = loop.sizes, loop.progress, loop.search.gain
+    sizes, progress, predicted = loop.sizes, loop.progress, loop.search.predicted
     solved = (sizes.u * loop.lam <= SIGMA * sizes.distance) | (sizes.stationarity_error <= 1)
-    is_worth_updating = (gain <= SHARE * loop.c * sizes.primal**2) & (sizes.primal > 0)
+    is_worth_updating = (predicted <= EARLY_UPDATE_SHARE * loop.c * sizes.violation**2) & (
+        sizes.violation > 0
+    )
     is_worth_updating &= (progress.trials >= MIN_TRIALS) | progress.by_newton
     # A residual below ε‖x‖/θ comes from the rounding error of x itself.
-    at_rounding = sizes.u * loop.search.theta <= xp.eps(gain) / 2 * sizes.length
-    patience = MAX_IDLE + xp.minimum(loop.counts.iterations >> 5, 10 * MAX_IDLE)
+    at_rounding = sizes.u * loop.search.theta <= xp.eps(predicted) / 2 * sizes.length
+    patience = MAX_IDLE_TRIALS + xp.minimum(loop.counts.iterations >> 5, 10 * MAX_IDLE_TRIALS)
     return flow.first(
         (failed, FAILED),
         (accepted & (solved | is_worth_updating | _is_far(loop, sizes.distance)), SOLVED),
@@ -75,14 +80,14 @@ def _next_lam(loop: Loop) -> Array:
 def _penalty_factor(loop: Loop) -> Array:
     """The factor for c. A larger c makes the violation fall faster, and a subproblem slower."""
     sizes, trials, one = loop.sizes, loop.progress.trials, xp.like(1, loop.c)
-    left = sizes.primal / loop.centre_primal
+    left = sizes.violation / loop.centre_violation
     lags = sizes.feasibility_error > xp.maximum(sizes.stationarity_error, 1)
     is_cheap = trials <= 2 * MIN_TRIALS
-    grows = lags & (left > xp.where(is_cheap, SLOW, NO_FALL * one))
+    grows = lags & (left > xp.where(is_cheap, SLOW_FALL, NO_FALL * one))
     # The rounding error of the multipliers grows with c, and may be what keeps w large.
-    is_too_large = (loop.outcome == AT_ROUNDING) | (~is_cheap & (left < FAST))
+    is_too_large = (loop.outcome == AT_ROUNDING) | (~is_cheap & (left < FAST_FALL))
     is_too_large |= (sizes.feasibility_error <= 1) & (sizes.stationarity_error > UNBALANCED)
-    shrinks = is_too_large & ~lags & (sizes.stationarity_error > 1) & (sizes.primal > 0)
+    shrinks = is_too_large & ~lags & (sizes.stationarity_error > 1) & (sizes.violation > 0)
     shrinks &= loop.c > loop.least_c
     factor = xp.where(grows, xp.where(trials < MIN_TRIALS, 4, 2 * one), one)
     return xp.where(loop.outcome == FAILED, 4, xp.where(shrinks, SHRINKING, factor))
@@ -92,10 +97,10 @@ def apply(loop: Loop) -> Loop:
     """If the subproblem has ended, pose the next one. A failed one leaves z and p as they are."""
     ended, point, search = loop.outcome != RUNNING, loop.point, loop.search
     moves = ended & (loop.outcome != FAILED)
-    z, p, primal, length = flow.choose(
+    z, p, violation, length = flow.choose(
         moves,
-        (point.x, point.multipliers, loop.sizes.primal, loop.sizes.length),
-        (loop.centre.z, loop.centre.p, loop.centre_primal, loop.centre_length),
+        (point.x, point.multipliers, loop.sizes.violation, loop.sizes.length),
+        (loop.centre.z, loop.centre.p, loop.centre_violation, loop.centre_length),
     )
     lam = xp.where(ended, _next_lam(loop), loop.lam)
     c = xp.where(ended, loop.c * _penalty_factor(loop), loop.c) if len(p) else loop.c
@@ -109,11 +114,11 @@ def apply(loop: Loop) -> Loop:
         centre=loop.centre._replace(z=z, p=p),
         lam=lam,
         c=c,
-        centre_primal=primal,
+        centre_violation=violation,
         centre_length=length,
         search=search,
         progress=flow.choose(ended, begin(c), loop.progress),
         updates=loop.updates + xp.count(ended),
         outcome=RUNNING,
-        is_stale=loop.is_stale | ended,
+        must_reevaluate=loop.must_reevaluate | ended,
     )

@@ -20,7 +20,7 @@ class Point(NamedTuple):
     # With quasi-Newton steps, the gradient mapping. With spectral steps, the gradient plus the
     # subgradient of h that the prox yielded. Either is 0 at a minimum.
     residual: Array
-    multipliers: Array  # p + c·r
+    multipliers: Array  # p + cWr
 
 
 class Sizes(NamedTuple):
@@ -31,8 +31,8 @@ class Sizes(NamedTuple):
     distance: Array  # ‖x − z‖
     length: Array  # ‖x‖
     user_length: Array  # ‖x‖ in the user's units
-    primal: Array  # ‖r‖, weighted by W
-    # Estimates of the residuals over their limits, so that at most 1 passes; see `Goal`.
+    violation: Array  # ‖r‖, weighted by W
+    # Estimates of the residuals over their limits, so that at most 1 passes; see `Estimates`.
     stationarity_error: Array
     feasibility_error: Array
 
@@ -42,7 +42,7 @@ class Search(NamedTuple):
 
     d: Array  # the quasi-Newton direction; a trial is near x − t·d
     t: Array
-    gain: Array  # ⟨d, residual⟩, which is about twice the decrease of Φ that is left
+    predicted: Array  # ⟨d, residual⟩, which is about twice the decrease of Φ that is left
     reference: Array  # a running mean of Φ, which a trial must not exceed
     theta: Array  # the reciprocal of the curvature along the last step
     lipschitz: Array  # the largest recent curvature
@@ -61,7 +61,7 @@ class Progress(NamedTuple):
     by_newton: Array  # a Newton step has minimised Φ on its active set
 
 
-class Goal(NamedTuple):
+class Estimates(NamedTuple):
     """What the loop knows of the termination test, which is too costly to apply in each pass.
 
     The loop estimates the two errors from a few norms, and asks for the test when they pass. If
@@ -84,24 +84,24 @@ class Loop(NamedTuple):
     point: Point  # the last accepted point
     sizes: Sizes
     search: Search
-    memory: quasi_newton.Memory
+    memory: quasi_newton.Memory  # kept from one subproblem to the next
     carry: Carries
     centre: Centre
     lam: Array
     c: Array
     least_c: Array  # c shrinks only above this value
-    centre_primal: Array  # `Sizes.primal` at the prox centre
+    centre_violation: Array  # `Sizes.violation` at the prox centre
     centre_length: Array  # ‖z‖
     progress: Progress
-    goal: Goal
+    estimates: Estimates
     counts: Counts
-    updates: Array  # the updates of z and p so far
+    updates: Array  # the subproblems that have ended so far
     outcome: Array  # how the subproblem has ended, or RUNNING
     is_spectral: Array  # the steps are spectral, and the memory is still empty
-    is_stale: Array  # Φ or x has changed, so the next pass evaluates x and takes no step
+    must_reevaluate: Array  # Φ or x has changed, so the next pass evaluates x and takes no step
     is_due: Array  # the termination test is due
     undefined: Array  # a trial has met NaN or infinity since the last termination test
-    exact_next: Array  # the next prox must be exact
+    awaits_trial: Array  # none since the start or the last test, so the next prox is exact
 
 
 class State(NamedTuple):

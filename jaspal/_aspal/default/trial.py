@@ -7,7 +7,8 @@ Every trial point comes from the prox of h, so f is evaluated only in the domain
 - If the prox sorts or decomposes a matrix, each trial is at first a prox-gradient step with the
   spectral step size of Barzilai and Borwein (1988). L-BFGS takes over if those steps prove slow.
 
-The line search is that of Zhang and Hager (2004), which lets Φ rise now and then.
+The line search accepts a trial below a running mean of Φ, so Φ may rise now and then. It follows
+Zhang and Hager (2004), with fixed weights and with no margin of decrease.
 """
 
 from collections.abc import Callable
@@ -73,8 +74,10 @@ def _short_step(loop: Loop) -> Array:
 
 def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]:
     """The trial point, with the value and a subgradient of h there, and the carry of the prox."""
-    h, old, (d, t, gain, _, theta, *_) = model.problem.h, loop.point, loop.search
-    is_quasi_newton = (t > SHORTEST_QUASI_NEWTON) & (gain > 0) & (gain < np.inf) & ~loop.is_spectral
+    h, old, (d, t, predicted, _, theta, *_) = model.problem.h, loop.point, loop.search
+    is_quasi_newton = (
+        (t > SHORTEST_QUASI_NEWTON) & (predicted > 0) & (predicted < np.inf) & ~loop.is_spectral
+    )
     is_quasi_newton &= ~loop.progress.by_newton  # only the active set is left to change
     step = t * xp.where(is_quasi_newton, _short_step(loop), theta)
     # The prox maps x + step·s back to x if s is a subgradient, so the offset keeps the entries that
@@ -86,11 +89,13 @@ def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]
         return old.x, old.h, old.residual - old.gradient, loop.carry
 
     def move() -> tuple[Array, Array, Array, Carries]:
-        is_exact = loop.exact_next | ((loop.progress.idle + 1) % EXACT_PROX_PERIOD == 0)
+        is_exact = loop.awaits_trial | ((loop.progress.idle + 1) % EXACT_PROX_PERIOD == 0)
         x, value, carry = model.prox(forward, step, h.allow_inexact(loop.carry, ~is_exact))
         return x, value, (forward - x) * (1 / step), carry
 
-    return (flow.cond if h.has_large_spectral_term else flow.cheap_cond)(loop.is_stale, stay, move)
+    return (flow.cond if h.has_large_spectral_term else flow.cheap_cond)(
+        loop.must_reevaluate, stay, move
+    )
 
 
 def _gradient_mapping(model: Model, loop: Loop, x: Array, gradient: Array, carry: Carries) -> Array:
@@ -125,7 +130,7 @@ def _stationarity_limit(tol: Tolerances, loop: Loop, slope: Array, length: Array
     """An estimate of the limit on ‖w‖, where `slope` is the norm of ∇f on the free variables."""
     tiny = tol.relative * xp.eps(length) ** 0.5
     change = tolerances.negligible_fraction(tol) * length + tiny
-    return tol.relative * slope + loop.goal.curvature * change / 2
+    return tol.relative * slope + loop.estimates.curvature * change / 2
 
 
 def evaluate(model: Model, tol: Tolerances, loop: Loop) -> Trial:
@@ -168,13 +173,16 @@ def evaluate(model: Model, tol: Tolerances, loop: Loop) -> Trial:
         tolerances.ratio(stationarity, _stationarity_limit(tol, loop, slope, length)),
         tolerances.ratio(user_stationarity, tol.stationarity),
     )
-    primal, infeasibility = _feasibility(model, tol, loop, Ax, added.r)
-    errors = error * loop.goal.stationarity_factor, infeasibility * loop.goal.feasibility_factor
+    violation, infeasibility = _feasibility(model, tol, loop, Ax, added.r)
+    errors = (
+        error * loop.estimates.stationarity_factor,
+        infeasibility * loop.estimates.feasibility_factor,
+    )
     # On a sphere about the origin, the normal s adds the curvature ⟨s, x⟩/‖x‖².
     set_curvature = 0 * ss if h.polyhedral else xp.finite_part(abs(support - h_value) / length**2)
     return Trial(
         Point(x, value, h_value, gradient, residual, added.multipliers),
-        Sizes(*norms, primal, *errors),  # type: ignore[call-arg]
+        Sizes(*norms, violation, *errors),  # type: ignore[call-arg]
         Secant(s, y, ss, sy, yy),
         set_curvature,
         carry,
@@ -198,7 +206,7 @@ def is_low_enough(loop: Loop, trial: Trial) -> Array:
     return is_finite(trial) & ((excess < 0) | is_hidden)
 
 
-def _next_theta(loop: Loop, secant: Secant, is_convex: Array) -> Array:
+def _next_theta(loop: Loop, secant: Secant, has_curvature: Array) -> Array:
     """The step size for the curvature along an accepted step. Without curvature it doubles.
 
     L-BFGS takes the short step size of Barzilai and Borwein. Spectral steps take the long one,
@@ -208,7 +216,9 @@ def _next_theta(loop: Loop, secant: Secant, is_convex: Array) -> Array:
     is_long = (loop.counts.iterations % 2 == 0) & (loop.search.t == 1)
     spectral = xp.where(is_long, secant.ss / secant.sy, xp.sqrt(secant.ss / secant.yy))
     theta = xp.where(loop.is_spectral, spectral, secant.sy / secant.yy)
-    return xp.minimum(xp.where(is_convex, theta, 2 * loop.search.t * loop.search.theta), loop.lam)
+    return xp.minimum(
+        xp.where(has_curvature, theta, 2 * loop.search.t * loop.search.theta), loop.lam
+    )
 
 
 def conclude(model: Model, loop: Loop, trial: Trial, accepted: Array) -> Loop:
@@ -219,25 +229,25 @@ def conclude(model: Model, loop: Loop, trial: Trial, accepted: Array) -> Loop:
         (trial.point, trial.sizes, trial.set_curvature),
         (loop.point, loop.sizes, old.set_curvature),
     )
-    moved = accepted & ~loop.is_stale
-    is_convex = moved & (secant.sy > 0) & (secant.yy > 0)
-    theta = xp.where(moved, _next_theta(loop, secant, is_convex), old.theta)
-    curvature = xp.where(is_convex, secant.yy / secant.sy, 1 / theta)
+    moved = accepted & ~loop.must_reevaluate
+    has_curvature = moved & (secant.sy > 0) & (secant.yy > 0)
+    theta = xp.where(moved, _next_theta(loop, secant, has_curvature), old.theta)
+    curvature = xp.where(has_curvature, secant.yy / secant.sy, 1 / theta)
     lipschitz = xp.where(
         moved, xp.maximum(curvature, LIPSCHITZ_DECAY * old.lipschitz), old.lipschitz
     )
     mean = PAST_WEIGHT * old.reference + (1 - PAST_WEIGHT) * point.value
     reference = xp.where(moved, xp.maximum(mean, point.value), old.reference)
-    reference = xp.where(loop.is_stale, point.value, reference)
+    reference = xp.where(loop.must_reevaluate, point.value, reference)
     t = xp.where(accepted, 1, old.t / xp.where(old.t > SHORTEST_QUASI_NEWTON, 2, xp.like(4, theta)))
 
     def update() -> tuple[quasi_newton.Memory, Array, Array]:
-        memory = quasi_newton.remember(loop.memory, secant.s, secant.y, secant.sy, is_convex)
+        memory = quasi_newton.remember(loop.memory, secant.s, secant.y, secant.sy, has_curvature)
         free = None if model.problem.h.is_zero else point.residual != 0
         d = quasi_newton.direction(memory, point.residual, sizes.residual, theta, free)
         return memory, d, xp.in_one_pass([], [d * point.residual])[0]
 
     unchanged = loop.memory, old.d, theta * sizes.residual**2
-    memory, d, gain = _either(model, loop, lambda: unchanged, update)
-    search = Search(d, t, gain, reference, theta, lipschitz, set_curvature)
+    memory, d, predicted = _either(model, loop, lambda: unchanged, update)
+    search = Search(d, t, predicted, reference, theta, lipschitz, set_curvature)
     return loop._replace(point=point, sizes=sizes, search=search, memory=memory, carry=trial.carry)

@@ -1,7 +1,7 @@
 """A switch for each work-around in this folder, since each depends on how XLA behaves today.
 
 `JASPAL_DISABLE=fusion,packing,grouping,pieces,products`, or any part of that list, turns
-work-arounds off for a process. `python -m benchmarks ablation` measures what each one gains.
+work-arounds off for a process. The manual says how to measure what each one gains.
 """
 
 import os
