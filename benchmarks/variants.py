@@ -122,16 +122,23 @@ FOR_DEGENERATE = ["no idle Newton steps", "no bisection of a Newton step", "c ne
 
 
 @functools.cache
-def _own_loop(name: str) -> Callable[..., Any]:
+def _own_loops(name: str) -> dict[str, Any]:
     """Compiled apart, so that a variant and the default can take turns."""
-    return compiled_loop(loop._wants_next_pass, lambda *args: loop._next_pass(*args))
+    return {
+        "_run_passes": compiled_loop(loop._wants_next_pass, loop._next_pass),
+        "_run_spectral_passes": compiled_loop(loop._wants_spectral_pass, loop._next_spectral_pass),
+    }
 
 
 @contextlib.contextmanager
 def applied(name: str) -> Iterator[None]:
     variant = VARIANTS[name]
-    passes = _own_loop(name) if variant.compiled else loop._run_passes
-    with variant.change, patch(loop, "_run_passes", passes):
+    loops = (
+        mock.patch.multiple(loop, **_own_loops(name))
+        if variant.compiled
+        else contextlib.nullcontext()
+    )
+    with variant.change, loops:
         yield
 
 

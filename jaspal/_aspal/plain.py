@@ -151,7 +151,8 @@ class Solve:
 
     def so_far(self) -> Restart:
         """The `Restart` of the run in progress, whose best point may be the one last shown."""
-        restart, shown = host.views((restarts.so_far(self.restart, self.run), self.shown))
+        restart, run, shown = host.views((self.restart, self.run, self.shown))
+        restart = restarts.so_far(restart, run)
         best = restart.monitor.best if restart.monitor.best.error < shown.error else shown
         return restart._replace(monitor=restart.monitor._replace(best=best))
 

@@ -1,5 +1,6 @@
 """The flat loop of the default variant: its directions, its residuals and what it never does."""
 
+import functools
 import itertools
 
 import jax
@@ -26,14 +27,15 @@ ASPAL, FIRST_ORDER = jaspal.Options(method="aspal"), jaspal.Options(newton=False
 @pytest.fixture
 def entries(monkeypatch):
     """A list that gets the loop's state at the end of each call of the compiled loop."""
-    seen, run = [], loop._run_passes
+    seen = []
 
-    def recorded(*given):
+    def recorded(run, *given):
         passes = run(*given)
         seen.append(passes.loop)
         return passes
 
-    monkeypatch.setattr(loop, "_run_passes", recorded)
+    for name in ("_run_passes", "_run_spectral_passes"):
+        monkeypatch.setattr(loop, name, functools.partial(recorded, getattr(loop, name)))
     return seen
 
 

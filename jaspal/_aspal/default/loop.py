@@ -70,10 +70,6 @@ def _is_due(loop: Loop, accepted: Array) -> Array:
 
 def one_pass(model: Model, tol: Tolerances, loop: Loop) -> Loop:
     """Pose the next subproblem if the last has ended, make one trial, and apply the tests."""
-    is_slow = loop.is_spectral & (loop.progress.trials >= MAX_SPECTRAL_TRIALS)
-    loop = loop._replace(
-        is_spectral=loop.is_spectral & ~is_slow, must_reevaluate=loop.must_reevaluate | is_slow
-    )
     loop = outer_update.apply(loop)
     new, is_trial = trial.evaluate(model, tol, loop), ~loop.must_reevaluate
     is_lower = trial.is_low_enough(loop, new)
@@ -135,11 +131,29 @@ def _wants_next_pass(now: _Passes) -> Array:
     return _may_go_on(now) & ~_is_newton_due(now)
 
 
+def _stays_spectral(now: _Passes) -> Array:
+    return now.loop.is_spectral & (now.loop.progress.trials < MAX_SPECTRAL_TRIALS)
+
+
+def _wants_spectral_pass(now: _Passes) -> Array:
+    return _wants_next_pass(now) & _stays_spectral(now)
+
+
 def _next_pass(data: tuple[Model, Tolerances], now: _Passes) -> _Passes:
-    return now._replace(loop=one_pass(*data, now.loop))
+    loop, is_slow = now.loop, now.loop.is_spectral & ~_stays_spectral(now)
+    loop = loop._replace(
+        is_spectral=_stays_spectral(now), must_reevaluate=loop.must_reevaluate | is_slow
+    )
+    return now._replace(loop=one_pass(*data, loop))
+
+
+def _next_spectral_pass(data: tuple[Model, Tolerances], now: _Passes) -> _Passes:
+    return now._replace(loop=one_pass(*data, now.loop._replace(is_spectral=xp.YES)))
 
 
 _run_passes = compiled_loop(_wants_next_pass, _next_pass)
+# The same loop without L-BFGS, which a plain call then compiles only if it needs it.
+_run_spectral_passes = compiled_loop(_wants_spectral_pass, _next_spectral_pass)
 
 
 def _passes(state: State, limits: Limits, has_newton: bool) -> _Passes:
@@ -254,7 +268,9 @@ class Default(tree.Node):
     ) -> State:
         def run_passes(state: State) -> State:
             passes = _passes(state, limits, plan is not None)
-            loop = _run_passes((model.on_device(), tol), passes).loop
+            is_spectral = not xp.in_jax(passes.loop.c) and _stays_spectral(passes)
+            run = _run_spectral_passes if is_spectral else _run_passes
+            loop = run((model.on_device(), tol), passes).loop
             at_start = state.at_start & (loop.counts.gradients == state.counts.gradients)
             return State(loop, state.pacing, at_start)
 
