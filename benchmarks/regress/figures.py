@@ -120,6 +120,17 @@ def _job(job: str, row: str, peer: str) -> Measurement:
     return Measurement(f"workloads --job {job}", [figure], lambda record: record["right"])
 
 
+def _gradient_job(job: str, row: str) -> Measurement:
+    figure = Figure(_over("the loop", job), Cell(row, "Loop's time"), "ratio")
+    return Measurement(f"gradient-jobs --job {job}", [figure], lambda record: record["right"])
+
+
+def _term(term: str) -> Measurement:
+    label = f"{term}: time over the twin's"
+    figure = Figure(label, Cell(f"`{term}`", "Over the twin"), "ratio", passing=LOWER)
+    return Measurement(f"terms --term {term}", [figure], lambda record: record["error"] < 1e-9)
+
+
 def _control(name: str, row: str) -> Measurement:
     label = f"Control ({name}): jaspal's time over IPOPT's"
     figure = Figure(label, Cell(row, "Over IPOPT"), "over_ipopt", passing=LOWER)
@@ -157,6 +168,12 @@ def _table(problem: str, row: str, numbers: range) -> Measurement:
 
 
 SPEED = {
+    "phase-retrieval": _gradient_job("phase-retrieval", "Phase retrieval"),
+    "sparse-recovery": _gradient_job("robust-sparse-recovery", "Robust sparse recovery"),
+    "deblurring": _gradient_job("deblurring", "Deblurring"),
+    "factored-max-cut": _gradient_job("factored-max-cut", "Max-cut in factors"),
+    "photon-counts": _gradient_job("photon-counts", "An image from photon"),
+    "l1": _term("L1"),
     "layer": _layer(2, "50, 10, 50"),
     "cvxpy-layer": _cvxpy_layer("QP", "QP"),
     "arm": _batch("arm", "Arm", other_minima=2),
@@ -185,6 +202,7 @@ FIRST_CALLS = {
     "grad": _first_call("box", "grad", "The box with a gradient"),
     "jit": _first_call("box", "jit", "Box, 10"),
     "batch": _first_call("box", "batch", "The box with a gradient"),
+    "correlation-jit": _first_call("correlation", "jit", "Nearest correlation"),
 }
 PAPER = {
     "box-qp": _table("box_qp", "Box QP", range(1, 24)),

@@ -140,8 +140,10 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     weight = xp.like(~restart.monitor.indicators.ray, x0)
     past, is_warm = restart.tightening, restart.is_warm
     pacing = newton_step.for_run(plan, restart.pacing, is_warm | (past.factor < 1))
+    may_not_suit = is_warm | (past.idle > 0)
     state = variant.start(
-        model, Start(at, p, weight, steps, is_warm, past.factor, curvature, restart.counts, pacing)
+        model,
+        Start(at, p, weight, steps, may_not_suit, past.factor, curvature, restart.counts, pacing),
     )
 
     effort = xp.minimum(state.effort, 2**28)

@@ -23,7 +23,7 @@ class Start(NamedTuple):
     p: Array
     weight: Array  # the weight of f: 1, or 0 when only a feasible point is wanted
     steps: Steps  # those of an earlier run or solve, or NaN
-    is_warm: Array  # the steps come from an earlier solve, perhaps of another problem
+    steps_may_not_suit: Array  # they come from another solve, or from a run that made no progress
     factor: Array  # the fraction of their limits that the residuals must reach
     curvature: Array  # the typical curvature of f, in the scaled variables
     counts: Counts

@@ -253,8 +253,13 @@ def half_squares(x, noisy):
 
 @slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_warm_start_does_not_slow_a_denoising(seed, dtype):
+def test_a_warm_start_speeds_up_a_denoising(dtype):
+    """The problem is degenerate, so rounding errors can decide one count, but not the median."""
+    ratios = [warm_over_cold(seed, dtype) for seed in range(5)]
+    assert np.median(ratios) < 0.8
+
+
+def warm_over_cold(seed, dtype):
     rows, columns = np.indices((32, 32))
     clean = 0.6 * (np.hypot(rows - 12, columns - 14) < 8) + 0.3 * (rows + columns > 40)
     noisy = (clean + 0.1 * np.random.default_rng(seed).normal(size=clean.shape)).astype(dtype)
@@ -270,4 +275,4 @@ def test_a_warm_start_does_not_slow_a_denoising(seed, dtype):
 
     with jax.enable_x64(dtype == "float64"):
         cold, warm = denoise(0.084), denoise(0.084, denoise(0.08))
-    assert warm.iterations <= cold.iterations
+    return int(warm.iterations) / int(cold.iterations)

@@ -160,11 +160,11 @@ def test_on_a_device_the_python_driver_moves_only_a_few_scalars(monkeypatch, gen
     on_host = qp.solve()
 
     def guarded(move):
-        def call(task, run, order):
-            moved.append(order.size)
-            order = jax.device_put(order)
+        def call(task, run, *orders):
+            moved.extend(order.size for order in orders)
+            orders = jax.device_put(orders)
             with jax.transfer_guard("disallow"):
-                return move(task, run, order)
+                return move(task, run, *orders)
 
         return call
 

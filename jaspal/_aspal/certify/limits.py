@@ -24,12 +24,13 @@ def rounding(local: LocalModel) -> Array:
     return ROUNDING * xp.eps(terms) * terms
 
 
-def on_step(local: LocalModel, tol: Tolerances) -> Array:
+def on_step(local: LocalModel, tol: Tolerances, allowance: float) -> Array:
     """How far a Newton step may move each scaled variable.
 
     The limit is a fraction of the variable, plus a floor for variables that may be 0. The floor is
     a negligible fraction of the norm of x. It is capped by the same fraction of the variables that
-    the Hessian couples to this one (counted up to 1 in the user's units), plus their roundoff.
+    the Hessian couples to this one (counted up to 1 in the user's units), plus their roundoff,
+    plus the `allowance` times a floor for variables that are coupled to none.
     """
     scaling = local.model.scaling
     negligible = tolerances.negligible_fraction(tol)
@@ -40,7 +41,9 @@ def on_step(local: LocalModel, tol: Tolerances) -> Array:
         in_term = h.equalise_within_terms(abs(local.z), lambda v: xp.sqrt((v * v).mean()))
         neighbours = xp.maximum(neighbours, in_term)
     own = negligible * xp.minimum(neighbours, scaling.from_user(ones))
-    own += scaling.from_user(tol.relative * tolerances.default_magnitude(local.z) * ones)
+    own += scaling.from_user(
+        allowance * tol.relative * tolerances.default_magnitude(local.z) * ones
+    )
     own = len(ones) ** 0.5 * own + rounding(local) / local.metric
     floors = xp.minimum(negligible * local.z_norm / xp.sqrt(local.metric), own)
     # If all of x vanishes there is no magnitude to compare with, so a fixed tiny distance serves.
@@ -79,8 +82,13 @@ def _through_multipliers(local: LocalModel, active: ActiveSet, errors: Array) ->
     return scaling.to_user(first + second)
 
 
-def feasibility_error(local: LocalModel, tol: Tolerances, step_limits: Array) -> Array:
-    """The largest ratio of a constraint's violation to its limit, at the tolerance √tol."""
+def feasibility_error(
+    local: LocalModel, tol: Tolerances, step_limits: Array, allowance: float
+) -> Array:
+    """The largest ratio of a constraint's violation to its limit, at the tolerance √tol.
+
+    The limit includes the `allowance` times the rounding error of all of x.
+    """
     S = local.model.problem.S
     scaling = local.model.scaling
     x = local.at.x
@@ -94,7 +102,7 @@ def feasibility_error(local: LocalModel, tol: Tolerances, step_limits: Array) ->
     if not S.separable:  # a projection spreads its error over all constraints of its set
         limits = xp.maximum(limits, S.max_over_coupled_rows(limits))
     elif S.is_set:  # a nonzero bound gives a constraint a magnitude, however small x is
-        whole = ROUNDING * xp.eps(x) * xp.norm(local.z) / xp.sqrt(scaling.weights)
+        whole = allowance * ROUNDING * xp.eps(x) * xp.norm(local.z) / xp.sqrt(scaling.weights)
         own = fraction * (_row_terms(local, x) + abs(local.Ax)) + whole
         limits = xp.where(local.Ax == local.r, limits, xp.minimum(limits, own))
     return xp.where(tol.feasibility < 0, tolerances.ratio(abs(local.r), limits).max(), 0)

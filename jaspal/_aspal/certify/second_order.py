@@ -55,6 +55,10 @@ ROUNDOFF_MARGIN = 10  # a relative change in z below this many ε is taken for r
 UNLIKELY_COMPONENT = 0.003  # a random vector has a smaller one in a given direction once in 200
 # The work of a solve, in cost units, from which a plain call compiles its conjugate gradients.
 LONG_WORK = 5e6
+# Two floors in `limits` do not come from a variable's own terms, and so hide a part of the problem
+# that is as small as the rounding error of the rest. Newton steps can solve such a part of a small
+# problem, so its floors are multiplied by this factor.
+SMALL_PROBLEM_ALLOWANCE = 1e-6
 LINEAR_TERM_MARGIN = 100  # the allowance for roundoff stays this far below the linear term of f
 
 
@@ -323,11 +327,14 @@ def check_point(
     notable = tol.relative * abs(local.value) + (ROUNDOFF_MARGIN * eps * local.z_norm) ** 2
     tolerable = _tolerable_decrease(local, tol)
     linear_term_is_roundoff = _linear_term_is_roundoff(local) & ~settings.is_first
-    limit = limits.on_step(local, tol)
+    allowance = SMALL_PROBLEM_ALLOWANCE if len(point.x) <= FEW_VARIABLES else 1
+    limit = limits.on_step(local, tol, allowance)
     residual_error = limits.stationarity_error(
         local, initial, tol, point.residual, limit, settings.lenient
     )
-    residual_error = xp.maximum(residual_error, limits.feasibility_error(local, tol, limit))
+    residual_error = xp.maximum(
+        residual_error, limits.feasibility_error(local, tol, limit, allowance)
+    )
 
     may_be_far = settings.is_first & _violation_matters(local, tol)
     # If conjugate gradients do not converge, a factorisation may cost this much.

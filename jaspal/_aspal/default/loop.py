@@ -26,8 +26,8 @@ FIRST_PENALTY, LEAST_PENALTY = 3, 0.03  # the first and the least c, over the cu
 # The first λ is ε to this power over the curvature: so long that the prox term slows no step, and
 # so short that a move along a ray of descent leaves x half its digits.
 FIRST_LAM_POWER = -0.4
-# A warm start takes at most this multiple of the first c. A c that suited the last steps of one
-# solve would slow the first steps of the next.
+# A warm start, or a run after one without progress, takes at most this multiple of the first c. A c
+# that suited the last steps of one solve would slow the first steps of the next.
 WARM_PENALTY = 10
 # A subproblem that needs this many spectral steps is badly conditioned, so that L-BFGS repays its
 # second prox for the rest of the run.
@@ -77,9 +77,9 @@ def one_pass(model: Model, tol: Tolerances, loop: Loop) -> Loop:
     accepted = loop.must_reevaluate | (is_lower & ~failed)
     loop = trial.conclude(model, loop, new, accepted)
     loop = loop._replace(progress=_progress(model, loop, accepted, is_trial))
+    loop = loop._replace(outcome=outer_update.outcome(loop, accepted, failed))
     # A spectral residual needs the subgradient from a trial, which a new run does not have yet.
     has_residual = accepted & (is_trial | ~(loop.is_spectral & loop.awaits_trial))
-    loop = loop._replace(outcome=outer_update.outcome(loop, has_residual, failed))
 
     progress, residual, counts = loop.progress, loop.sizes.residual, loop.counts
     is_milestone = is_trial & (MILESTONE * residual < progress.milestone)
@@ -221,11 +221,11 @@ class Default(tree.Node):
         )
         c, is_cold = FIRST_PENALTY * scale, xp.isnan(start.steps.lam)
         earlier = xp.where(
-            start.is_warm, xp.minimum(start.steps.c, WARM_PENALTY * c), start.steps.c
+            start.steps_may_not_suit, xp.minimum(start.steps.c, WARM_PENALTY * c), start.steps.c
         )
         c = xp.where(is_cold, c, earlier)
         lam = xp.eps(x) ** FIRST_LAM_POWER / scale
-        lam = xp.where(is_cold | start.is_warm, lam, start.steps.lam)
+        lam = xp.where(is_cold | start.steps_may_not_suit, lam, start.steps.lam)
         # The first step moves x by at most its length.
         lipschitz = xp.maximum(scale + c if len(r) else scale, xp.finite_part(slope) / reach)
 

@@ -13,6 +13,9 @@ SIGMA = 0.45  # σ of the relative-error test
 # the decrease left to x is below this share of what the update gains. Waiting for the test costs
 # several times the gradients, and updating sooner lets c grow without limit.
 MIN_TRIALS, EARLY_UPDATE_SHARE = 10, 0.03
+# They are not updated early where the residual is this many times its record. The line search has
+# then accepted a step that overshoots in some variables, and the update would overshoot too.
+MAX_RISE = 10
 FAR_MOVE = 100  # a move of this many times 1 + ‖z‖ ends the subproblem
 # A far move is a failure if the violation has doubled, and exceeds this fraction of the move.
 FAILING_VIOLATION = 0.01
@@ -50,19 +53,26 @@ def fails(loop: Loop, trial: Trial) -> Array:
 def outcome(loop: Loop, accepted: Array, failed: Array) -> Array:
     """How the subproblem ends after this pass, or RUNNING."""
     sizes, progress, predicted = loop.sizes, loop.progress, loop.search.predicted
-    solved = (sizes.u * loop.lam <= SIGMA * sizes.distance) | (sizes.stationarity_error <= 1)
-    is_worth_updating = (predicted <= EARLY_UPDATE_SHARE * loop.c * sizes.violation**2) & (
+    is_worth_updating = predicted <= EARLY_UPDATE_SHARE * loop.c * sizes.violation**2
+    is_worth_updating &= sizes.residual <= MAX_RISE * progress.least
+    # While the violation fails its test, a residual that passes may still be too large for the
+    # update of the multipliers to be accurate.
+    is_stationary = sizes.stationarity_error <= 1
+    is_stationary &= is_worth_updating | (sizes.feasibility_error <= 1)
+    solved = (sizes.u * loop.lam <= SIGMA * sizes.distance) | is_stationary
+    is_worth_updating &= ((progress.trials >= MIN_TRIALS) | progress.by_newton) & (
         sizes.violation > 0
     )
-    is_worth_updating &= (progress.trials >= MIN_TRIALS) | progress.by_newton
     # A residual below ε‖x‖/θ comes from the rounding error of x itself.
     at_rounding = sizes.u * loop.search.theta <= xp.eps(predicted) / 2 * sizes.length
     patience = MAX_IDLE_TRIALS + xp.minimum(loop.counts.iterations >> 5, 10 * MAX_IDLE_TRIALS)
+    # Each subproblem has a first-order trial, since a Newton step never leaves an active bound.
+    may_end = accepted & (progress.trials > 0)
     return flow.first(
         (failed, FAILED),
-        (accepted & (solved | is_worth_updating | _is_far(loop, sizes.distance)), SOLVED),
+        (may_end & (solved | is_worth_updating | _is_far(loop, sizes.distance)), SOLVED),
         (
-            (accepted & at_rounding & (progress.trials > 0)) | (progress.idle > patience),
+            (may_end & at_rounding) | (progress.idle > patience),
             AT_ROUNDING,
         ),
         otherwise=RUNNING,
