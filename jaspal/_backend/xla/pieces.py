@@ -65,7 +65,7 @@ def _transposed_join(
 ) -> Sequence[Array | None]:
     is_linear = list(map(ad.is_undefined_primal, pieces))
     shapes = [p.aval if isinstance(p, ad.UndefinedPrimal) else p for p in pieces]
-    sizes = [np.shape(shape)[-1] for shape in shapes]  # type: ignore[arg-type]
+    sizes = [np.shape(shape)[-1] for shape in shapes]
     parts = split(ad.instantiate_zeros(cotangent), sizes)
     return [part if k else None for part, k in zip(parts, is_linear, strict=True)]
 
