@@ -157,7 +157,8 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     stop = StopSettings(
         relative, may_diverge, nonlinear, past.factor, least_decrease, has_kinks, xp.NO, RUNNING
     )
-    entered = stopping.enter(restart.monitor, at, p, state.steps.c, afresh)
+    r = model.problem.violation(model.problem.A(at.x))
+    entered = stopping.enter(restart.monitor, at, r, p, state.steps.c, afresh)
     fault = faults.in_input(model.problem, x0, at.x, p, _fault_at(model, at))
     task = Task(model, variant, plan, request.tolerances, request.budget, restart.wait, until, stop)
     return task, Run(state, entered, fault, restart.history, until)

@@ -89,8 +89,8 @@ def blank(x: Array, p: Array) -> Monitor:
     return Monitor(nothing, nothing, Progress(xp.ZERO, inf, xp.NO, RUNNING), indicators)
 
 
-def enter(monitor: Monitor, at: Local, p: Array, c: Array, afresh: Array) -> Monitor:
-    """The monitor for a run that begins at this point, with the penalty parameter c.
+def enter(monitor: Monitor, at: Local, r: Array, p: Array, c: Array, afresh: Array) -> Monitor:
+    """The monitor for a run that begins at this point, with the violation r and the penalty c.
 
     If `afresh`, λ and c have been chosen anew, and the indicators that depend on them are reset.
     """
@@ -98,7 +98,8 @@ def enter(monitor: Monitor, at: Local, p: Array, c: Array, afresh: Array) -> Mon
     low = -(RAY_GROWTH**2) * (abs(at.value) + slope * (1 + length))
     far, low = flow.choose(old.far < np.inf, (old.far, old.low), (RAY_GROWTH * (1 + length), low))
     indicators = flow.choose(afresh, new.indicators._replace(penalty=c), old)
-    indicators = indicators._replace(feasible=old.feasible, ray=old.ray, far=far, low=low)
+    feasible = old.feasible | ((r == 0).all() & failure.can_prove_feasibility(length))
+    indicators = indicators._replace(feasible=feasible, ray=old.ray, far=far, low=low)
     return new._replace(indicators=indicators)
 
 

@@ -218,21 +218,16 @@ def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) 
     return xp.minimum(xp.where(seeks_curvature, for_curvature, for_step), min(20 * n + 100, 2**30))
 
 
-def _enough(local: LocalModel, tol: Tolerances, seeks_curvature: Array) -> Array:
+def _enough(local: LocalModel, seeks_curvature: Array) -> Array:
     """The residual, in the norm of the metric, at which a large linear solve may end.
 
     A random right side has entries of about 1, and conjugate gradients cannot reduce its component
     along a direction of negative curvature. So once far less than 1 is left, there is most likely
-    no such direction.
-
-    A residual of tol² relative to x can hide a step of tol only beyond the condition number 1/tol.
-    At the default tolerances that residual is roundoff. A QP is solved to roundoff in any case,
-    since its model is exact however long the step.
+    no such direction. The Newton step has no such limit, since any residual above roundoff can hide
+    a long step.
     """
-    if len(local.z) <= FEW_VARIABLES:
-        return xp.like(0, local.z)
-    for_step = 0 if _is_polyhedral_qp(local) else tol.relative**2 * local.z_norm
-    return xp.where(seeks_curvature, xp.like(UNLIKELY_COMPONENT, local.z), for_step)
+    may_end_early = seeks_curvature & (len(local.z) > FEW_VARIABLES)
+    return xp.where(may_end_early, xp.like(UNLIKELY_COMPONENT, local.z), 0)
 
 
 def _stationarity_failures(
@@ -338,7 +333,7 @@ def check_point(
 
     may_be_far = settings.is_first & _violation_matters(local, tol)
     # If conjugate gradients do not converge, a factorisation may cost this much.
-    most_cost = xp.count(2**30) if _is_polyhedral_qp(local) else settings.effort >> 1
+    most_cost = xp.count(2**30) if _is_polyhedral_qp(local) else xp.minimum(settings.effort, 2**27) << 3
 
     def can_factorise(active: ActiveSet, effort: Array) -> Array:
         if plan is None or solver is None:
@@ -371,7 +366,7 @@ def check_point(
             least,
             direct,
             xp.minimum(budget, left),
-            xp.where(direct, 0, _enough(local, tol, seeks_curvature)),
+            xp.where(direct, 0, _enough(local, seeks_curvature)),
         )
         found = newton_equations.run(
             local._replace(roundoff=roundoff), active, solver, solve_settings, is_long
