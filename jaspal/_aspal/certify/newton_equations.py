@@ -41,6 +41,9 @@ class SolveSettings(NamedTuple):
     budget: Array  # the most Hessian products
     # A residual, in the norm of the metric, at which the solve may end above roundoff.
     enough: Array
+    # The solve may go on beyond `budget` up to this many products, as long as its mean rate of
+    # convergence would reach roundoff by then.
+    longest: Array
 
 
 class NewtonSolution(NamedTuple):
@@ -127,7 +130,11 @@ def _iterate(
 
     def going(run: _Run) -> Array:
         convex = (run.now.curvature > 0) & ~run.far_too_long
-        return convex & (run.residual > least) & (run.now.steps < settings.budget)
+        steps = run.now.steps
+        used = xp.like(steps, first) / xp.like(settings.longest, first)
+        is_on_course = xp.log2(first / run.residual) > used * xp.log2(first / roundoff)
+        is_on_course &= (steps < settings.longest) & ~run.finished
+        return convex & (run.residual > least) & ((steps < settings.budget) | is_on_course)
 
     def advance(run: _Run) -> _Run:
         now = conjugate.step(equations.product, equations.precondition, local.metric, run.now)

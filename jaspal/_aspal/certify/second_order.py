@@ -59,6 +59,8 @@ LONG_WORK = 5e6
 # that is as small as the rounding error of the rest. Newton steps can solve such a part of a small
 # problem, so its floors are multiplied by this factor.
 SMALL_PROBLEM_ALLOWANCE = 1e-6
+EXTENSION = 6  # the factor on the budget of STEP if conjugate gradients will converge within it
+CHEAP_FACTORISATION = 1000  # first-order steps that a factorisation may cost after any solve
 LINEAR_TERM_MARGIN = 100  # the allowance for roundoff stays this far below the linear term of f
 
 
@@ -215,7 +217,7 @@ def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) 
     unchecked = xp.maximum(settings.effort - settings.checked_effort, settings.effort >> 2)
     for_step = settings.effort // 2 if _is_polyhedral_qp(local) else unchecked // (4 * share)
     for_step = xp.maximum(for_step, 4 * least)
-    return xp.minimum(xp.where(seeks_curvature, for_curvature, for_step), min(20 * n + 100, 2**30))
+    return xp.minimum(xp.where(seeks_curvature, for_curvature, for_step), min(20 * n + 100, 2**27))
 
 
 def _enough(local: LocalModel, seeks_curvature: Array) -> Array:
@@ -333,7 +335,11 @@ def check_point(
 
     may_be_far = settings.is_first & _violation_matters(local, tol)
     # If conjugate gradients do not converge, a factorisation may cost this much.
-    most_cost = xp.count(2**30) if _is_polyhedral_qp(local) else xp.minimum(settings.effort, 2**27) << 3
+    most_cost = (
+        xp.count(2**30)
+        if _is_polyhedral_qp(local)
+        else xp.maximum(settings.effort >> 1, CHEAP_FACTORISATION)
+    )
 
     def can_factorise(active: ActiveSet, effort: Array) -> Array:
         if plan is None or solver is None:
@@ -367,6 +373,7 @@ def check_point(
             direct,
             xp.minimum(budget, left),
             xp.where(direct, 0, _enough(local, seeks_curvature)),
+            xp.minimum(xp.where(seeks_curvature | direct, budget, EXTENSION * budget), left),
         )
         found = newton_equations.run(
             local._replace(roundoff=roundoff), active, solver, solve_settings, is_long

@@ -29,9 +29,9 @@ FIRST_LAM_POWER = -0.4
 # A warm start, or a run after one without progress, takes at most this multiple of the first c. A c
 # that suited the last steps of one solve would slow the first steps of the next.
 WARM_PENALTY = 10
-# A subproblem that needs this many spectral steps is badly conditioned, so that L-BFGS repays its
-# second prox for the rest of the run.
-MAX_SPECTRAL_TRIALS = 120
+# A subproblem that needs this many spectral steps, or gets stuck, is badly conditioned. L-BFGS then
+# repays its second prox for the rest of the run.
+MAX_SPECTRAL_TRIALS = 200
 RECORD_FRACTION = 0.95  # a residual sets a record if it falls to this fraction of the last record
 # A fall of the residual by this factor also counts as an outer iteration. Otherwise a problem
 # without constraints would have only one or two, and little to show in a callback or a history.
@@ -132,7 +132,9 @@ def _wants_next_pass(now: _Passes) -> Array:
 
 
 def _stays_spectral(now: _Passes) -> Array:
-    return now.loop.is_spectral & (now.loop.progress.trials < MAX_SPECTRAL_TRIALS)
+    loop = now.loop
+    is_slow = (loop.progress.trials >= MAX_SPECTRAL_TRIALS) | (loop.outcome == AT_ROUNDING)
+    return loop.is_spectral & ~is_slow
 
 
 def _wants_spectral_pass(now: _Passes) -> Array:
