@@ -344,11 +344,15 @@ def cholesky(H: Array) -> Array:
 
 def solve_cholesky(factor: Array, b: Array) -> Array:
     if in_jax(factor):
-        return jax.scipy.linalg.cho_solve((factor, True), b)
+        # Not the jitted `cho_solve`: on one core, JAX 0.12.2 may fail to compile two calls of it.
+        solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+        return solve(solve(b), transpose_a=True)
     return blas.solve_cholesky(factor, b)
 
 
 def invert_lower(factor: Array) -> Array:
     if in_jax(factor):
-        return jax.scipy.linalg.solve_triangular(factor, eye(len(factor), factor), lower=True)
+        return lax.linalg.triangular_solve(
+            factor, eye(len(factor), factor), left_side=True, lower=True
+        )
     return blas.invert_lower(factor)
