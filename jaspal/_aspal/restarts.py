@@ -141,10 +141,20 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     past, is_warm = restart.tightening, restart.is_warm
     pacing = newton_step.for_run(plan, restart.pacing, is_warm | (past.factor < 1))
     may_not_suit = is_warm | (past.idle > 0)
-    state = variant.start(
-        model,
-        Start(at, p, weight, steps, may_not_suit, past.factor, curvature, restart.counts, pacing),
+    factorises = plan is not None and plan.solver is not None
+    start = Start(
+        at,
+        p,
+        weight,
+        steps,
+        may_not_suit,
+        past.factor,
+        curvature,
+        restart.counts,
+        pacing,
+        factorises,
     )
+    state = variant.start(model, start)
 
     effort = xp.minimum(state.effort, 2**28)
     until = xp.where(_rescales(model) | (past.factor < 1), 3 * effort + FIRST_RUN, UNLIMITED)

@@ -28,6 +28,7 @@ class Start(NamedTuple):
     curvature: Array  # the typical curvature of f, in the scaled variables
     counts: Counts
     pacing: Pacing
+    factorises: bool  # Newton steps by a factorisation are planned
 
 
 class Limits(NamedTuple):

@@ -26,6 +26,10 @@ FIRST_PENALTY, LEAST_PENALTY = 3, 0.03  # the first and the least c, over the cu
 # The first λ is ε to this power over the curvature: so long that the prox term slows no step, and
 # so short that a move along a ray of descent leaves x half its digits.
 FIRST_LAM_POWER = -0.4
+# Newton steps solve a subproblem of a constrained QP exactly. With a long λ they would jump to a
+# vertex before the multipliers are known, and end at a worse local minimum. So its first λ is this
+# number over the curvature.
+SHORT_LAM = 4
 # A warm start, or a run after one without progress, takes at most this multiple of the first c. A c
 # that suited the last steps of one solve would slow the first steps of the next.
 WARM_PENALTY = 10
@@ -226,7 +230,8 @@ class Default(tree.Node):
             start.steps_may_not_suit, xp.minimum(start.steps.c, WARM_PENALTY * c), start.steps.c
         )
         c = xp.where(is_cold, c, earlier)
-        lam = xp.eps(x) ** FIRST_LAM_POWER / scale
+        is_short = start.factorises and problem.is_quadratic and len(r) > 0
+        lam = (SHORT_LAM if is_short else xp.eps(x) ** FIRST_LAM_POWER) / scale
         lam = xp.where(is_cold | start.steps_may_not_suit, lam, start.steps.lam)
         # The first step moves x by at most its length.
         lipschitz = xp.maximum(scale + c if len(r) else scale, xp.finite_part(slope) / reach)
