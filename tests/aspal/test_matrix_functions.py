@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose as close
 
 import jaspal
+from benchmarks.problems import jobs
 from jaspal import Penalty, Status, prox
 from tests.terms import on_eigenvalues, soft
 
@@ -51,6 +52,15 @@ def test_entropy_reaches_the_gibbs_state():
     state = np.linalg.inv(covariance())
     assert solution.success and solution.iterations < 400
     close(solution.x, state / np.trace(state), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_multipliers_wait_for_spectral_steps_near_the_boundary():
+    """Early updates would drive the least eigenvalue to 0, where the entropy has no gradient."""
+    job = jobs.matrix_entropy(100, np.random.default_rng(0))
+    solution = job.solve(tol=1e-6, max_iterations=3000)
+    assert solution.success
+    close(job.objective(np.ravel(solution.x)), job.objective(job.by_peer()), rtol=1e-4)
 
 
 def test_graphical_lasso_with_the_term_from_outside_its_domain():

@@ -58,6 +58,7 @@ def _progress(model: Model, loop: Loop, accepted: Array, is_trial: Array) -> Pro
         trials=old.trials + xp.count(is_trial),
         idle=xp.where(is_lowest | is_least, 0, old.idle + 1),
         lowest=xp.where(is_lowest, value, old.lowest),
+        first=xp.where(old.first < np.inf, old.first, residual),
         least=xp.where(is_least, residual, old.least),
     )
 

@@ -16,6 +16,9 @@ MIN_TRIALS, EARLY_UPDATE_SHARE = 10, 0.03
 # They are not updated early where the residual is this many times its record. The line search has
 # then accepted a step that overshoots in some variables, and the update would overshoot too.
 MAX_RISE = 10
+# One spectral step size underestimates the decrease that is left on a badly conditioned problem. So
+# with such steps the residual must also have fallen to this fraction.
+SPECTRAL_FALL = 0.1
 FAR_MOVE = 100  # a move of this many times 1 + ‖z‖ ends the subproblem
 # A far move is a failure if the violation has doubled, and exceeds this fraction of the move.
 FAILING_VIOLATION = 0.01
@@ -34,7 +37,7 @@ SHRINKING = 0.5  # the factor for a c that is too large
 
 def begin(x: Array) -> Progress:
     inf = xp.like(np.inf, x)
-    return Progress(xp.ZERO, xp.ZERO, inf, inf, inf, xp.NO, xp.NO)
+    return Progress(xp.ZERO, xp.ZERO, inf, inf, inf, inf, xp.NO, xp.NO)
 
 
 def _is_far(loop: Loop, distance: Array) -> Array:
@@ -55,6 +58,9 @@ def outcome(loop: Loop, accepted: Array, failed: Array) -> Array:
     sizes, progress, predicted = loop.sizes, loop.progress, loop.search.predicted
     is_worth_updating = predicted <= EARLY_UPDATE_SHARE * loop.c * sizes.violation**2
     is_worth_updating &= sizes.residual <= MAX_RISE * progress.least
+    is_worth_updating &= (
+        ~loop.is_spectral | progress.by_newton | (sizes.residual <= SPECTRAL_FALL * progress.first)
+    )
     # While the violation fails its test, a residual that passes may still be too large for the
     # update of the multipliers to be accurate.
     is_stationary = sizes.stationarity_error <= 1

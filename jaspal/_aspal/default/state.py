@@ -55,6 +55,7 @@ class Progress(NamedTuple):
     trials: Array
     idle: Array  # the trials since the value or the residual last set a record
     lowest: Array  # the least value of Φ
+    first: Array  # the norm of the residual before the first trial
     least: Array  # the norm of the residual when it last set a record
     milestone: Array  # the norm of the residual when an outer iteration was last counted
     has_newton_step: Array  # a Newton step has been attempted
