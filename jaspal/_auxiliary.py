@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 from jax.interpreters import partial_eval
 
-from jaspal._backend import tree
+from jaspal._backend import pairs, tree
 from jaspal._backend.tree import Layout, Tree
 from jaspal._core.solution import Solution
 from jaspal._derivatives import failures
 from jaspal._problem import args as extra_args
 from jaspal._problem.kept import Kept
 from jaspal._problem.quadratic import Quadratic
+from jaspal._reformulate.complex_unknowns import Unknowns
 from jaspal._tracing.closure import Closure
 
 _NUMBERS = Array, np.ndarray, np.generic, int, float, complex
@@ -59,14 +60,15 @@ def value_only(f: Callable[..., Tree]) -> Callable[..., Array]:
 @jax.jit
 def _called(function: Closure, layout: Layout, x: Tree, solved: Array) -> Tree:
     """Evaluate the numeric leaves of aux at x. Their derivative is undefined unless `solved`."""
-    return failures.call(lambda inputs: inputs[0](inputs[1]), solved, (function, layout.flatten(x)))
+    flat = layout.flatten(pairs.to_real(x))
+    return failures.call(lambda inputs: inputs[0](inputs[1]), solved, (function, flat))
 
 
 class Aux(NamedTuple):
     """Computes aux from a `Solution`. The leaves of aux that are not numbers stay as they are."""
 
     function: Closure  # from the flat x to the numeric leaves of aux
-    layout: Layout  # the layout of x
+    layout: Layout  # the layout of the real view of x
     others: Kept  # the leaves of aux that are not numbers
 
     def __call__(self, found: Solution) -> Tree:
@@ -75,11 +77,12 @@ class Aux(NamedTuple):
 
 def aux(f: Callable[..., Tree], x: Tree, args: Tree, kept: Kept) -> Aux:
     """Trace the auxiliary output of f, for variables shaped like x."""
-    layout = Layout.of(x)
+    unknowns = Unknowns.of(x)
+    layout = unknowns.layout
     others: list[Kept] = []
 
     def numbers(v: Array, *args: Tree) -> Tree:
-        leaves, structure = tree.flatten(_pair(f, kept.restore(layout.unflatten(v)), args)[1])
+        leaves, structure = tree.flatten(_pair(f, kept.restore(unknowns.unflatten(v)), args)[1])
         non_numeric = [None if isinstance(leaf, _NUMBERS) else leaf for leaf in leaves]
         others[:] = [Kept(structure, non_numeric)]
         return others[0].remove(structure.unflatten(leaves))

@@ -12,7 +12,7 @@ from jaspal import _arguments, _sharding
 from jaspal._aspal import candidate, setup
 from jaspal._aspal.certify import second_order
 from jaspal._aspal.certify.second_order import CheckSettings
-from jaspal._backend import xp
+from jaspal._backend import pairs, xp
 from jaspal._backend.kinds import Objective
 from jaspal._backend.tree import Tree
 from jaspal._core import closeness, residual_test, tolerances
@@ -22,7 +22,7 @@ from jaspal._core.tolerances import Tolerances
 from jaspal._derivatives import fixed_point
 from jaspal._problem.kept import Kept
 from jaspal._problem.problem import Problem
-from jaspal._reformulate import folded_penalties
+from jaspal._reformulate import complex_unknowns, folded_penalties
 from jaspal._solve import solve
 from jaspal._statement import Built, Statement
 
@@ -74,7 +74,8 @@ def check(
     """Test a point and its multipliers, from any solver, as AS-PAL tests its own result.
 
     The residuals are those of one prox-gradient step, so a point just inside a bound counts as on
-    the bound. The multipliers have the sign of the Lagrangian f + h + ⟨p, Ax − b⟩.
+    the bound. The multipliers have the sign of the Lagrangian f + h + ⟨p, Ax − b⟩, which for
+    complex rows is f + h + Re Σ conj(p)·(Ax − b).
 
     If the problem has constraints or penalties whose multipliers are not given, a short solve that
     starts at x supplies every multiplier that is not given. The point tested is still x.
@@ -135,9 +136,12 @@ def _run(x: Tree, built: Built, settings: Tree) -> _Scored:
     """Check the tolerances and the multipliers in `settings`, and test the point x."""
     problem, (given, (tol, stationarity_tol, feasibility_tol)) = built.problem, settings
     limits = tolerances.given(tol, stationarity_tol, feasibility_tol, problem.rows.dtype)
-    *p, of_penalties = _arguments.multipliers(given, problem)
-    found = _score(problem, limits, x, (*p, folded_penalties.shifted(problem, x, of_penalties, -1)))
-    return _Scored(x, found.residual, None, found._replace(residual=None))
+    checked = _arguments.multipliers(given, problem)
+    *p, of_penalties = complex_unknowns.solver_multipliers(problem, checked)
+    v = pairs.to_real(x)
+    found = _score(problem, limits, v, (*p, folded_penalties.shifted(problem, v, of_penalties, -1)))
+    residual = problem.view.variables.to_complex(found.residual) if problem.view else found.residual
+    return _Scored(x, residual, None, found._replace(residual=None))
 
 
 @jax.jit

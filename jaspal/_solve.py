@@ -82,12 +82,12 @@ def solve(
     Args:
         f: the smooth part of the objective: a pure JAX function `f(x, *args)` that returns a real
             scalar, or a `Quadratic`.
-        x0: the starting point, any pytree of arrays. It sets the dtype of the solve. Leaves that
-            are not numbers are not variables, and stay as they are.
+        x0: the starting point, any pytree of real or complex arrays. It sets the precision of the
+            solve. Leaves that are not numbers are not variables, and stay as they are.
         h: a penalty or a set for x: a term from `jaspal.prox`, or a pytree of terms that matches
             `x0`.
-        A: the map of the linear constraints: a dense or sparse matrix, or a linear function of x.
-            It needs either `b` or `within`.
+        A: the map of the linear constraints: a dense or sparse matrix, or a linear function of x,
+            real or complex. It needs either `b` or `within`.
         b: the right-hand side of Ax = b. A scalar applies to every row.
         within: in place of `b`, a set from `jaspal.prox` in which Ax must lie.
         constraints: further constraints, which may be nonlinear: a `Constraint`, or a list or
@@ -155,7 +155,8 @@ def solve(
 
         if not flow.is_tracing():
             report = callback and (lambda solution: callback(with_kept_leaves(finish(solution))))
-            if seconds < math.inf and (aux or translation.epigraph_form or problem.folded):
+            converts = aux or translation.epigraph_form or problem.folded or problem.view
+            if seconds < math.inf and converts:
                 # Compile `finish` in advance, so that no compilation starts after the time limit.
                 finish(unfinished.blank(request))
             try:
@@ -280,7 +281,7 @@ def _starting_values(
     """
     dtype = problem.variables.dtype
     if warm_start is None:
-        return x, problem.rows.zeros(), Steps(*[xp.cast(np.nan, dtype)] * 3), None
+        return x, _arguments.zero_multipliers(problem), Steps(*[xp.cast(np.nan, dtype)] * 3), None
     if not isinstance(warm_start, Solution):
         raise TypeError(
             f"`warm_start` must be a Solution, not {type(warm_start).__name__}; "

@@ -6,6 +6,9 @@ Its variables are (x, t), and its penalty multipliers are (the user's, those of 
 
 A folded concave penalty (MCP, SCAD) is solved as an l1 term, with its concave part moved into f. So
 its multipliers differ from the user's by the slope of that concave part.
+
+A complex leaf of x or of the multipliers is, for the solver, a real leaf with a last axis of length
+2 (see `complex_unknowns`).
 """
 
 import dataclasses
@@ -15,14 +18,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaspal._backend import host_calls, xp
+from jaspal._backend import host_calls, pairs, xp
 from jaspal._backend.tree import Layout, Tree
 from jaspal._core.options import Options
 from jaspal._core.solution import Solution
 from jaspal._derivatives import failures
 from jaspal._problem.objectives import Objective
 from jaspal._problem.problem import Problem
-from jaspal._reformulate import epigraph, folded_penalties
+from jaspal._reformulate import complex_unknowns, epigraph, folded_penalties
 from jaspal._reformulate.epigraph import Epigraph
 from jaspal._tracing import kinks
 from jaspal._tracing.closure import Closure
@@ -83,6 +86,7 @@ class Translation(NamedTuple):
         The multipliers of the links come from the `earlier` solution if it has them, and are zero
         otherwise.
         """
+        x, p = pairs.to_real(x), complex_unknowns.solver_multipliers(self.given, p)
         if earlier:
             p = *p[:2], folded_penalties.shifted(self.given, x, p[2], -1)
         if not (self.epigraph_form and self.epigraph_form.heights):
@@ -96,11 +100,16 @@ class Translation(NamedTuple):
     def to_solver(self, solution: Solution) -> Solution:
         """A user's solution in the solver's form, in the fields that the derivative rules read."""
         x, p = self.point(solution.x, solution._all_multipliers, solution)
-        return dataclasses.replace(solution, x=x, residual=x, penalty_multipliers=p[2])
+        further = {"constraint_multipliers": p[1], "penalty_multipliers": p[2]}
+        return dataclasses.replace(solution, x=x, residual=x, multipliers=p[0], **further)
 
     def to_user(self, solution: Solution) -> Solution:
         """A solution of the solver's problem as a solution of the user's problem."""
-        solution = self._without_epigraph(solution)
+        solution = self._with_concave_slopes(self._without_epigraph(solution))
+        return complex_unknowns.to_user(self.given, solution)
+
+    def _with_concave_slopes(self, solution: Solution) -> Solution:
+        """Add the slopes of the concave parts of MCP and SCAD to the penalty multipliers."""
         if self.given.folded is None:
             return solution
         penalty_multipliers = _unshifted(

@@ -24,7 +24,7 @@ def square(x):
         ({"f": 3}, TypeError, "`f`"),
         ({"f": lambda x: np.sin(x).sum()}, TypeError, "`f` must be a pure JAX"),
         ({"f": jaspal.Quadratic(np.eye(3))}, ValueError, "`f` has Q"),
-        ({"x0": np.array([1 + 2j])}, TypeError, "`x0` is complex"),
+        ({"x0": np.array([1 + 2j])}, TypeError, "`f` must return a real scalar.*`.real`"),
         ({"f": lambda x: jnp.sum(jax.lax.complex(x, x))}, TypeError, "real scalar"),
         ({"x0": "start"}, TypeError, "`x0`"),
         ({"x0": np.zeros(0)}, ValueError, "`x0`"),

@@ -41,7 +41,10 @@ def unless(is_defined: Array, change: Array, moves: Sequence[Array]) -> Array:
     The NaN depends on each of the input tangents `moves`, so in reverse mode all of them get a NaN
     cotangent. A cotangent of zero still pulls back to zero.
     """
-    first, *rest = (move.sum().real.astype(change.dtype) for move in moves)
+    totals = (move.sum() for move in moves)
+    first, *rest = (
+        (v.real + v.imag if jnp.iscomplexobj(v) else v).astype(change.dtype) for v in totals
+    )
     every = jnp.where(is_defined, jnp.zeros_like(change), sum(rest, first))
     return jnp.where(is_defined, change, _undefined.bind(every))
 

@@ -68,6 +68,16 @@ def like(value: Any, x: Array) -> Array:
     return x.dtype.type(value) if type(value) in _SCALARS else cast(value, x.dtype)
 
 
+def real_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The dtype of the real part of an array with this dtype."""
+    return np.finfo(dtype).dtype if dtype.kind == "c" else dtype
+
+
+def real_like(value: Any, x: Array) -> Array:
+    """The real `value` with the precision of x, which may be complex."""
+    return cast(value, real_dtype(x.dtype)) if x.dtype.kind == "c" else like(value, x)
+
+
 def count(value: Any) -> Array:
     """`value` as an int32, the dtype of counters and status codes."""
     return value if type(value) in {np.int32} else cast(value, np.int32)

@@ -73,7 +73,7 @@ class History(NamedTuple):
 def _on_host(leaf: Tree) -> Tree:
     return (
         np.asarray(leaf)
-        if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
         else leaf
     )
 
@@ -85,6 +85,9 @@ class Solution:
 
     Each constraint and penalty adds its transposed Jacobian times its multipliers to that sum.
     The residuals are measured at `x`, in the user's units, and their norms are Euclidean.
+
+    For complex x or complex rows, the Lagrangian is f + h + Re⟨p, Ax − b⟩ with
+    ⟨p, r⟩ = Σ conj(p)·r. Then Aᵀ stands for Aᴴ, and ∇f for the conjugate of `jax.grad(f)`.
 
     A `Solution` is a pytree. Under `vmap` every field has a leading batch axis.
 

@@ -232,28 +232,26 @@ def is_sparse(matrix: object) -> bool:
     return scipy.sparse.issparse(matrix) or isinstance(matrix, sparse.JAXSparse)
 
 
-def real_array(value: Any, name: str) -> Any:
-    """`value` as an array of real numbers, left on the device or the host where it is."""
+def number_array(value: Any, name: str) -> Any:
+    """`value` as a real or complex array, left on the device or the host where it is."""
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
     except jax.errors.TracerArrayConversionError:  # a list with traced entries
         array = jnp.asarray(value)
     except ValueError as error:
         raise ValueError(f"`{name}` is not an array: {error}") from None
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(
-            f"`{name}` is complex, and jaspal works over the reals: "
-            "pass the real and imaginary parts as separate variables"
-        )
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.number, jnp.bool_)):
-        raise TypeError(f"`{name}` must hold real numbers, not {type(value).__name__}")
+        raise TypeError(f"`{name}` must hold numbers, not {type(value).__name__}")
     return array
 
 
 def as_matrix(matrix: Any, name: str) -> Matrix:
-    """A dense array, a SciPy sparse matrix or a JAX sparse matrix as a `Matrix`."""
+    """A dense array, a SciPy sparse matrix or a JAX sparse matrix as a `Matrix`.
+
+    Its entries may be complex, but the solver takes only a real `Matrix`.
+    """
     if not is_sparse(matrix):
-        matrix = real_array(matrix, name)
+        matrix = number_array(matrix, name)
     if len(matrix.shape) != 2:
         raise ValueError(f"`{name}` must be a matrix, but has shape {matrix.shape}")
     if not is_sparse(matrix):
@@ -261,7 +259,7 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
     if scipy.sparse.issparse(matrix):
         csr = scipy.sparse.csr_array(matrix, copy=True)
         csr.sum_duplicates()
-        values, coo = real_array(csr.data, name), csr.tocoo(copy=False)
+        values, coo = number_array(csr.data, name), csr.tocoo(copy=False)
         tables = (
             (padded.pad(csr), padded.pad(csr.T.tocsr())) if csr.nnz >= MIN_FAST_ENTRIES else None
         )
@@ -282,7 +280,7 @@ def _from_jax(matrix: sparse.JAXSparse, name: str) -> Sparse:
         coo = coo.update_layout(n_batch=0, n_dense=0)
     with flow.eagerly(coo.indices):
         in_bounds, rows, columns = _without_padding(coo.indices, np.array(coo.shape, np.int32))
-    values = real_array(coo.data, name)
+    values = number_array(coo.data, name)
     return Sparse(
         jnp.where(in_bounds, values, values.dtype.type(0)), rows, columns, tuple(coo.shape)
     )

@@ -1,5 +1,6 @@
 """The problem min f(x) + h(x) + S(A(x)), as one pytree of functions of flat vectors."""
 
+import dataclasses
 import functools
 import operator
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import jax
 from jax import Array
 
 from jaspal._backend import xp
+from jaspal._backend.pairs import Pairs
 from jaspal._backend.tree import Layout
 from jaspal._problem import blocks, hessians
 from jaspal._problem.blocks import Linear, Rows
@@ -18,6 +20,16 @@ from jaspal._problem.sparsity import Sparsity
 from jaspal._tracing.closure import Closure
 from jaspal._tracing.program import Program
 from jaspal.prox._compose import Stack
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class RealView:
+    """How the real leaves of a `Problem` stand for the user's complex ones."""
+
+    variables: Pairs
+    rows: Pairs
+    rotated: tuple[bool, ...]  # for each leaf of the rows; see `_reformulate.complex_equalities`
 
 
 class Problem(NamedTuple):
@@ -37,6 +49,7 @@ class Problem(NamedTuple):
     # The user's S, if it has folded concave penalties (MCP, SCAD) whose concave parts were moved
     # into f.
     folded: Stack | None = None
+    view: RealView | None = None  # None if the user's variables and rows are all real
 
     def prepared(self) -> "Problem":
         return self._replace(f=self.f.prepared())

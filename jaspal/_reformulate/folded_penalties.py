@@ -17,6 +17,7 @@ from jaspal._problem.problem import Problem
 from jaspal._tracing import closure, modes
 from jaspal._tracing.closure import Closure
 from jaspal._tracing.modes import Mode
+from jaspal.prox._complex import OnComplex, unwrapped
 from jaspal.prox._compose import Stack
 from jaspal.prox._folded import Folded
 from jaspal.prox._penalties import finite_weight
@@ -75,20 +76,28 @@ def _folds(h: Stack) -> Folds:
 
 
 def _has_any(terms: Stack) -> bool:
-    return any(isinstance(term, Folded) for term in terms.terms)
+    return any(isinstance(unwrapped(term), Folded) for term in terms.terms)
 
 
 def _convex(terms: Stack) -> Stack:
     """The terms, with each folded concave penalty replaced by its l1 part."""
-    return Stack(
-        [t._convex() if isinstance(t, Folded) else t for t in terms.terms], [*terms.layouts]
-    )
+
+    def of(term: Term) -> Term:
+        if isinstance(term, OnComplex):
+            return term._replace(term=of(term.term))
+        return term._convex() if isinstance(term, Folded) else term
+
+    return Stack(list(map(of, terms.terms)), [*terms.layouts])
 
 
 def _concave(terms: Stack, v: Array) -> Array:
     """The sum of the concave parts of the folded concave penalties among the terms, at v."""
-    parts = (t._concave(part).sum() for t, part in terms._parts(v) if isinstance(t, Folded))
-    return sum(parts, xp.like(0, v))
+    total = xp.like(0, v)
+    for term, part in terms._parts(v):
+        if isinstance(inner := unwrapped(term), Folded):
+            x = term.to_complex(part) if isinstance(term, OnComplex) else part
+            total = total + inner._concave(x).sum()
+    return total
 
 
 def of(problem: Problem) -> Problem:
@@ -104,7 +113,10 @@ def of(problem: Problem) -> Problem:
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     function = closure.convert(joined, (x,))
     mode = modes.of(function, x)
-    objective = GeneralObjective(function, mode) if in_S else Unfolded(function, mode, f, _folds(h))
+    if in_S or any(isinstance(term, OnComplex) for term in h.terms):
+        objective = GeneralObjective(function, mode)
+    else:
+        objective = Unfolded(function, mode, f, _folds(h))
     return problem._replace(f=objective, h=_convex(h), S=_convex(S), folded=S if in_S else None)
 
 

@@ -88,7 +88,9 @@ def off_kinks(request: Request) -> Request:
     place of 0 would suggest a tiny typical magnitude.
     """
     is_cold = request.cause is None and request.work_done is None
-    if not (is_cold and request.problem.kinks & (kinks.ABS | kinks.MAX)):
+    # At 0, JAX gives a complex modulus the gradient 0. A square root gets NaN, for `defined`.
+    programs = request.problem.programs()
+    if not (is_cold and any(p.kinks & (kinks.ABS | kinks.MAX) or p.has_modulus for p in programs)):
         return request
     return request._replace(x=_across_jumps(request.problem, request.x))
 

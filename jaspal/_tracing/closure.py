@@ -14,7 +14,7 @@ from jax import Array
 
 from jaspal._backend import tree, varying, xp
 from jaspal._backend.tree import Tree
-from jaspal._tracing import program
+from jaspal._tracing import moduli, program
 
 
 class Closure(tree.Node):
@@ -65,4 +65,4 @@ def convert(function: Callable[..., Tree], inputs: tuple[Tree, ...]) -> Closure:
     with jax.default_matmul_precision("highest"):
         # The lambda is new at each call, which bypasses JAX's cache of traces.
         closed, output = jax.make_jaxpr(lambda x: function(*x), return_shape=True)(shapes)
-        return Closure(*program.separate(closed, output))
+        return Closure(*program.separate(moduli.as_polynomials(closed), output))

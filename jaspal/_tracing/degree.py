@@ -2,7 +2,7 @@
 
 The degree is an upper bound. It is infinite if there is an effect, or a primitive that is not
 listed here. So a function that is found affine or quadratic is so everywhere, which no number of
-evaluations could show.
+evaluations could show. For a complex array, the degree is that in the real and imaginary parts.
 """
 
 import math
@@ -17,7 +17,7 @@ LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
     gather neg pad reduce_sum reshape reshard rev scatter scatter-add select_n sharding_constraint
     slice split split_in_pieces squeeze stack sub tile transpose unstack
-    convert_element_type join_pieces""".split()  # noqa: SIM905
+    convert_element_type join_pieces complex conj fft imag real""".split()  # noqa: SIM905
 )
 _PRODUCTS = frozenset(("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"))
 
@@ -38,7 +38,7 @@ def _of_scan(eqn: Any, inputs: list[float]) -> list[float]:
 def of_operation(eqn: Any, inputs: list[float]) -> float:
     """The degree of an equation's result, given the degrees of its inputs."""
     name = eqn.primitive.name
-    if not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
+    if not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact):
         return math.inf
     if name == "scatter" and eqn.params["update_jaxpr"] is not None:  # x.at[i].apply(function)
         return math.inf

@@ -15,6 +15,7 @@ _DEFINED_EVERYWHERE = degree.LINEAR | frozenset(
     gt is_finite le logistic lt max min mul ne not or reduce_max reduce_min reduce_prod sin sinh
     square stop_gradient tanh""".split()  # noqa: SIM905
 )
+_WITH_COMPLEX_POLES = frozenset(("atan", "log1p", "logistic", "tanh"))
 _CALLS = frozenset(("jit", "scan", "cond", "checkpoint", "remat2"))
 
 
@@ -29,6 +30,8 @@ def are_possible(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> bool:
     nonnegative = set[object]()
     for eqn, depends in kinks.dependent_equations(jaxpr, inputs):
         name = eqn.primitive.name
+        if name in _WITH_COMPLEX_POLES and eqn.outvars[0].aval.dtype.kind == "c":  # type: ignore[attr-defined]
+            return True
         if name == "exp" or _is_square(eqn):
             nonnegative.update(eqn.outvars)
         elif name in _CALLS:

@@ -71,14 +71,24 @@ def bodies(
         yield inner, [v for v, m in pairs if m] if eqn.primitive.name == "jit" else inner.invars
 
 
+def has_modulus(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> bool:
+    """Whether the jaxpr takes the modulus of a complex array that depends on `inputs`."""
+    return any(
+        is_modulus(eqn) or any(has_modulus(*body) for body in bodies(eqn, depends))
+        for eqn, depends in dependent_equations(jaxpr, inputs)
+    )
+
+
 def kinds(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> int:
     """The kinds of kink that the jaxpr may have as a function of `inputs`, as bit flags.
 
-    A function with a custom derivative is taken to be smooth, unless `_CUSTOM` lists it.
+    A function with a custom derivative is taken to be smooth, unless `_CUSTOM` lists it. The
+    modulus of a complex number is a norm.
     """
     found = 0
     for eqn, depends in dependent_equations(jaxpr, inputs):
-        found |= MAX if name(eqn) in _COMPARISONS else _KINDS.get(name(eqn), 0)
+        kind = MAX if name(eqn) in _COMPARISONS else _KINDS.get(name(eqn), 0)
+        found |= NORM if is_modulus(eqn) else kind
         if not eqn.primitive.name.startswith("custom_"):
             for body in bodies(eqn, depends):
                 found |= kinds(*body)

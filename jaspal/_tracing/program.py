@@ -383,8 +383,8 @@ class Program:
 
     `run(data, inputs)` gives the leaves of a result shaped like `output`. `operations` holds the
     names of the primitives used. `degree`, `kinks`, `has_smooth_norms` and `has_singular_points`
-    come from the modules `degree`, `kinks`, `norms` and `edges`; `decomposes`, `work` and
-    `product_work` come from the module `work`.
+    come from the modules `degree`, `kinks`, `norms` and `edges`; `has_modulus` comes from `kinks`;
+    `decomposes`, `work` and `product_work` come from the module `work`.
     """
 
     def __init__(self, closed: Any, run: _Block, output: Any) -> None:
@@ -393,6 +393,7 @@ class Program:
         self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
         self.degree = max(degree.of(jaxpr, [1.0] * len(jaxpr.invars)), default=0)
         self.kinks = kinks.kinds(jaxpr, jaxpr.invars)
+        self.has_modulus = bool(self.kinks & kinks.NORM) and kinks.has_modulus(jaxpr, jaxpr.invars)
         self.has_smooth_norms = norms.may_be_smooth(jaxpr)
         self.has_singular_points = edges.are_possible(jaxpr, jaxpr.invars)
         self.decomposes = work.decomposes(jaxpr, jaxpr.invars)

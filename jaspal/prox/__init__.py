@@ -6,6 +6,9 @@ elsewhere, so the prox of a set is the Euclidean projection.
 
 A term is a pytree. Its parameters, such as a weight or a radius, can be traced, batched and
 differentiated.
+
+The penalties, the balls, the spectral sets, `Custom` and `Projection` take complex arrays too. A
+term that compares entries, such as `Box`, `Simplex` or a cone of vectors, refuses them.
 """
 
 from jaspal.prox._balls import L1Ball, L2Ball, SecondOrderCone

@@ -6,14 +6,14 @@ from jax import Array
 from jaspal._backend import xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
-from jaspal._backend.xp import like
-from jaspal.prox._norms import safe_norm
+from jaspal._backend.xp import like, real_like
+from jaspal.prox._norms import phase, safe_norm
 from jaspal.prox._simplex import project_simplex
 from jaspal.prox._term import Carry, Cone, Rule, Set
 
 
 class _Ball(Set):
-    _is_bounded = True
+    _is_bounded = _takes_complex = True
     radius: Array
 
     def _rules(self, x: Tree = None) -> list[Rule]:
@@ -33,10 +33,10 @@ class L1Ball(_Ball):
         self._store(radius=radius)
 
     def _project(self, x: Array) -> Array:
-        radius = like(self.radius, x)
+        radius = real_like(self.radius, x)
         inside = jnp.sum(jnp.abs(x)) <= radius
-        on_boundary = jnp.sign(x) * project_simplex(jnp.abs(x), jnp.where(inside, 1, radius))
-        return jnp.where(inside, x, on_boundary)
+        sizes = project_simplex(jnp.abs(x), jnp.where(inside, 1, radius))
+        return jnp.where(inside, x, phase(x) * like(sizes, x))
 
 
 class L2Ball(_Ball):
@@ -44,10 +44,11 @@ class L2Ball(_Ball):
 
     Args:
         radius: A nonnegative scalar.
-        center: A scalar, or an array that broadcasts to the shape of x.
+        center: A scalar, or an array that broadcasts to the shape of x. It may be complex if x is.
     """
 
     _data = ("radius", "center")
+    _complex_data = ("center",)
     center: Array
 
     def __init__(self, radius: Numbers = 1.0, center: Numbers = 0.0) -> None:
@@ -57,11 +58,11 @@ class L2Ball(_Ball):
         return {"radius": (), "center": x.shape}
 
     def _project(self, x: Array) -> Array:
-        radius, center = like(self.radius, x), like(self.center, x)
+        radius, center = real_like(self.radius, x), like(self.center, x)
         length = safe_norm(x - center, None)
         inside = length <= radius
         factor = jnp.where(inside, 1, radius) / jnp.where(inside, 1, length)
-        return jnp.where(inside, x, center + factor * (x - center))
+        return jnp.where(inside, x, center + like(factor, x) * (x - center))
 
 
 class SecondOrderCone(Cone):

@@ -8,7 +8,7 @@ from jaspal._backend import xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
 from jaspal._backend.xp import like
-from jaspal.prox._term import Rule, Set, floating
+from jaspal.prox._term import Rule, Set
 
 
 class Box(Set):
@@ -30,7 +30,7 @@ class Box(Set):
         )
 
     def __call__(self, x: Tree) -> Array:
-        x = floating(x)
+        x = self._argument(x)
         return jnp.where(jnp.all(x == self._project(x)), 0, jnp.inf).astype(x.dtype)
 
     def _rules(self, x: Tree = None) -> list[Rule]:

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaspal._backend import tree, xp
+from jaspal._backend import pairs, tree, xp
 from jaspal._backend.compiled import compiled
 from jaspal._backend.tree import Layout, Tree
 from jaspal.prox._boxes import Everything, Point
+from jaspal.prox._complex import bind_complex
 from jaspal.prox._custom import Custom, Projection
 from jaspal.prox._low_rank import LowRank, SpectralJacobian, block_widths
 from jaspal.prox._term import Carry, Cone, Rule, Term
@@ -352,7 +353,7 @@ def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layou
 
     A separable term with array parameters is copied for each leaf. A `Custom` or `Projection` takes
     the pytree as it is. Any other term takes a single leaf in its own shape, or several leaves as
-    one vector.
+    one vector. On complex leaves, the result acts on their real view, which a `Point` must hold.
     """
     if not jax.tree.leaves(x):
         return []
@@ -365,11 +366,13 @@ def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layou
         )
     user_term: Tree = h
     term = Everything() if h is None else h if isinstance(h, Term) else Custom(h, user_term.prox)
-    parts = jax.tree.leaves(x)
+    if pairs.has_complex(x) and not isinstance(term, Everything | Point):
+        return bind_complex(term, x)
+    parts = jax.tree.leaves(pairs.to_real(x))
     if isinstance(term, Custom | Projection):
         parts = [x]
     elif len(parts) > 1 and not (term._separable and any(map(np.ndim, jax.tree.leaves(term)))):
-        parts = [jax.ShapeDtypeStruct((tree.size(x),), tree.dtype(x))]
+        parts = [jax.ShapeDtypeStruct((tree.size(parts),), tree.dtype(parts))]
     return [(term._bind(part), Layout.of(part)) for part in parts]
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._backend import tree
+from jaspal._backend import pairs, tree, xp
 from jaspal._backend.tree import Tree
 from jaspal._tracing import closure
 from jaspal.prox._term import THIN, Set, Term
@@ -50,13 +50,28 @@ def _trace(
     got, wanted = (jax.tree.map(lambda leaf: leaf.shape, t) for t in (traced.output, result))
     if got != wanted:
         raise ValueError(f"{name} must return shape {wanted}, not {got}")
+    leaves = zip(jax.tree.leaves(traced.output), jax.tree.leaves(result), strict=True)
+    if pairs.has_complex(inputs) and any(
+        pairs.is_complex(a) > pairs.is_complex(b) for a, b in leaves
+    ):
+        raise TypeError(f"{name} returns a complex array in place of a real one: take its `.real`")
     return traced
 
 
 def _as_dtype_of(x: Tree, y: Tree) -> Tree:
-    """y, with every leaf converted to the floating type of x."""
-    to = jnp.result_type(float, *jax.tree.leaves(x))
+    """The real y, with every leaf converted to the precision of x."""
+    leaves = (v.real if pairs.is_complex(v) else v for v in jax.tree.leaves(x))
+    to = jnp.result_type(float, *leaves)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, to), y)
+
+
+def _as_point(x: Tree, y: Tree) -> Tree:
+    """y, which is shaped like x, with the precision of x. A leaf is complex where x's leaf is."""
+    if not pairs.has_complex(x):
+        return _as_dtype_of(x, y)
+    real = _as_dtype_of(x, 0).dtype
+    dtypes = {False: real, True: pairs.complex_dtype(real)}
+    return jax.tree.map(lambda v, leaf: jnp.asarray(leaf, dtypes[pairs.is_complex(v)]), x, y)
 
 
 def _sorts_or_decomposes(prox: Tree, x: Tree) -> bool:
@@ -70,7 +85,8 @@ def _sorts_or_decomposes(prox: Tree, x: Tree) -> bool:
 class Custom(Term):
     """A closed convex function h, defined by the user's functions for its value and its prox.
 
-    Both must be pure JAX functions. x is the array or pytree to which the term is applied.
+    Both must be pure JAX functions. x is the array or pytree to which the term is applied. Its
+    complex leaves stay complex, and the value must be real.
 
     Args:
         value: `value(x)` returns the scalar h(x), which is infinite outside the domain of h.
@@ -79,6 +95,7 @@ class Custom(Term):
     """
 
     _data = ("_value_function", "_prox_function")
+    _takes_complex = True
 
     def __init__(
         self, value: Callable[[Tree], ArrayLike], prox: Callable[[Tree, Array], Tree]
@@ -90,10 +107,10 @@ class Custom(Term):
         return _as_dtype_of(x, self._value_function(x))
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Tree:
-        return _as_dtype_of(x, self._prox_function(x, _as_dtype_of(x, step)))
+        return _as_point(x, self._prox_function(x, _as_dtype_of(x, step)))
 
     def _bind(self, x: Tree) -> Self:
-        scalar = jax.ShapeDtypeStruct((), tree.dtype(x))
+        scalar = jax.ShapeDtypeStruct((), xp.real_dtype(tree.dtype(x)))
         return self._replace(
             _value_function=_trace(self._value_function, (x,), scalar, "Custom: `value`"),
             _prox_function=_trace(self._prox_function, (x, scalar), x, "Custom: `prox`"),
@@ -122,18 +139,23 @@ class Projection(Set):
     """
 
     _data = ("_function",)
+    _takes_complex = True
 
     def __init__(self, project: Callable[[Tree], Tree]) -> None:
         self._function = _as_pytree(project, "Projection: `project`")
 
     def __call__(self, x: Tree) -> Array:
-        x = _as_dtype_of(x, x)
-        layout = tree.Layout.of(x)
-        flat = Projection(lambda v: layout.flatten(self._project(layout.unflatten(v))))
-        return Set.__call__(flat, layout.flatten(x))
+        marks, view = pairs.Pairs.of(x), pairs.to_real(_as_point(x, x))
+        layout = tree.Layout.of(view)
+
+        def project(v: Array) -> Array:
+            x = marks.to_complex(layout.unflatten(v))
+            return layout.flatten(pairs.to_real(self._project(x)))
+
+        return Set.__call__(Projection(project), layout.flatten(view))
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Tree:
-        return self._project(_as_dtype_of(x, x))
+        return self._project(_as_point(x, x))
 
     def _bind(self, x: Tree) -> Self:
         return self._replace(_function=_trace(self._function, (x,), x, "Projection: `project`"))
@@ -142,4 +164,4 @@ class Projection(Set):
         return _sorts_or_decomposes(self._function, x)
 
     def _project(self, x: Tree) -> Tree:
-        return _as_dtype_of(x, self._function(x))
+        return _as_point(x, self._function(x))

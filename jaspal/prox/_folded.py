@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._backend import xp
+from jaspal._backend import pairs, xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
-from jaspal._backend.xp import like
+from jaspal._backend.xp import like, real_like
+from jaspal.prox._norms import phase
 from jaspal.prox._penalties import L1, domain_indicator, finite_weight
 from jaspal.prox._term import Penalty, Rule, floating
 
@@ -42,15 +43,36 @@ def _huber_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
     return _huber(*primals), slope * (sign * dx - d_start) + beyond * d_length
 
 
+@jax.custom_jvp
+def _huber_of_modulus(z: Array, start: Array, length: Array) -> Array:
+    """`_huber` of |z| for a complex z, with finite first and second derivatives at z = 0."""
+    return _huber(abs(z), start, length)
+
+
+@_huber_of_modulus.defjvp
+def _huber_of_modulus_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    (z, start, length), (dz, d_start, d_length) = primals, tangents
+    size = abs(z)
+    slope = _clip(size - start, length)
+    beyond = jnp.where(slope < length, 0, size - start - length)
+    # The gradient is z·slope/|z|. Near 0 the function is |z|²/2 if `start` is 0, and otherwise 0.
+    is_square = (start == 0) & (size < length)
+    ratio = jnp.where(is_square, 1, slope / jnp.where(is_square | (slope == 0), 1, size))
+    in_z = ratio * (z.conj() * dz).real
+    return _huber_of_modulus(*primals), in_z - slope * d_start + beyond * d_length
+
+
 class Folded(Penalty):
-    """A folded concave penalty, summed over the entries of x.
+    """A folded concave penalty, summed over the entries of x, which may be complex.
 
     As a function of |xᵢ|, its slope is `weight` up to the knee at `_KNEE`·weight. The slope then
     falls linearly to 0 at gamma·weight, and the penalty is constant from there on.
     """
 
     _data = ("weight", "gamma")
-    _separable = True
+    _separable = _takes_complex = True
     _KNEE: int  # the |xᵢ| at which the slope starts to fall, as a multiple of the weight
     gamma: Array
 
@@ -72,14 +94,17 @@ class Folded(Penalty):
 
     def _parameters(self, x: Array) -> tuple[Array, Array]:
         """The weight and gamma of each entry of x, with 0 in place of an infinite weight."""
-        weight, gamma = (jnp.broadcast_to(like(v, x), x.shape) for v in (self.weight, self.gamma))
+        weight, gamma = (
+            jnp.broadcast_to(real_like(v, x), x.shape) for v in (self.weight, self.gamma)
+        )
         return finite_weight(weight), gamma
 
     def _concave(self, x: Array) -> Array:
         """The smooth concave part for each entry: the penalty minus weight·|xᵢ|."""
         weight, gamma = self._parameters(x)
         width = gamma - self._KNEE
-        return -_huber(x, self._KNEE * weight, width * weight) / width
+        huber = _huber_of_modulus if pairs.is_complex(x) else _huber
+        return -huber(x, self._KNEE * weight, width * weight) / width
 
     def _entry_values(self, x: Array) -> Array:
         """The penalty of each entry."""
@@ -103,7 +128,7 @@ class Folded(Penalty):
         quadratic or constant.
         """
         x = self._project(floating(x))
-        (weight, gamma), step = self._parameters(x), jnp.broadcast_to(like(step, x), x.shape)
+        (weight, gamma), step = self._parameters(x), jnp.broadcast_to(real_like(step, x), x.shape)
         size, knee, width = abs(x), self._KNEE * weight, gamma - self._KNEE
         on_linear = _clip(size - step * weight, knee)
         on_constant = jnp.where(size > gamma * weight, size, gamma * weight)
@@ -117,11 +142,12 @@ class Folded(Penalty):
         linear_value, constant_value = (
             step * self._entry_values(y) + (y - size) ** 2 / 2 for y in (on_linear, on_constant)
         )
-        return jnp.sign(x) * jnp.where(
+        shrunk = jnp.where(
             step < width,
             if_convex,
             jnp.where(constant_value < linear_value, on_constant, on_linear),
         )
+        return phase(x) * like(shrunk, x)
 
 
 class MCP(Folded):

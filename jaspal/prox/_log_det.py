@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 from jaspal._backend import xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
-from jaspal._backend.xp import like, matmul
+from jaspal._backend.xp import like, matmul, real_like
 from jaspal.prox._low_rank import LowRank, SpectralJacobian
-from jaspal.prox._matrix_functions import assemble, eigh, square_root, symmetric
+from jaspal.prox._matrix_functions import adjoint, assemble, eigh, square_root, symmetric
 from jaspal.prox._term import Carry, Penalty, Rule, floating
 
 
@@ -39,14 +39,17 @@ def _raise_jvp(
     """Differentiate Y = (X + √(X² + 4μI))/2, a form that allows repeated eigenvalues."""
 
     def closed_form(X: Array, mu: Array) -> Array:
-        return (X + square_root(matmul(X, X) + 4 * mu * jnp.eye(len(X), dtype=X.dtype))) / 2
+        shift = 4 * like(mu, X) * jnp.eye(len(X), dtype=X.dtype)
+        return (X + square_root(matmul(X, X) + shift)) / 2
 
     (Y, log_det), dY = _raise(*primals), jax.jvp(closed_form, primals, tangents)[1]
-    return (Y, log_det), (dY, jnp.trace(jnp.linalg.solve(Y, dY)))
+    return (Y, log_det), (dY, jnp.trace(jnp.linalg.solve(Y, dY)).real)
 
 
 class NegativeLogDet(Penalty, LowRank):
     """The barrier −weight·log det X for a symmetric positive definite X, and infinity otherwise.
+
+    A complex X must be Hermitian.
 
     Args:
         weight: A positive and finite scalar.
@@ -68,8 +71,10 @@ class NegativeLogDet(Penalty, LowRank):
 
     def __call__(self, x: Tree) -> Array:
         self._shapes(x := floating(x))
-        value = -2 * like(self.weight, x) * jnp.log(jnp.diagonal(xp.cholesky(symmetric(x)))).sum()
-        outside = (xp.largest(x - x.T) > xp.eps(x) ** (2 / 3) * xp.largest(x)) | jnp.isnan(value)
+        pivots = jnp.diagonal(xp.cholesky(symmetric(x))).real
+        value = -2 * real_like(self.weight, x) * jnp.log(pivots).sum()
+        asymmetry = xp.largest(x - adjoint(x))
+        outside = (asymmetry > xp.eps(x) ** (2 / 3) * xp.largest(x)) | jnp.isnan(value)
         return jnp.where(outside & ~jnp.isnan(x).any(), jnp.inf, value)
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
@@ -78,8 +83,9 @@ class NegativeLogDet(Penalty, LowRank):
 
     def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
         self._shapes(x)
-        y, log_det = _raise(symmetric(x), like(step, x) * like(self.weight, x))
-        return y, -like(self.weight, x) * log_det
+        weight = real_like(self.weight, x)
+        y, log_det = _raise(symmetric(x), real_like(step, x) * weight)
+        return y, -weight * log_det
 
     def _project(self, x: Array) -> Array:
         """A point of the domain near x.

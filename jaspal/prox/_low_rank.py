@@ -108,8 +108,11 @@ def krylov_basis(vectors: Array, images: Array) -> Array:
 class LowRank(Term):
     """A spectral term: its prox keeps the eigenvectors or singular vectors of a matrix.
 
-    Only the eigenvalues or singular values change.
+    Only the eigenvalues or singular values change. The subspace prox and the factored Jacobian
+    serve real matrices only.
     """
+
+    _takes_complex = True
 
     def _is_costly(self, x: Tree) -> bool:
         return min(x.shape) > THIN

@@ -1,4 +1,4 @@
-"""Functions of a symmetric matrix whose derivatives exist at repeated eigenvalues.
+"""Functions of a symmetric or Hermitian matrix whose derivatives exist at repeated eigenvalues.
 
 The derivative of `eigh` divides by gaps between eigenvalues. The functions here are
 instead defined by matrix equations, and their derivatives solve Sylvester equations
@@ -14,37 +14,51 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaspal._backend.xp import matmul
+from jaspal._backend.xp import like, matmul
 
 Map: TypeAlias = Callable[..., Array]
 
 
+def adjoint(X: Array) -> Array:
+    """The conjugate transpose Xᴴ."""
+    return X.mT.conj()
+
+
 def symmetric(X: Array) -> Array:
-    return (X + X.mT) / 2
+    """The symmetric part of X, which is the Hermitian part if X is complex."""
+    return (X + adjoint(X)) / 2
 
 
 def eigh(X: Array) -> tuple[Array, Array]:
-    """The eigenvalues in increasing order, and the eigenvectors, of an X that is symmetric."""
+    """The real eigenvalues in increasing order, and the eigenvectors, of an X with X = Xᴴ."""
     values, vectors = jnp.linalg.eigh(X, symmetrize_input=False)
     return values, vectors
 
 
 def assemble(values: Array, vectors: Array) -> Array:
-    """U·diag(values)·Uᵀ, where the columns of U are the vectors."""
-    return matmul(vectors * values, vectors.T)
+    """U·diag(values)·Uᴴ, where the columns of U are the vectors."""
+    return matmul(vectors * like(values, vectors), adjoint(vectors))
 
 
 def _sylvester(R: Array, C: Array) -> Array:
     """The Y with RY + YR = C, for a positive definite R. It is differentiable in R and C."""
     values, U = eigh(lax.stop_gradient(symmetric(R)))
     sums = values[:, None] + values[None, :]
-    inverse = jnp.where(sums > 0, 1 / sums, 0)
+    inverse = like(jnp.where(sums > 0, 1 / sums, 0), U)
 
     def solve(_: object, C: Array) -> Array:
-        return matmul(matmul(U, inverse * matmul(matmul(U.T, C), U)), U.T)
+        return matmul(matmul(U, inverse * matmul(matmul(adjoint(U), C), U)), adjoint(U))
+
+    # The operator is Hermitian. JAX transposes without conjugating, which conjugates the operator.
+    def solve_transposed(_: object, C: Array) -> Array:
+        return solve(_, C.conj()).conj()
 
     Y: Array = lax.custom_linear_solve(
-        lambda Y: matmul(R, Y) + matmul(Y, R), C, solve, symmetric=True
+        lambda Y: matmul(R, Y) + matmul(Y, R),
+        C,
+        solve,
+        solve_transposed,
+        symmetric=not jnp.iscomplexobj(R),
     )
     return Y
 

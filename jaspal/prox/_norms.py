@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaspal._backend import flow, placement, xp
+from jaspal._backend import flow, pairs, placement, xp
 
 SHORT_AXIS = 8  # XLA reduces an axis up to this length faster if the operations are written out
 
@@ -59,10 +59,18 @@ def safe_norm(x: Array, axis: int | None = None) -> Array:
     return lengths.reshape(sums.shape)
 
 
+def phase(x: Array) -> Array:
+    """x/|x|, and 0 at 0. This is `sign`, whose derivative JAX takes as 0 even for complex x."""
+    if not pairs.is_complex(x):
+        return xp.sign(x)
+    size = xp.positive_or_one(abs(x))
+    return jax.lax.complex(x.real / size, x.imag / size)
+
+
 @safe_norm.defjvp
 def _norm_jvp(
     axis: int | None, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     (x,), (dx,), length = primals, tangents, safe_norm(*primals, axis)
-    unit = jnp.where(length == 0, 0, x / jnp.where(length == 0, 1, length))
+    unit = jnp.where(length == 0, 0, x / xp.like(jnp.where(length == 0, 1, length), x))
     return length, _reduced(jnp.add, jnp.sum, (unit.conj() * dx).real, axis)

@@ -1,7 +1,8 @@
 """The nuclear norm, whose prox subtracts a threshold from the singular values.
 
 The functions of this module take a wide matrix X, one with no more rows than columns, and the
-threshold step·weight. The values that they return are nuclear norms without the weight.
+threshold step·weight. The values that they return are nuclear norms without the weight. For a
+complex X, read XXᴴ for XXᵀ.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from jax.typing import ArrayLike
 from jaspal._backend import flow, xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
-from jaspal._backend.xp import like, matmul
+from jaspal._backend.xp import like, matmul, real_like
 from jaspal.prox._low_rank import (
     LowRank,
     SpectralJacobian,
@@ -23,7 +24,7 @@ from jaspal.prox._low_rank import (
     half_product,
     krylov_basis,
 )
-from jaspal.prox._matrix_functions import assemble, eigh, positive_projector, square_root
+from jaspal.prox._matrix_functions import adjoint, assemble, eigh, positive_projector, square_root
 from jaspal.prox._penalties import domain_indicator, finite_weight
 from jaspal.prox._term import Penalty, floating
 
@@ -33,7 +34,7 @@ def _by_svd(X: Array, threshold: Array) -> SpectralProx:
     V, sigma, Ut = jnp.linalg.svd(X.T, full_matrices=False)  # LAPACK is faster if tall
     shrunk = jnp.maximum(sigma - threshold, 0)
     return SpectralProx(
-        matmul(Ut.T * shrunk, V.T), jnp.sum(shrunk), Ut.T, xp.count(jnp.sum(shrunk > 0))
+        matmul(Ut.T * like(shrunk, X), V.T), jnp.sum(shrunk), Ut.T, xp.count(jnp.sum(shrunk > 0))
     )
 
 
@@ -42,7 +43,7 @@ def _spectrum(X: Array, threshold: Array) -> tuple[Array, Array, Array]:
 
     They are computed from the eigenvalues of XXᵀ, and σ is in decreasing order.
     """
-    squares, U = eigh(matmul(X, X.T))
+    squares, U = eigh(matmul(X, adjoint(X)))
     sigma = jnp.sqrt(jnp.maximum(squares[::-1], 0))
     return sigma, jnp.maximum(sigma - threshold, 0) / jnp.where(sigma > 0, sigma, 1), U[:, ::-1]
 
@@ -61,7 +62,7 @@ def _by_gram(X: Array, threshold: Array) -> SpectralProx:
         X: Array, _: Array, factors: Array, result: SpectralProx
     ) -> SpectralProx:
         U = result.vectors[:, :small_rank]
-        return result._replace(y=matmul(U * factors[:small_rank], matmul(U.T, X)))
+        return result._replace(y=matmul(U * like(factors[:small_rank], U), matmul(adjoint(U), X)))
 
     def from_all_vectors(X: Array, _: Array, factors: Array, result: SpectralProx) -> SpectralProx:
         return result._replace(y=matmul(assemble(factors, result.vectors), X))
@@ -101,14 +102,14 @@ def _differentiable_shrink(X: Array, threshold: Array) -> tuple[Array, Array]:
     # Let G = XXᵀ, and let P project on the eigenvectors of G with eigenvalues above threshold².
     # The prox is P(I − threshold·G^(−1/2))X. On the null space of P, G is replaced by a multiple
     # of I, so that its square root can be inverted.
-    G, eye = matmul(X, X.T), jnp.eye(len(X), dtype=X.dtype)
-    scale = lax.stop_gradient(jnp.trace(G))
+    G, eye = matmul(X, adjoint(X)), jnp.eye(len(X), dtype=X.dtype)
+    scale = lax.stop_gradient(jnp.trace(G).real)
     level = lax.stop_gradient(threshold**2 + 8 * xp.eps(X) * scale)
-    P = positive_projector(G - level * eye)
-    root = square_root(matmul(matmul(P, G), P) + jnp.where(scale > 0, scale, 1) * (eye - P))
+    P = positive_projector(G - like(level, G) * eye)
+    root = square_root(matmul(matmul(P, G), P) + like(xp.positive_or_one(scale), G) * (eye - P))
     kept = jnp.where(threshold > 0, matmul(P, X), X)
-    Y = kept - threshold * jnp.linalg.solve(root, matmul(P, X))
-    return Y, jnp.sum(P * root) - threshold * jnp.trace(P)
+    Y = kept - like(threshold, X) * jnp.linalg.solve(root, matmul(P, X))
+    return Y, jnp.sum(P.conj() * root).real - threshold * jnp.trace(P).real
 
 
 _shrink.defjvp(lambda primals, tangents: jax.jvp(_differentiable_shrink, primals, tangents))
@@ -133,7 +134,7 @@ class NuclearNorm(Penalty, LowRank):
 
     def __call__(self, x: Tree) -> Array:
         x = floating(x)
-        weight, total = like(self.weight, x), jnp.sum(jnp.linalg.svd(x, compute_uv=False))
+        weight, total = real_like(self.weight, x), jnp.sum(jnp.linalg.svd(x, compute_uv=False))
         return finite_weight(weight) * total + domain_indicator(weight, x)
 
     def _project(self, x: Array) -> Array:
@@ -144,8 +145,8 @@ class NuclearNorm(Penalty, LowRank):
 
         With an infinite weight, x is first projected to 0, and any positive threshold serves.
         """
-        weight = like(self.weight, x)
-        return like(step, x) * jnp.where(weight == jnp.inf, 1, weight)
+        weight = real_like(self.weight, x)
+        return real_like(step, x) * jnp.where(weight == jnp.inf, 1, weight)
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Array:
         """U·max(Σ − step·weight, 0)·Vᵀ, where x = UΣVᵀ."""
@@ -155,7 +156,7 @@ class NuclearNorm(Penalty, LowRank):
         self._shapes(x)
         x, tall = self._project(x), x.shape[0] > x.shape[1]
         y, total = _shrink(x.T if tall else x, self._threshold(x, step))
-        return y.T if tall else y, finite_weight(like(self.weight, x)) * total
+        return y.T if tall else y, finite_weight(real_like(self.weight, x)) * total
 
     def _on_wide_matrix(
         self, shrink: Callable[[Array, Array], SpectralProx], x: Array, step: Array

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._backend import xp
+from jaspal._backend import pairs, xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
-from jaspal._backend.xp import like
-from jaspal.prox._norms import safe_norm
+from jaspal._backend.xp import like, real_like
+from jaspal.prox._norms import phase, safe_norm
 from jaspal.prox._simplex import reduced_shape
 from jaspal.prox._term import Penalty, floating
 
@@ -20,7 +20,7 @@ def finite_weight(weight: Array) -> Array:
 
 def domain_indicator(weight: Array, x: Array) -> Array:
     """∞ if an entry of infinite weight is not 0, and otherwise 0."""
-    return like(xp.where(((weight == jnp.inf) & (x != 0)).any(), jnp.inf, 0), x)
+    return real_like(xp.where(((weight == jnp.inf) & (x != 0)).any(), jnp.inf, 0), x)
 
 
 def _weighted_sum(weight: Array, sizes: Array) -> Array:
@@ -30,7 +30,7 @@ def _weighted_sum(weight: Array, sizes: Array) -> Array:
 
 
 class L1(Penalty):
-    """The weighted l1 norm: Σᵢ weightᵢ·|xᵢ|.
+    """The weighted l1 norm: Σᵢ weightᵢ·|xᵢ|, where |xᵢ| is the modulus of a complex entry.
 
     Args:
         weight: A nonnegative scalar, or an array that broadcasts to the shape of x. An infinite
@@ -38,7 +38,7 @@ class L1(Penalty):
     """
 
     _data = ("weight",)
-    _separable = _polyhedral = True
+    _separable = _polyhedral = _takes_complex = True
 
     def __init__(self, weight: Numbers = 1.0) -> None:
         self._store(weight=weight)
@@ -52,20 +52,22 @@ class L1(Penalty):
         return self._prox_value(floating(x), step)[0]
 
     def _weights(self, x: Array) -> Array:
-        weight = like(self.weight, x)
+        weight = real_like(self.weight, x)
         return xp.broadcast_to(weight, x.shape) if 0 < weight.ndim < x.ndim else weight
 
     def _project(self, x: Array) -> Array:
         return xp.where(self._weights(x) == jnp.inf, 0, x)
 
     def _value(self, y: Array) -> Array:
+        y = abs(y) if pairs.is_complex(y) else y
         return (finite_weight(self._weights(y)) * xp.sign(y) * y).sum()
 
     def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
-        threshold = like(step, x) * finite_weight(self._weights(x))
-        y = self._project(
-            xp.where((abs(x) <= threshold) & (threshold > 0), 0, x - xp.sign(x) * threshold)
-        )
+        threshold = real_like(step, x) * finite_weight(self._weights(x))
+        vanishes = (abs(x) <= threshold) & (threshold > 0)
+        # The derivative of the phase of a tiny entry overflows, and would give NaN even if unused.
+        signs = phase(jnp.where(vanishes, 1, x) if pairs.is_complex(x) else x)
+        y = self._project(xp.where(vanishes, 0, x - signs * like(threshold, x)))
         return y, self._value(y)
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
@@ -92,6 +94,7 @@ class GroupL1(Penalty):
 
     _data = ("weight",)
     _static = ("axis",)
+    _takes_complex = True
 
     def __init__(self, weight: Numbers = 1.0, axis: int | None = -1) -> None:
         self.axis = axis
@@ -102,7 +105,7 @@ class GroupL1(Penalty):
 
     def _weights(self, x: Array) -> Array:
         """The weight of each group, shaped so that it broadcasts against x."""
-        weight = like(self.weight, x)
+        weight = real_like(self.weight, x)
         if self.axis is None or weight.ndim == 0:
             return weight
         return jnp.expand_dims(jnp.broadcast_to(weight, self._shapes(x)["weight"]), self.axis)
@@ -123,8 +126,8 @@ class GroupL1(Penalty):
 
     def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
         weights, length = self._weights(x), safe_norm(x, self.axis)
-        threshold = like(step, x) * finite_weight(weights)
+        threshold = real_like(step, x) * finite_weight(weights)
         vanishes = ((length <= threshold) & (threshold > 0)) | (weights == jnp.inf)
         factor = jnp.where(vanishes, 0, 1 - threshold / jnp.where(length > 0, length, 1))
         value = jnp.sum(finite_weight(weights) * factor * length)
-        return jnp.where(vanishes, 0, x * factor), value
+        return jnp.where(vanishes, 0, x * like(factor, x)), value

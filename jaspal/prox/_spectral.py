@@ -1,4 +1,4 @@
-"""Sets of symmetric matrices that are defined by constraints on the eigenvalues.
+"""Sets of symmetric or Hermitian matrices that are defined by constraints on the eigenvalues.
 
 Each projection symmetrises its input, and then maps the eigenvalues λ to clip(λ − θ, 0, cap). The
 shift θ gives the result the required trace, and is 0 if the trace is not fixed. The cap is the
@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from jaspal._backend import xp
 from jaspal._backend.tree import Tree
-from jaspal._backend.xp import like, matmul
+from jaspal._backend.xp import like, matmul, real_like
 from jaspal.prox._low_rank import (
     LowRank,
     SpectralJacobian,
@@ -76,15 +76,15 @@ def _projector_above(X: Array, level: ArrayLike, side: int = 1) -> Array:
     """
     margin = xp.eps(X) ** (2 / 3) * jnp.max(jnp.abs(X)) * side
     return positive_projector(
-        X - lax.stop_gradient(level + margin) * jnp.eye(len(X), dtype=X.dtype)
+        X - like(lax.stop_gradient(level + margin), X) * jnp.eye(len(X), dtype=X.dtype)
     )
 
 
 def _shift_to_trace(X: Array, P: Array, trace: Array) -> Array:
     """P(X − θI) for the projector P, with θ such that the trace of the result is `trace`."""
     part = matmul(P, X)
-    theta = (jnp.trace(part) - trace) / jnp.maximum(jnp.round(jnp.trace(P)), 1)
-    return symmetric(part - theta * P)
+    theta = (jnp.trace(part).real - trace) / jnp.maximum(jnp.round(jnp.trace(P).real), 1)
+    return symmetric(part - like(theta, P) * P)
 
 
 def _fixed_threshold(X: Array, total: Array, cap: Array) -> Array:
@@ -103,7 +103,8 @@ def _differentiable_fantope(X: Array, k: Array) -> Array:
     """The projection on the Fantope, in the form that supplies its derivatives."""
     theta = _fixed_threshold(X, k, jnp.ones_like(k))
     at_cap = _projector_above(X, theta + 1, side=-1)
-    return at_cap + _shift_to_trace(X, _projector_above(X, theta) - at_cap, k - jnp.trace(at_cap))
+    between = _projector_above(X, theta) - at_cap
+    return at_cap + _shift_to_trace(X, between, k - jnp.trace(at_cap).real)
 
 
 @differentiated_as(lambda X: symmetric(matmul(_projector_above(X, 0), X)))
@@ -183,15 +184,15 @@ class _FixedTrace(_Symmetric):
 
     def _along_domain(self, d: Array) -> Array:
         diagonal = np.eye(d.shape[-1], dtype=bool)
-        mean = d.trace(axis1=-2, axis2=-1)[..., None, None] / d.shape[-1]
-        return symmetric(d) - xp.where(diagonal, mean, 0)
+        mean = d.trace(axis1=-2, axis2=-1).real[..., None, None] / d.shape[-1]
+        return symmetric(d) - like(xp.where(diagonal, mean, 0), d)
 
 
 class PSDCone(_Symmetric):
     """The cone of symmetric positive semidefinite matrices: {X : X = Xᵀ, X ⪰ 0}.
 
     The variable is a full square matrix. The projection sets the negative eigenvalues of (X + Xᵀ)/2
-    to 0.
+    to 0. For a complex X, read Xᴴ for Xᵀ.
     """
 
     def _project(self, x: Array) -> Array:
@@ -203,6 +204,8 @@ class PSDCone(_Symmetric):
 
 class Spectraplex(_FixedTrace):
     """The positive semidefinite matrices of a given trace: {X : X = Xᵀ, X ⪰ 0, tr X = trace}.
+
+    For a complex X, read Xᴴ for Xᵀ.
 
     Args:
         trace: A nonnegative scalar, the sum of the eigenvalues.
@@ -218,7 +221,7 @@ class Spectraplex(_FixedTrace):
         return [Rule(self.trace < 0, "`trace` must not be negative")]
 
     def _project(self, x: Array) -> Array:
-        return _project_spectraplex(self._symmetrised(x), like(self.trace, x))
+        return _project_spectraplex(self._symmetrised(x), real_like(self.trace, x))
 
     def _shifted_eigenvalues(self, values: Array) -> tuple[Array, Array]:
         return _minus_threshold(values, self.trace, self.trace), self.trace
@@ -227,7 +230,8 @@ class Spectraplex(_FixedTrace):
 class Fantope(_FixedTrace):
     """The Fantope: {X : X = Xᵀ, 0 ⪯ X ⪯ I, tr X = k}.
 
-    For an integer k, this is the convex hull of the orthogonal projectors of rank k.
+    For an integer k, this is the convex hull of the orthogonal projectors of rank k. For a complex
+    X, read Xᴴ for Xᵀ.
 
     Args:
         k: The trace, a scalar between 0 and the number of rows of X.
@@ -254,7 +258,7 @@ class Fantope(_FixedTrace):
     def _project(self, x: Array) -> Array:
         X = self._symmetrised(x)
         self._validate(x)
-        return _project_fantope(X, like(self.k, x))
+        return _project_fantope(X, real_like(self.k, x))
 
     def _shifted_eigenvalues(self, values: Array) -> tuple[Array, float]:
         return _minus_threshold(values, self.k, jnp.ones_like(self.k)), 1

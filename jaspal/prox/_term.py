@@ -5,7 +5,7 @@ through `_compose.Stack`. The parameters of a term are the arrays named in its `
 weight or a bound.
 """
 
-from typing import NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaspal._backend import tree, xp
+from jaspal._backend import pairs, tree, xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
 
@@ -50,6 +50,10 @@ class Term(tree.Node):
     # A polyhedral term describes its active sets through `_free`, `_interval` and `_sums`. Its
     # private methods use `xp`, so they run in NumPy as well as in JAX.
     _polyhedral = False
+    # The methods are right on complex arrays, with the inner product Re Σ conj(a)·b. The solver
+    # calls them through `_complex.OnComplex`, which is neither separable nor polyhedral.
+    _takes_complex = False
+    _complex_data: ClassVar[tuple[str, ...]] = ()  # the parameters that may be complex
 
     def __call__(self, x: Tree) -> Array:
         raise NotImplementedError
@@ -63,11 +67,12 @@ class Term(tree.Node):
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def _store(self, **parameters: Numbers) -> None:
-        """Store a constructor's arguments as real arrays, and validate them if concrete."""
+        """Store a constructor's arguments as arrays, and validate them if concrete."""
         for name, value in parameters.items():
             if not isinstance(value, jax.Array):
                 value = np.asarray(value)
-            if not jnp.isdtype(value.dtype, ("integral", "real floating")):
+            kind = "numeric" if name in self._complex_data else "real floating"
+            if not jnp.isdtype(value.dtype, ("integral", kind)):
                 raise TypeError(f"{type(self).__name__}: `{name}` must be real numbers")
             setattr(self, name, value)
         self._validate()
@@ -84,6 +89,23 @@ class Term(tree.Node):
         """The conditions on the parameters, including any that depend on the shape of a given x."""
         return []
 
+    def _check_domain(self, x: Array | jax.ShapeDtypeStruct) -> None:
+        """Raise a TypeError if x is complex and the term takes only real x, or the reverse."""
+        term = type(self).__name__
+        if pairs.is_complex(x) and not self._takes_complex:
+            raise TypeError(
+                f"{term}: has no meaning for complex numbers. Apply it to real leaves, or to a "
+                "real function such as `jnp.real` in a `Constraint`"
+            )
+        for name in self._complex_data:
+            if pairs.is_complex(getattr(self, name)) and not pairs.is_complex(x):
+                raise TypeError(f"{term}: `{name}` is complex, but the term's argument is real")
+
+    def _argument(self, x: ArrayLike) -> Array:
+        """The argument of a direct call, as a checked floating-point array."""
+        self._check_domain(x := floating(x))
+        return x
+
     def _bind(self, x: Tree) -> Self:
         """A copy of this term for variables with the shape and dtype of x.
 
@@ -97,7 +119,9 @@ class Term(tree.Node):
                     f"{type(self).__name__}: `{name}` has shape {actual}, "
                     f"which does not broadcast to {shape}"
                 )
-        bound: Self = jax.tree.map(lambda leaf: xp.cast(leaf, x.dtype), self)
+        self._check_domain(x)
+        dtypes = {False: xp.real_dtype(x.dtype), True: x.dtype}
+        bound: Self = jax.tree.map(lambda leaf: xp.cast(leaf, dtypes[pairs.is_complex(leaf)]), self)
         return bound
 
     def _shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
@@ -196,6 +220,7 @@ class Term(tree.Node):
         gives the motion of y with the parameters that the envelope theorem needs.
         """
         x, value = self._prox_value(v, step)
+        s, x = pairs.to_real((s, x))
         products = sum(jax.tree.leaves(jax.tree.map(lambda s, x: jnp.sum(s * x), s, x)))
         return value - products
 
@@ -209,22 +234,23 @@ class Set(Term):
     _is_set = True
 
     def __call__(self, x: Tree) -> Array:
-        x, term = jax.lax.stop_gradient((floating(x), self))
+        x, term = jax.lax.stop_gradient((self._argument(x), self))
         distance = xp.largest(x - term._project(x))
         magnitude = sum(
-            (xp.largest(xp.like(v, x)) for v in jax.tree.leaves(term)), xp.norm(x.ravel())
+            (xp.largest(xp.like(v, x)) for v in jax.tree.leaves(term)),
+            xp.norm(pairs.to_real(x).ravel()),
         )
         # The tolerance is relative to the magnitudes of x and the parameters. It is well above ε
         # because a projection may itself carry many rounding errors.
         inside = distance <= 4 * xp.eps(x) ** (2 / 3) * magnitude
-        return jnp.where(inside, 0, jnp.inf).astype(x.dtype)
+        return jnp.where(inside, 0, jnp.inf).astype(xp.real_dtype(x.dtype))
 
     def prox(self, x: Tree, step: ArrayLike = 1.0) -> Tree:
         """The projection of x on the set, whatever the step."""
-        return self._project(floating(x))
+        return self._project(self._argument(x))
 
     def _value(self, y: Tree) -> Array:
-        return xp.cast(0, tree.dtype(y))
+        return xp.cast(0, xp.real_dtype(tree.dtype(y)))
 
     def _prox_value(self, x: Tree, step: ArrayLike) -> tuple[Tree, Array]:
         return self._project(x), self._value(x)
