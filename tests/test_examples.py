@@ -12,6 +12,7 @@ from examples import (
     max_clique,
     portfolios,
     shortest_paths,
+    tomography,
     trajectories,
     tuned_controller,
 )
@@ -83,6 +84,13 @@ def test_costs_are_learnt_from_routes():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         before, after = shortest_paths.main(side=3, days=60, steps=40)
     assert before < 0.4 and after > 0.7
+
+
+@pytest.mark.slow
+def test_a_pure_state_is_recovered_from_half_the_measurements(capsys):
+    with jax.enable_x64(False):
+        fidelity = tomography.main(qubits=3, measurements=32)
+    assert "SOLVED" in capsys.readouterr().out and fidelity > 0.97
 
 
 @pytest.mark.slow

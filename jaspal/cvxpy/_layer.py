@@ -26,7 +26,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 
-from jaspal._backend import xp
+from jaspal._backend import pairs, xp
 from jaspal._backend.blas import Host
 from jaspal._backend.kinds import MatrixLike
 from jaspal._backend.tree import Tree
@@ -34,6 +34,7 @@ from jaspal._problem.matrices import is_sparse
 from jaspal._problem.quadratic import Quadratic
 from jaspal._solve import solve
 from jaspal.cvxpy import _conic
+from jaspal.cvxpy._complex import Parts
 from jaspal.cvxpy._solver import SHARED_OPTIONS, Solver
 
 Leaf: TypeAlias = cvxpy.Variable | cvxpy.Parameter
@@ -130,8 +131,6 @@ def _check(
         raise ValueError(f"`parameters` must list each parameter of the problem once: {names}")
     if not variables or not set(map(id, variables)) <= set(map(id, problem.variables())):
         raise ValueError("`variables` must list one or more variables of the problem")
-    if any(leaf.is_complex() for leaf in (*problem.parameters(), *problem.variables())):
-        raise ValueError("a layer takes no complex parameters or variables")
     if reason := _why_not_dpp(problem):
         raise ValueError(f"`problem` cannot be a layer: {reason}")
 
@@ -152,15 +151,19 @@ def _is_symmetric(leaf: Leaf) -> bool:
     return any(leaf.attributes[name] for name in SYMMETRIC_ATTRIBUTES)
 
 
-def _copy(problem: cvxpy.Problem, leaves: dict[int, Leaf]) -> cvxpy.Problem:
+def _copy(
+    problem: cvxpy.Problem, leaves: dict[int, Leaf], parts: dict[int, Parts]
+) -> cvxpy.Problem:
     """A copy of the problem with its leaves replaced. `leaves` is keyed by the old leaves' `id`.
 
     Compiling a copy leaves the cache of the user's problem intact. A problem with no nonempty
-    variable gets a dummy variable.
+    variable gets a dummy variable. A complex leaf is replaced by the expression of its `parts`.
     """
+    leaves = leaves | {key: each.expression() for key, each in parts.items() if each.leaf.size}
     objective, *constraints = (
         p.tree_copy(leaves) for p in (problem.objective, *problem.constraints)
     )
+    constraints += [c for each in parts.values() for c in each.constraints()]
     if not any(variable.size for variable in problem.variables()):
         constraints.append(cvxpy.Variable() == 0)
     return cvxpy.Problem(objective, constraints)
@@ -222,14 +225,15 @@ def layer(
 
     The function is pure, and works under `jit`, `vmap` and `grad` without calling back into Python.
     A value with one more leading axis than its parameter is a batch of values, and each result then
-    has that axis too. The value of a symmetric parameter is replaced by its symmetric part.
+    has that axis too. The value of a symmetric parameter is replaced by its symmetric part,
+    and that of a Hermitian or imaginary parameter by its Hermitian or imaginary part.
 
     A problem that is not solved has NaN for its results and their derivatives. If `jnp.where`
     replaces those results before the loss reads them, that problem adds nothing to the gradient.
 
     Args:
-        problem: a problem that follows CVXPY's rules of disciplined parametrised programming (DPP),
-            with real variables and parameters.
+        problem: a problem that follows CVXPY's rules of disciplined parametrised programming (DPP).
+            Its variables and parameters may be real, complex, imaginary or Hermitian.
         parameters: all the parameters of the problem, in the order of the function's arguments.
         variables: the variables whose optimal values the function returns.
         **options: passed to `jaspal.solve`. They may be `tol`, `stationarity_tol`,
@@ -239,16 +243,24 @@ def layer(
         A function from the values of `parameters` to a tuple of the optimal values of `variables`.
 
     Raises:
-        ValueError: the problem is not DPP or is complex, or `parameters` or `variables` does not
-            match the problem.
+        ValueError: the problem is not DPP, or `parameters` or `variables` does not match the
+            problem.
         TypeError: `problem` is not a `cvxpy.Problem`, or an option is unknown.
     """
     parameters, variables = list(parameters), list(variables)
     _check(problem, parameters, variables)
     if unknown := set(options) - set(OPTIONS):
         raise TypeError(f"a layer has no option `{min(unknown)}`; it takes {', '.join(OPTIONS)}")
-    leaves = {id(leaf): _compilable(leaf) for leaf in (*parameters, *problem.variables())}
-    copy = _copy(problem, leaves)
+    given_leaves = *parameters, *problem.variables()
+    parts = {id(leaf): Parts.of(leaf) for leaf in given_leaves if leaf.is_complex()}
+    leaves = {id(leaf): _compilable(leaf) for leaf in given_leaves}
+    copy = _copy(problem, leaves, parts)
+    if parts and _why_not_dpp(copy):
+        raise ValueError(
+            "`problem` cannot be a layer: it relies on a complex parameter being semidefinite. In "
+            "place of `quad_form(x, P)`, write `sum_squares(R @ x)` with a parameter R, for P = RᴴR"
+        )
+    leaves |= {key: each.w for key, each in parts.items()}
     data, chain, _ = copy.get_problem_data(Solver(), enforce_dpp=True, canon_backend=_backend(copy))
     program = data[cvxpy.settings.PARAM_PROB]
     m, n = program.constr_size, program.x.size
@@ -259,16 +271,19 @@ def layer(
     starts = [
         program.param_id_to_col.get(_reduced_id(chain, p)) if p.size else None for p in replaced
     ]
-    indices = [
-        _indices_in_x(v, program.var_id_to_col.get(_reduced_id(chain, v))) for v in variables
-    ]
+    outputs = [parts[id(v)].w if id(v) in parts else v for v in variables]
+    indices = [_indices_in_x(v, program.var_id_to_col.get(_reduced_id(chain, v))) for v in outputs]
     as_dense = n * (n + m) <= MAX_DENSE_ENTRIES
 
     def solve_one(*values: Array) -> tuple[Array, ...]:
         """Solve the problem for one value of each parameter."""
-        theta = jnp.zeros(program.total_param_size, values[0].dtype if values else float)
+        theta = jnp.zeros(
+            program.total_param_size, xp.real_dtype(values[0].dtype) if values else float
+        )
         for parameter, start, value in zip(parameters, starts, values, strict=True):
-            if _is_symmetric(parameter):
+            if id(parameter) in parts:
+                value = parts[id(parameter)].to_real(value)
+            elif _is_symmetric(parameter):
                 value = (value + value.mT) / 2
             if start is not None:
                 kept = value.ravel()[_stored_entries(leaves[id(parameter)])]
@@ -284,7 +299,10 @@ def layer(
         # A failure is marked by adding NaN. Addition passes a cotangent back unchanged, so a zero
         # cotangent stays zero. The index −1 reads the zero that is appended to x.
         x = xp.pad(solution.x, n + 1) + jnp.where(solution.success, 0, xp.like(np.nan, theta))
-        return tuple(x[index] for index in indices)
+        return tuple(
+            parts[id(v)].to_complex(x[index], x[-1]) if id(v) in parts else x[index]
+            for v, index in zip(variables, indices, strict=True)
+        )
 
     def function(*given: ArrayLike | MatrixLike) -> tuple[Array, ...]:
         """The optimal values of the variables, for these values of the parameters."""
@@ -292,11 +310,17 @@ def layer(
             raise TypeError(f"the layer takes {len(parameters)} values, but got {len(given)}")
         values = list(map(_dense, given))
         floats = [
-            v.dtype for v in values if jnp.issubdtype(v.dtype, jnp.floating) and not v.weak_type
+            xp.real_dtype(v.dtype)
+            for v in values
+            if jnp.issubdtype(v.dtype, jnp.inexact) and not v.weak_type
         ]
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(*floats) if floats else float)
-        values = [v.astype(dtype) for v in values]
+        values = [
+            v.astype(pairs.complex_dtype(dtype) if pairs.is_complex(v) else dtype) for v in values
+        ]
         for parameter, value in zip(parameters, values, strict=True):
+            if pairs.is_complex(value) and not parameter.is_complex():
+                raise TypeError(f"`{parameter.name()}` is real, but its value is complex")
             if parameter.shape not in (value.shape, value.shape[1:]):
                 raise ValueError(
                     f"`{parameter.name()}` has shape {parameter.shape}, not {value.shape}"
