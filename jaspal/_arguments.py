@@ -128,8 +128,8 @@ def _block(A: Tree, x: Unknowns, name: str, args: Tree = ()) -> tuple[Operator, 
     """The real operator for a matrix or a function of x, and the shapes of the user's result."""
     if not callable(A):
         matrix = as_matrix(A, name)
-        if matrix.shape[1] != x.count:
-            raise ValueError(f"`{name}` has shape {matrix.shape}, but `x0` has {x.count} entries")
+        if matrix.shape[1] != x.size:
+            raise ValueError(f"`{name}` has shape {matrix.shape}, but `x0` has {x.size} entries")
         if extra_args.as_tuple(args):
             raise TypeError(f"`{name}` is a matrix, which takes no `args`")
         return complex_unknowns.matrix(matrix, x)

@@ -98,8 +98,8 @@ _SMOOTH_FORMS = {
     ),
     kinks.NORM: (
         "for a `norm` or `sqrt`, write `Penalty(g, prox.GroupL1(weight))`, which sums the norms "
-        "along the last axis, `prox.NuclearNorm` for singular values, or "
-        "`Constraint(g, prox.L2Ball(radius))`"
+        "along the last axis, `prox.NuclearNorm` for singular values, `prox.L1` for the `abs` of "
+        "complex numbers, or `Constraint(g, prox.L2Ball(radius))`"
     ),
 }
 

@@ -49,7 +49,7 @@ class Unknowns(NamedTuple):
         return all(self.pairs.is_complex)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of entries of the user's x, where a complex entry counts once."""
         return sum(self._sizes()) if self.has_complex else self.layout.size
 
@@ -156,14 +156,14 @@ def quadratic(f: Quadratic, x: Unknowns) -> QuadraticForm:
     """The solver's form of Re(½xᴴQx + cᴴx), whose gradient is the view of Qx + c if Q = Qᴴ."""
     if not (x.has_complex or pairs.has_complex(f)):
         return f._bind(x.layout)
-    f._check_size(x.count)
+    f._check_size(x.size)
     entries, c = x.complex_entries(), xp.cast(f._c, pairs.complex_dtype(x.layout.dtype))
     Q = real_form(f._Q.map(lambda values: _in_precision(values, x)), entries, entries)
     return QuadraticForm(Q, pairs.to_real(c).ravel()[_kept_parts(entries)])
 
 
 def solver_multipliers(problem: Problem, p: Tree) -> Tree:
-    """The user's triple of multipliers, for `A`, constraints and penalties, in the solver's form."""
+    """The user's multipliers of `A`, the constraints and the penalties, in the solver's form."""
     if problem.view is None:
         return p
     return complex_equalities.rotated(pairs.to_real(p), problem.view.rotated)

@@ -87,7 +87,8 @@ class OnComplex(Term):
         return self.to_real(self.term._along_domain(self.to_complex(d)))
 
     def _envelope(self, y: Tree, s: Tree, v: Tree, step: ArrayLike) -> Array:
-        return self.term._envelope(*map(self.to_complex, (y, s, v)), step)
+        y, s, v = map(self.to_complex, (y, s, v))
+        return self.term._envelope(y, s, v, step)
 
 
 def unwrapped(term: Term) -> Term:

@@ -167,7 +167,7 @@ def test_each_term_as_h(name):
 def test_a_penalty_and_its_multipliers(name):
     (term, twin, _), target = TERMS[name], normal(0, 4, 4)
     penalties = {"only": Penalty(lambda z: z, term)}
-    problem = lambda z: distance(z, target) / STEP, 0 * target  # noqa: E731
+    problem = lambda z: distance(z, target) / STEP, 0 * target
     sol = jaspal.solve(*problem, penalties=penalties)
     assert sol.success
     close(sol.x, twin(target), atol=1e-5)
@@ -434,6 +434,21 @@ def test_derivatives_through_a_term(name):
 
     slope = (exact(target + 1e-6 * d) - exact(target - 1e-6 * d)) / 2e-6
     close((np.asarray(jax.grad(loss)(target)) * d).sum().real, slope, rtol=1e-5)
+
+
+@slow
+def test_derivatives_with_a_complex_row_that_is_real():
+    G, H, d = np.eye(4) + hermitian(normal(7, 4, 4)) / 4, normal(6, 4, 4), normal(8, 4, 4)
+
+    def first_modulus(H):
+        sphere = Constraint(lambda z: jnp.vdot(z, G @ z), 1)
+        return abs(jaspal.solve(Quadratic(H), TARGET, constraints=sphere).x[0])
+
+    def exact(H):
+        return abs(scipy.linalg.eigh(hermitian(H), G)[1][0, 0])
+
+    slope = (exact(H + 1e-6 * d) - exact(H - 1e-6 * d)) / 2e-6
+    close((np.asarray(jax.grad(first_modulus)(H)) * d).sum().real, slope, rtol=1e-5)
 
 
 @slow
