@@ -81,6 +81,10 @@ def _block(constraint: Tree, domain: Domain, steps: Steps) -> Block:
         if constraint.A.shape[1] != n:
             raise ValueError(f"`constraints` has {constraint.A.shape[1]} columns for {n} variables")
         A = constraint.A if scipy.sparse.issparse(constraint.A) else np.asarray(constraint.A)
+        if np.iscomplexobj(A):
+            raise TypeError(
+                "a `LinearConstraint` must be real: use `jaspal.solve` for a complex one"
+            )
         return Block(A, constraint.lb, constraint.ub)
     if isinstance(constraint, Mapping):
         kind, fun = str(constraint.get("type")).lower(), constraint.get("fun")

@@ -141,7 +141,9 @@ def scipy_method(
     )
 
     with jax.enable_x64(True):
-        x0 = np.asarray(variables(x0), float)
+        if np.iscomplexobj(start := variables(x0)):
+            raise TypeError("`x0` is complex, but SciPy's problems are real: use `jaspal.solve`")
+        x0 = np.asarray(start, float)
         program, stopped = Program(x0, objective, bounds, constraints), False
 
         def should_stop(solution: Solution) -> bool:

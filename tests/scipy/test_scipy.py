@@ -75,6 +75,14 @@ def test_callbacks_and_maxiter():
         run(options={"maxcor": 1})
 
 
+def test_complex_problems_are_refused():
+    with pytest.raises(TypeError, match="`x0` is complex"):
+        minimize(np.linalg.norm, [1j, 1], method=jaspal.scipy_method)
+    rows = LinearConstraint(scipy.sparse.csr_array([[1j, 1]]), 1, 1)
+    with pytest.raises(TypeError, match="must be real"):
+        minimize(np.linalg.norm, [1, 1], method=jaspal.scipy_method, constraints=rows)
+
+
 def test_errors_say_what_to_do():
     with pytest.raises(TypeError, match="LinearConstraint"):
         run(constraints=np.sum)
