@@ -63,8 +63,15 @@ def phase(x: Array) -> Array:
     """x/|x|, and 0 at 0. This is `sign`, whose derivative JAX takes as 0 even for complex x."""
     if not pairs.is_complex(x):
         return xp.sign(x)
-    size = xp.positive_or_one(abs(x))
-    return jax.lax.complex(x.real / size, x.imag / size)
+
+    def divided(z: Array, size: Array) -> Array:
+        size = xp.positive_or_one(size)
+        return jax.lax.complex(z.real / size, z.imag / size)
+
+    # The derivative of a quotient squares the divisor, which may underflow. A constant factor does
+    # not change the phase, so x is first scaled to modulus 1.
+    scaled = divided(x, xp.stop_gradient(abs(x)))
+    return divided(scaled, abs(scaled))
 
 
 @safe_norm.defjvp

@@ -65,9 +65,7 @@ class L1(Penalty):
     def _prox_value(self, x: Array, step: ArrayLike) -> tuple[Array, Array]:
         threshold = real_like(step, x) * finite_weight(self._weights(x))
         vanishes = (abs(x) <= threshold) & (threshold > 0)
-        # The derivative of the phase of a tiny entry overflows, and would give NaN even if unused.
-        signs = phase(jnp.where(vanishes, 1, x) if pairs.is_complex(x) else x)
-        y = self._project(xp.where(vanishes, 0, x - signs * like(threshold, x)))
+        y = self._project(xp.where(vanishes, 0, x - phase(x) * like(threshold, x)))
         return y, self._value(y)
 
     def _subgradient(self, y: Array, target: Array, known: Array) -> Array:
