@@ -31,6 +31,12 @@ from jaspal.prox._compose import Stack, bind, is_term
 from jaspal.prox._custom import Custom
 from jaspal.prox._term import Term
 
+NONCONVEX_ROWS = (
+    "a nonconvex term can only be `h`: in `within`, a constraint or a penalty, no multiplier need "
+    "exist that makes a minimum stationary. For a term on g(x), add a variable z with that term in "
+    "`h`, and the constraint g(x) − z = 0"
+)
+
 
 def _is_number_list(value: object) -> bool:
     return isinstance(value, list) and all(
@@ -246,6 +252,8 @@ def build(
     )
     terms = constraint_terms + penalty_terms
     S = functools.reduce(operator.add, terms if terms and A is None else [S, *terms])
+    if not S.is_convex:
+        raise TypeError(NONCONVEX_ROWS)
     rows = Layout.of((Ax, constraint_shapes, penalty_shapes), layout.dtype)
     h, f = bind(h, layout.abstract(), "h", "`x0`"), kept.restoring(f)
     A = blocks.stack(linear, constraint_maps + penalty_maps)

@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 from jaspal import _arguments, _sharding
 from jaspal._aspal import candidate, setup
 from jaspal._aspal.certify import second_order
-from jaspal._aspal.certify.second_order import CheckSettings
+from jaspal._aspal.certify.second_order import CheckSettings, Report
+from jaspal._aspal.neighbours import long_steps
+from jaspal._aspal.neighbours.surroundings import Surroundings
 from jaspal._backend import xp
 from jaspal._backend.kinds import Objective
 from jaspal._backend.tree import Tree
@@ -25,6 +27,7 @@ from jaspal._problem.problem import Problem
 from jaspal._reformulate import folded_penalties
 from jaspal._solve import solve
 from jaspal._statement import Built, Statement
+from jaspal.prox import _geometry
 
 # The second-order check gets the budget that it would have after this many first-order steps. The
 # number also limits the solve that supplies missing multipliers. A larger number is more reliable
@@ -37,7 +40,9 @@ class Check(NamedTuple):
 
     Attributes:
         success: whether the point passes the tests of stationarity and feasibility, and its Newton
-            step is short. Curvature is not tested, so a saddle point can pass.
+            step is short. With a convex h curvature is not tested, so a saddle point can pass. With
+            a nonconvex h the point fails if negative curvature or a long prox step leads to a
+            lower one.
         value: f(x) + h(x) + the penalties.
         stationarity: the norm of `residual`.
         feasibility: the norm of the constraint violation. It includes the distance from x to the
@@ -140,19 +145,34 @@ def _run(x: Tree, built: Built, settings: Tree) -> _Scored:
     return _Scored(x, found.residual, None, found._replace(residual=None))
 
 
+def _finds_lower(around: Surroundings, tol: Tolerances, s: Array, report: Report) -> Array:
+    """Whether negative curvature or a long step leads to a clearly lower point.
+
+    With constraints, only a solve could tell whether a long step does.
+    """
+    scaling, base = around.model.scaling, around.evaluate(around.z)
+    beyond = around.evaluate(scaling.from_user(report.x))
+    lowest = jnp.where(report.saddle, beyond.smooth + beyond.h, jnp.inf)
+    if not len(around.p):
+        lowest = jnp.minimum(lowest, long_steps.best(around, s).value)
+    value = base.smooth + base.h
+    return lowest < value - around.least_decrease(value, tol.relative)
+
+
 @jax.jit
 def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     """Test stationarity and feasibility at (x, p), and then run the second-order check."""
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
     x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
+    outside = x - h.project(x)
+    x = x if h.is_convex else h.project(x)
     at = fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p)
     local = problem.local(x, p)
     model, plan, *_ = setup.setting(problem, local, Options())
     model = model.at(x)
 
     # The gradient mapping, as the gradient plus the subgradient that the prox yields.
-    y = h.prox(at.forward, at.step_size)[0]
-    w = jnp.where(at.forward == y, at.gradient, (x - y) / at.step_size)
+    y, w = _geometry.gradient_mapping(h, at.step_size, at.gradient, x)
     limits = residual_test.stationarity_limits(
         tol, problem, model.scaling, x, p, local.gradient, w - at.gradient
     ).passing
@@ -160,7 +180,7 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     value += problem.penalty(at.Ax)
 
     # x ∈ dom h is tested as further constraint rows, whose matrix is the identity.
-    r, outside = at.Ax - at.prox_of_S, x - h.project(x)
+    r = at.Ax - at.prox_of_S
     scale = model.scaling.to_user(jnp.ones_like(x))
     with_domain = model.scaling._replace(
         row_norms=jnp.concatenate([model.scaling.row_norms, jnp.ones_like(x)]),
@@ -172,14 +192,20 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     passes = (residuals <= limits).all() & (error <= 1) & jnp.isfinite(value + limits[0])
 
     # The second-order check is made at y, where an entry just inside a bound is on the bound.
-    s = (at.forward - y) / at.step_size
+    s = (at.forward - y) / at.step_size if h.is_convex else w - at.gradient
     f_at_y, gradient = problem.f.value_and_gradient(y)
     point = candidate.blank(y, p)._replace(
         residual=gradient + problem.A.pullback(y, p) + s,
         value=f_at_y + h.value(y) + problem.penalty(at.Ax),
     )
-    settings = CheckSettings(passes, xp.count(EFFORT), UNLIMITED, 0 * value)
+    settings = CheckSettings(
+        passes, xp.count(EFFORT), UNLIMITED, 0 * value, xp.cast(not h.is_convex, bool)
+    )
     report = second_order.check_point(model, tol, plan, point, settings)
     close = report.close | closeness.is_within_sqrt_tol(tol, report.error)
     success = passes & close & ~invalid & ~empty
+    if not h.is_convex:
+        step = jnp.min(at.step_size / scale**2)
+        around = Surroundings(model, model.scaling.from_user(y), p, 1 / step, step)
+        success &= ~_finds_lower(around, tol, model.scaling.to_user(s), report)
     return Check(success, value, residuals[0], xp.norm(r), problem.variables.unflatten(w))

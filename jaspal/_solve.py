@@ -253,6 +253,11 @@ def _options(options: Options | None, problem: Problem) -> Options:
             "`Options.paper` takes only affine constraints and penalties: the paper's rule for the "
             "penalty parameter, and its bound, rest on a constant Jacobian. Use `Options()`."
         )
+    if options and options._constants is not None and not problem.h.is_convex:
+        raise ValueError(
+            "`Options.paper` takes only a convex `h`: the paper's test of a subproblem, and its "
+            "bound, rest on the convexity of h. Use `Options()`."
+        )
     return options or Options()
 
 

@@ -100,7 +100,7 @@ def conclude(task: Task, run: Run, halt: Array) -> Run:
         history = xp.where(
             new.how.accepted, _recorded(history, after.counts, now, state.steps), history
         )
-    return Run(after, updated, event, history, xp.where(overdue, UNLIMITED, run.next_test))
+    return Run(after, updated, event, history, xp.where(overdue, UNLIMITED, task.until))
 
 
 def needs_search(event: Array) -> Array:

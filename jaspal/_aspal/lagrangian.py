@@ -13,6 +13,7 @@ from jax import Array
 from jaspal._backend import xp
 from jaspal._problem.problem import Problem
 from jaspal._problem.scaling import Scaling, row_norms
+from jaspal.prox import _geometry
 from jaspal.prox._term import Carry
 
 
@@ -54,6 +55,21 @@ class Model(NamedTuple):
             scaling.to_user(v), scaling.to_user(scaling.to_user(step)), carry
         )
         return scaling.from_user(x), value, carry
+
+    def gradient_mapping(self, z: Array, gradient: Array, step: Array) -> tuple[Array, Array]:
+        """`_geometry.gradient_mapping` in the scaled variables."""
+        to_user, from_user = self.scaling.to_user, self.scaling.from_user
+        y, residual = _geometry.gradient_mapping(
+            self.problem.h, to_user(to_user(step)), from_user(gradient), to_user(z)
+        )
+        return from_user(y), to_user(residual)
+
+    def regular_step(self, z: Array, gradient: Array, step: Array) -> Array:
+        """`step`, shortened by `_geometry.regular_fraction`, in the scaled variables."""
+        to_user, from_user = self.scaling.to_user, self.scaling.from_user
+        return step * _geometry.regular_fraction(
+            self.problem.h, to_user(to_user(step)), from_user(gradient), to_user(z)
+        )
 
     def subgradient(self, y: Array, target: Array) -> Array:
         """The subgradient of a polyhedral h at y nearest to `target`, in the scaled variables."""

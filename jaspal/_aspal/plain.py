@@ -170,11 +170,11 @@ class Solve:
         return engine.handover(self.request, self.restart)._replace(problem=self.given.problem)
 
     def result(self) -> Solution:
-        return self.engine.result(self.request.problem, self.restart, self.restart.monitor.best)
+        return self.engine.result(self.request.problem, self.restart, self.restart.best)
 
     def best_so_far(self) -> Solution:
         """The solution at the best point so far, built on the host without any compiled call."""
         restart = host.views(self.restart) if self.ended else self.so_far()
         if not self.ended or (self.has_fallback and restart.event in restarts.FALLBACK_CAUSES):
             restart = restart._replace(event=RUNNING)
-        return restarts.result(self.request.problem, restart, restart.monitor.best)
+        return restarts.result(self.request.problem, restart, restart.best)

@@ -61,7 +61,7 @@ def _prox_noise(model: Model, point: Evaluated) -> Array:
     """
     scaling, eps = model.scaling, xp.eps(point.x)
     y = abs(scaling.from_user(point.x))
-    if model.problem.h.is_set:
+    if model.problem.h.is_set or not model.problem.h.is_convex:
         return eps * xp.norm(xp.where(point.s == 0, 0, y)) / point.prox_step
     terms = scaling.to_user(abs(point.gradient) + abs(point.s))
     yy, tt, ty = xp.dots((y, y), (terms, terms), (terms, y))
@@ -74,7 +74,7 @@ def at(
 ) -> Proposal:
     """Step 3 of AS-PAL, for a subproblem with the multipliers p and the penalty parameter c.
 
-    With `nearest`, a polyhedral h contributes the subgradient that makes ‖w‖ least.
+    With `nearest`, h contributes the subgradient that makes ‖w‖ least, if it can find that one.
     """
     (_, h, A, S, *_), scaling, x, gradient = model.problem, model.scaling, point.x, point.gradient
     Ax = A(x)
@@ -83,14 +83,11 @@ def at(
     smooth, scaled = gradient + JTp, scaling.to_user(JTp)
     gg, pp, ss = xp.dots((gradient, gradient), (JTp, JTp), (scaled, scaled))
 
-    from_prox = xp.NO if nearest and h.polyhedral else point.from_prox
+    is_exact = nearest and h.has_exact_subgradients
+    from_prox = xp.NO if is_exact else point.from_prox
     s = h.subgradient(x, -smooth, point.s)
     s = s if nearest else flow.choose(from_prox, point.s, s)
-    noise = (
-        xp.where(from_prox, _prox_noise(model, point), 0)
-        if not (nearest and h.polyhedral)
-        else xp.like(0, x)
-    )
+    noise = xp.like(0, x) if is_exact else xp.where(from_prox, _prox_noise(model, point), 0)
     w = smooth + s if h.knows_subgradient() else xp.where(from_prox, smooth + s, np.inf)
     # A sum that rounds to zero proves nothing below the rounding error of its terms.
     noise = xp.maximum(noise, xp.eps(x) / 2 * xp.sqrt(xp.stack([pp, ss])))

@@ -11,6 +11,7 @@ method restarts:
   next run starts from that point.
 - After a ray of descent is found, only a feasible point is wanted, so the solve is repeated without
   f.
+- With a nonconvex h, `neighbours.search` starts trial runs from the neighbours of the best point.
 """
 
 import functools
@@ -25,6 +26,7 @@ from jaspal._aspal.certify import second_order
 from jaspal._aspal.certify.second_order import CheckSettings, Report
 from jaspal._aspal.iteration import Run, Task
 from jaspal._aspal.lagrangian import Model
+from jaspal._aspal.neighbours import search as neighbours
 from jaspal._aspal.newton import newton_step
 from jaspal._aspal.newton.newton_step import Pacing
 from jaspal._aspal.setup import Setting
@@ -65,6 +67,8 @@ class Origin(NamedTuple):
     x: Array
     p: Array
     steps: Steps  # NaN if the schedule is to estimate the step sizes
+    held: Array | None  # see `neighbours.Trial`; None if h is convex
+    is_trial: Array  # the point is a neighbour of the best point
 
 
 class Restart(NamedTuple):
@@ -81,14 +85,22 @@ class Restart(NamedTuple):
     history: Array
     wait: Array  # the effort at which the interior method takes over
     event: Array  # RESTART, or the `Cause` with which the solve ends
+    search: neighbours.Search | None  # None if h is convex
+
+    @property
+    def best(self) -> Candidate:
+        """The point to return."""
+        point = self.monitor.best
+        return point if self.search is None else neighbours.best(self.search, point, self.event)
 
 
 def first(request: Request, wait: Array) -> Restart:
     """The `Restart` from which the first run begins."""
     x, p, warm = request.start()
     steps = Steps(*(xp.where(warm & (request.steps.lam > 0), s, np.nan) for s in request.steps))
+    is_convex = request.problem.h.is_convex
     return Restart(
-        Origin(x, p, steps),
+        Origin(x, p, steps, None if is_convex else xp.full_like(x, False, bool), xp.NO),
         afresh=xp.YES,
         scale=xp.full_like(x, 1),
         is_warm=warm,
@@ -99,6 +111,7 @@ def first(request: Request, wait: Array) -> Restart:
         history=request.history,
         wait=wait,
         event=xp.count(Event.RESTART),
+        search=None if is_convex else neighbours.begin(x, p, steps),
     )
 
 
@@ -130,7 +143,8 @@ def _fault_at(model: Model, at: Local) -> Array:
 def begin(request: Request, restart: Restart, given: Setting | None = None) -> tuple[Task, Run]:
     """Scale the problem, check that its numbers are valid, and choose the first step sizes."""
     model, plan, at, curvature = given or setting(request, restart)
-    (x0, p, steps), variant = restart.origin, setup.variant(request.options, at.x.dtype)
+    (x0, p, steps, held, is_trial), search = restart.origin, restart.search
+    variant = setup.variant(request.options, at.x.dtype)
 
     afresh = restart.afresh | xp.isnan(steps.lam)
     if _rescales(model) and model.scaling.scale is not None:
@@ -140,7 +154,7 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     weight = xp.like(~restart.monitor.indicators.ray, x0)
     past, is_warm = restart.tightening, restart.is_warm
     pacing = newton_step.for_run(plan, restart.pacing, is_warm | (past.factor < 1))
-    may_not_suit = is_warm | (past.idle > 0)
+    may_not_suit = is_warm | is_trial | (past.idle > 0)
     factorises = plan is not None and plan.solver is not None
     start = Start(
         at,
@@ -153,6 +167,8 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
         restart.counts,
         pacing,
         factorises,
+        held,
+        is_trial,
     )
     state = variant.start(model, start)
 
@@ -161,16 +177,26 @@ def begin(request: Request, restart: Restart, given: Setting | None = None) -> t
     until = xp.where(effort < past.lenient_from, xp.minimum(until, past.lenient_from), until)
     relative = request.tolerances.stationarity < 0
     may_diverge = relative & (not request.problem.h.is_bounded)
-    nonlinear = xp.cast(not request.problem.A.is_affine, bool)
+    nonconvex = xp.cast(not request.problem.has_convex_constraints, bool)
     least_decrease = xp.like(failure.least_decrease(request.problem, xp.eps(x0)), x0)
     has_kinks = xp.cast(request.problem.kinks > 0, bool)
     stop = StopSettings(
-        relative, may_diverge, nonlinear, past.factor, least_decrease, has_kinks, xp.NO, RUNNING
+        relative,
+        may_diverge,
+        nonconvex,
+        past.factor,
+        least_decrease,
+        has_kinks,
+        xp.NO,
+        RUNNING,
+        search and search.bar,
     )
     r = model.problem.violation(model.problem.A(at.x))
     entered = stopping.enter(restart.monitor, at, r, p, state.steps.c, afresh)
     fault = faults.in_input(model.problem, x0, at.x, p, _fault_at(model, at))
     task = Task(model, variant, plan, request.tolerances, request.budget, restart.wait, until, stop)
+    if search is not None:
+        until = xp.where(is_trial, xp.minimum(until, effort + search.trial_effort), until)
     return task, Run(state, entered, fault, restart.history, until)
 
 
@@ -225,14 +251,13 @@ def end(request: Request, task: Task, run: Run, restart: Restart, max_products: 
         past, event, point, report, effort, _rescales(model), task.stop_settings.least_decrease
     )
 
-    next_origin = Origin(point.x, point.multipliers, state.steps)
+    ray, initial = event == Event.RAY, first(request, restart.wait)
+    next_origin = initial.origin._replace(x=point.x, p=point.multipliers, steps=state.steps)
     next_origin = (
         next_origin._replace(x=report.x, p=report.p) if variant.allows_heuristics else next_origin
     )
-    ray, initial = event == Event.RAY, first(request, restart.wait)
     outcome = flow.first((ray, Event.RESTART), otherwise=outcome)
-    out_of_budget = (outcome == Event.RESTART) & (state.counts.iterations >= task.budget)
-    return Restart(
+    after = Restart(
         flow.choose(ray, initial.origin, next_origin),
         ray,
         restart.scale if model.scaling.scale is None else model.scaling.scale,
@@ -245,8 +270,34 @@ def end(request: Request, task: Task, run: Run, restart: Restart, max_products: 
         flow.choose(ray, initial.tightening, new),
         run.history,
         restart.wait,
-        flow.first((out_of_budget, Cause.MAX_ITERATIONS), otherwise=outcome),
+        outcome,
+        restart.search,
     )
+    after = _with_next_trial(task, after, initial, effort)
+    out_of_budget = (after.event == Event.RESTART) & (state.counts.iterations >= task.budget)
+    return after._replace(
+        event=flow.first((out_of_budget, Cause.MAX_ITERATIONS), otherwise=after.event)
+    )
+
+
+def _with_next_trial(task: Task, restart: Restart, initial: Restart, effort: Array) -> Restart:
+    """The `Restart` of the next trial run if one is due, and otherwise that of the solve's end."""
+    if restart.search is None:
+        return restart
+    point, steps = restart.monitor.best, restart.origin.steps
+    search, trial, event = neighbours.after_run(
+        task.model, task.tolerances, restart.search, point, restart.event, steps, effort
+    )
+    has_ended = event == search.cause
+    steps = flow.choose(trial.exists | has_ended, search.steps, steps)
+    origin = restart.origin._replace(steps=steps)
+    restart = restart._replace(origin=origin, event=event, search=search)
+    new = restart._replace(
+        origin=Origin(trial.x, trial.p, steps, trial.held, xp.YES),
+        monitor=initial.monitor,
+        tightening=initial.tightening,
+    )
+    return flow.choose(trial.exists, new, restart)
 
 
 def needs_fallback(request: Request, restart: Restart) -> Array:

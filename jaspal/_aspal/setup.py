@@ -70,6 +70,8 @@ def _newton_plan(model: Model, options: Options, keeps_rows: bool) -> newton_ste
     # which only a good preconditioner repays.
     if not options.newton or (problem.h.has_costly_prox and kind is Kind.DIAGONAL):
         return None
+    if not problem.h.is_convex:  # the line searches of Newton steps need a convex h
+        return None
     varying = keeps_rows and not problem.A.is_affine and scaling.fits_densely(problem.A)
     direct = varying or model.scaling.columns is not None
     solver = cholesky(problem, not xp.in_jax(model.scaling.weights)) if direct else None

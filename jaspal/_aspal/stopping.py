@@ -68,18 +68,26 @@ class Monitor(NamedTuple):
     indicators: Indicators
 
 
+class Bar(NamedTuple):
+    """A trial run of `neighbours.search` goes on only while it is below one of these limits."""
+
+    value: Array  # ∞ if no feasible point is known
+    feasibility: Array  # 0 if a feasible point is known
+
+
 class StopSettings(NamedTuple):
     """The settings of the termination test for one run."""
 
     relative: Array  # the stationarity test is relative: no absolute tolerance was given
     # x is unbounded and the test is relative, so any point far along a ray would pass.
     may_diverge: Array
-    nonlinear: Array  # the constraints are nonlinear
+    nonconvex: Array  # the feasible set may not be convex
     factor: Array  # the fraction of their limits that the residuals must reach
     least_decrease: Array  # see `failure.least_decrease`
     has_kinks: Array  # a function has kinks, at which no gradient is small
     overdue: Array  # the run has used its share of the work
     halt: Array  # the cause to end with unless the residuals pass, or else RUNNING
+    bar: Bar | None  # None if h is convex
 
 
 def blank(x: Array, p: Array) -> Monitor:
@@ -184,9 +192,9 @@ def _suggests_ray(
 def _needs_feasible_point(feasible: Array, now: Candidate, settings: StopSettings) -> Array:
     """Whether feasibility is in doubt. `feasible` says that a feasible point has been seen.
 
-    With nonlinear constraints an earlier feasible point may be out of reach from the current one.
+    With nonconvex constraints an earlier feasible point may be out of reach from the current one.
     """
-    return ~feasible | (settings.nonlinear & (now.feasibility_error > 1))
+    return ~feasible | (settings.nonconvex & (now.feasibility_error > 1))
 
 
 def _is_stationary(
@@ -200,6 +208,15 @@ def _is_stationary(
     """Whether the residuals pass, or the best point is acceptable and the run must end."""
     passes = (now.error <= settings.factor) & ~diverging & ~indicators.ray
     return passes | ((stalled | settings.overdue) & best.acceptable)
+
+
+def _misses_bar(new: Proposal, now: Candidate, bar: Bar | None) -> Array:
+    """Whether the point beats neither limit. Removing a violation r costs about ⟨p, r⟩."""
+    if bar is None:
+        return xp.NO
+    is_lower = now.value + abs(xp.matmul(new.p, new.r)) < bar.value
+    is_feasible = (now.feasibility_error <= 1) | (now.feasibility < bar.feasibility)
+    return (bar.feasibility < np.inf) & ~xp.where(bar.value < np.inf, is_lower, is_feasible)
 
 
 def review(
@@ -231,6 +248,7 @@ def review(
     passes = _is_stationary(indicators, now, best, diverging, stalled, settings)
     event = flow.first(
         (indicators.ray & feasible, Cause.UNBOUNDED),
+        (_misses_bar(new, now, settings.bar) & ~indicators.ray, Event.NO_BETTER),
         (passes, Event.STATIONARY),
         (settings.halt != RUNNING, settings.halt),
         (maybe_unbounded, Event.MAY_BE_UNBOUNDED),

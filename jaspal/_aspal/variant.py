@@ -29,6 +29,8 @@ class Start(NamedTuple):
     counts: Counts
     pacing: Pacing
     factorises: bool  # Newton steps by a factorisation are planned
+    held: Array | None  # see `neighbours.search.Trial`; None if h is convex
+    is_trial_run: Array
 
 
 class Limits(NamedTuple):

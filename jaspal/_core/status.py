@@ -20,8 +20,8 @@ class Status(enum.IntEnum):
 
     Attributes:
         SOLVED: the point passes the test for success.
-        INFEASIBLE: no point meets the constraints. With a nonlinear constraint, the finding is
-            only local.
+        INFEASIBLE: no point meets the constraints. With a nonlinear constraint or a nonconvex h,
+            the finding is only local.
         UNBOUNDED: the objective is unbounded below on the feasible set.
         MAX_ITERATIONS: the solve reached `max_iterations`.
         TIME_LIMIT: the solve reached `time_limit`.
@@ -83,6 +83,7 @@ class Event(enum.IntEnum):
     # Minimising the violation found a point that satisfies nonlinear constraints which AS-PAL could
     # not.
     FEASIBLE_ELSEWHERE = 87
+    NO_BETTER = 88  # a trial run from a neighbouring support does not beat the best point so far
 
 
 _RESUME = "Pass this solution as `warm_start` to go on."
@@ -124,8 +125,8 @@ MESSAGES = {
     ),
     Cause.LOCALLY_INFEASIBLE: (
         "No feasible point was found: x is a local minimum of the violation, and the large entries "
-        "of the multipliers mark the constraints in conflict. The constraints are nonlinear, so "
-        "this result is only local, and another start may succeed."
+        "of the multipliers mark the constraints in conflict. The constraints are nonlinear or h "
+        "is nonconvex, so this result is only local, and another start may succeed."
     ),
     Cause.EMPTY_SET: (
         "A set in `h` or `within` is empty. Look for crossed bounds, a negative radius, total "

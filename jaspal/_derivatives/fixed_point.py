@@ -19,6 +19,7 @@ from jaspal._problem import ruiz, scaling, units
 from jaspal._problem.hessians import EstimatedMagnitudes, Product
 from jaspal._problem.objectives import Local
 from jaspal._problem.problem import Problem
+from jaspal.prox import _geometry
 from jaspal.prox._boxes import Box
 from jaspal.prox._compose import Stack
 
@@ -104,7 +105,13 @@ def scales(problem: Problem, x: Array, p: Array) -> Scales:
     slope = xp.norm(jnp.where(is_active, 0, d * gradient)) / jnp.maximum(xp.norm(x / d), 1)
     objective_scale = xp.positive_or_one(jnp.maximum(curvature, slope / 10))
     gram = xp.positive_or_one(_norm_of(lambda v: d * A.adjoint(weights * A(d * v)), x))
-    return Scales(d, jnp.sqrt(weights / gram), objective_scale)
+    found = Scales(d, jnp.sqrt(weights / gram), objective_scale)
+    if problem.h.is_convex:
+        return found
+    # With a nonconvex h a solution is a fixed point only of short steps.
+    gradient = gradient + A.adjoint(p)
+    fraction = _geometry.regular_fraction(problem.h, found.steps()[0], gradient, x)
+    return found._replace(x=d * jnp.sqrt(fraction))
 
 
 def gradient_and_constraints(problem: Problem, x: Array, p: Array) -> Pair:

@@ -53,9 +53,13 @@ class Problem(NamedTuple):
     @property
     def is_linear(self) -> bool:
         f = self.f
-        return (
-            isinstance(f, GeneralObjective) and f.function.program.degree <= 1 and self.A.is_affine
-        )
+        is_affine = isinstance(f, GeneralObjective) and f.function.program.degree <= 1
+        return is_affine and self.A.is_affine
+
+    @property
+    def has_convex_constraints(self) -> bool:
+        """Whether minimising the violation is a convex problem, with no other local minima."""
+        return self.A.is_affine and self.h.is_convex
 
     def functions(self) -> list[Closure]:
         """The traced functions among f and the blocks of A, which excludes the matrices."""

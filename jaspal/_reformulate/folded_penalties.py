@@ -81,7 +81,7 @@ def _has_any(terms: Stack) -> bool:
 def _convex(terms: Stack) -> Stack:
     """The terms, with each folded concave penalty replaced by its l1 part."""
     return Stack(
-        [t._convex() if isinstance(t, Folded) else t for t in terms.terms], [*terms.layouts]
+        [t._l1_part() if isinstance(t, Folded) else t for t in terms.terms], [*terms.layouts]
     )
 
 

@@ -73,7 +73,7 @@ def _run(
     if not waits:
         return interior_method(request)
     end = aspal.solve(request, wait)
-    solution = jax.tree.map(jnp.asarray, restarts.result(request.problem, end, end.monitor.best))
+    solution = jax.tree.map(jnp.asarray, restarts.result(request.problem, end, end.best))
     if solver is None:
         return solution
     needs_fallback = restarts.needs_fallback(request, end)

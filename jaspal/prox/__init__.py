@@ -14,16 +14,22 @@ from jaspal.prox._cones import ExponentialCone, PowerCone
 from jaspal.prox._custom import Custom, Projection
 from jaspal.prox._folded import MCP, SCAD
 from jaspal.prox._log_det import NegativeLogDet
+from jaspal.prox._manifolds import Sphere, Stiefel
 from jaspal.prox._nuclear import NuclearNorm
 from jaspal.prox._penalties import L1, GroupL1
+from jaspal.prox._rank import Rank
 from jaspal.prox._simplex import Simplex
+from jaspal.prox._sparsity import L0, Cardinality, Complementarity
 from jaspal.prox._spectral import Fantope, PSDCone, Spectraplex
 
 __all__ = [
+    "L0",
     "L1",
     "MCP",
     "SCAD",
     "Box",
+    "Cardinality",
+    "Complementarity",
     "Custom",
     "ExponentialCone",
     "Fantope",
@@ -36,7 +42,10 @@ __all__ = [
     "PSDCone",
     "PowerCone",
     "Projection",
+    "Rank",
     "SecondOrderCone",
     "Simplex",
     "Spectraplex",
+    "Sphere",
+    "Stiefel",
 ]

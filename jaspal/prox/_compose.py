@@ -18,7 +18,7 @@ from jaspal._backend.tree import Layout, Tree
 from jaspal.prox._boxes import Everything, Point
 from jaspal.prox._custom import Custom, Projection
 from jaspal.prox._low_rank import LowRank, SpectralJacobian, block_widths
-from jaspal.prox._term import Carry, Cone, Rule, Term
+from jaspal.prox._term import Carry, Cone, Moves, Rule, Term
 
 
 class Stack(tree.Node):
@@ -48,6 +48,23 @@ class Stack(tree.Node):
     @property
     def is_bounded(self) -> bool:
         return all(term._is_bounded for term in self.terms)
+
+    @property
+    def is_convex(self) -> bool:
+        return all(term._convex for term in self.terms)
+
+    @property
+    def has_exact_subgradients(self) -> bool:
+        """Whether `subgradient` finds the nearest subgradient, with no help from a prox."""
+        return all(term._polyhedral or term._knows_manifold for term in self.terms)
+
+    @property
+    def moves(self) -> list[Moves]:
+        return [t._moves(v.abstract()) for t, v in zip(self.terms, self.layouts, strict=True)]
+
+    @property
+    def has_moves(self) -> bool:
+        return any(moves is not Moves.NONE for moves in self.moves)
 
     @property
     def has_sets(self) -> bool:
@@ -174,9 +191,11 @@ class Stack(tree.Node):
 
     def knows_subgradient(self) -> bool:
         """Whether `subgradient` is valid with `known` = 0, so that no prox is needed."""
-        return all(term._is_set or term._polyhedral for term in self.terms)
+        return all(t._is_set or t._polyhedral or t._knows_manifold for t in self.terms)
 
     def subgradient(self, y: Array, target: Array, known: Array) -> Array:
+        if any(term._knows_manifold for term in self.terms):
+            return _compiled_subgradient(self, y, target, known)
         return self._map("_subgradient", y, target, known)
 
     def free(self, y: Array) -> Array:
@@ -333,6 +352,11 @@ def _compiled_value(h: Stack, y: Array) -> Array:
 @compiled
 def _compiled_projection(h: Stack, x: Array) -> Array:
     return h._map("_project", x)
+
+
+@compiled
+def _compiled_subgradient(h: Stack, y: Array, target: Array, known: Array) -> Array:
+    return h._map("_subgradient", y, target, known)
 
 
 @compiled

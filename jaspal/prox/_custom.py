@@ -5,13 +5,14 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaspal._backend import tree
 from jaspal._backend.tree import Tree
 from jaspal._tracing import closure
-from jaspal.prox._term import THIN, Set, Term
+from jaspal.prox._term import THIN, Moves, Set, Term
 
 
 def _as_pytree(function: Callable[..., Tree], name: str) -> Callable[..., Tree]:
@@ -67,8 +68,29 @@ def _sorts_or_decomposes(prox: Tree, x: Tree) -> bool:
     return not operations.isdisjoint(("sort", "top_k")) or (decomposes and not is_thin)
 
 
-class Custom(Term):
-    """A closed convex function h, defined by the user's functions for its value and its prox.
+class _UserTerm(Term):
+    """A term made from the user's functions, which is convex if the user says so."""
+
+    _static = ("convex",)
+
+    def _declare(self, convex: bool) -> None:
+        if not isinstance(convex, bool | np.bool_):
+            raise TypeError(f"{type(self).__name__}: `convex` must be True or False")
+        self.convex = bool(convex)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"convex": True, **state})  # a pickle may lack `convex`
+
+    @property
+    def _convex(self) -> bool:  # type: ignore[override]
+        return self.convex
+
+    def _moves(self, x: Tree) -> Moves:
+        return Moves.NONE if self.convex else Moves.SUPPORTS
+
+
+class Custom(_UserTerm):
+    """A closed function h, defined by the user's functions for its value and its prox.
 
     Both must be pure JAX functions. x is the array or pytree to which the term is applied.
 
@@ -76,13 +98,19 @@ class Custom(Term):
         value: `value(x)` returns the scalar h(x), which is infinite outside the domain of h.
         prox: `prox(x, step)` returns the minimiser over y of step·h(y) + ½‖y − x‖², with the
             structure and shapes of x. `step` is a positive scalar.
+        convex: whether h is convex. If it is not, `prox` must return a global minimiser.
     """
 
     _data = ("_value_function", "_prox_function")
 
     def __init__(
-        self, value: Callable[[Tree], ArrayLike], prox: Callable[[Tree, Array], Tree]
+        self,
+        value: Callable[[Tree], ArrayLike],
+        prox: Callable[[Tree, Array], Tree],
+        *,
+        convex: bool = True,
     ) -> None:
+        self._declare(convex)
         self._value_function = _as_pytree(value, "Custom: `value`")
         self._prox_function = _as_pytree(prox, "Custom: `prox`")
 
@@ -113,17 +141,19 @@ class Custom(Term):
         return self.prox(x, float(jnp.finfo(tree.dtype(x)).eps) ** 2)
 
 
-class Projection(Set):
-    """A closed convex set C, defined by the user's function for the projection on it.
+class Projection(_UserTerm, Set):
+    """A closed set C, defined by the user's function for the projection on it.
 
     Args:
         project: A pure JAX function. `project(x)` returns the minimiser over y in C of ‖y − x‖,
             with the structure and shapes of x, which is an array or a pytree.
+        convex: whether C is convex. If it is not, `project` must return a global minimiser.
     """
 
     _data = ("_function",)
 
-    def __init__(self, project: Callable[[Tree], Tree]) -> None:
+    def __init__(self, project: Callable[[Tree], Tree], *, convex: bool = True) -> None:
+        self._declare(convex)
         self._function = _as_pytree(project, "Projection: `project`")
 
     def __call__(self, x: Tree) -> Array:

@@ -61,7 +61,7 @@ class Folded(Penalty):
             Rule((self.gamma <= self._KNEE) | (self.gamma == jnp.inf), text, False),
         ]
 
-    def _convex(self) -> L1:
+    def _l1_part(self) -> L1:
         """The l1 part of the penalty.
 
         Where a traced gamma is invalid, the weight is set to −1, so that the solve still reports an

@@ -5,6 +5,7 @@ through `_compose.Stack`. The parameters of a term are the arrays named in its `
 weight or a bound.
 """
 
+import enum
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -35,6 +36,16 @@ class Rule(NamedTuple):
     empties: bool = True  # whether a violation means an empty set rather than an invalid term
 
 
+class Moves(enum.Enum):
+    """How the neighbours of a point differ from the point, for a term with many local minima."""
+
+    NONE = enum.auto()
+    SWAPS = enum.auto()  # a zero entry and a nonzero entry change roles
+    SUPPORTS = enum.auto()  # the same, or one entry enters or leaves the support
+    PAIRS = enum.auto()  # the other entry of a complementary pair is positive
+    SIGNS = enum.auto()  # one entry has the opposite sign
+
+
 def floating(x: ArrayLike) -> Array:
     """x as a JAX array, with integers and booleans converted to the default floating type."""
     x = jnp.asarray(x)
@@ -42,11 +53,15 @@ def floating(x: ArrayLike) -> Array:
 
 
 class Term(tree.Node):
-    """A closed convex function h."""
+    """A closed function h."""
+
+    _convex = True
+    _knows_manifold = False  # the term is a `PartlySmooth`
+    _reals_per_entry = 1  # 2 if each entry is a complex number, held along a last axis
 
     _is_set = False  # h is an indicator function
     _is_bounded = False  # the domain of h is bounded for all values of the parameters
-    _separable = False  # h is a sum over entries, so each entry may have its own step
+    _separable = False  # each entry may have its own step, as when h is a sum over entries
     # A polyhedral term describes its active sets through `_free`, `_interval` and `_sums`. Its
     # private methods use `xp`, so they run in NumPy as well as in JAX.
     _polyhedral = False
@@ -116,6 +131,9 @@ class Term(tree.Node):
     def _is_costly(self, x: Tree) -> bool:
         """Whether the prox for variables shaped like x takes far longer than a few sums."""
         return False
+
+    def _moves(self, x: Tree) -> Moves:
+        return Moves.NONE
 
     def _first_carry(self, x: Tree) -> Carry:
         """The carry for the first call of `_prox_from`. It is empty if the term reuses no work."""
@@ -201,7 +219,7 @@ class Term(tree.Node):
 
 
 class Set(Term):
-    """The indicator function of a closed convex set: 0 on the set and infinite elsewhere.
+    """The indicator function of a closed set: 0 on the set and infinite elsewhere.
 
     A point counts as a member if it differs from its projection by no more than roundoff.
     """

@@ -91,6 +91,9 @@ def follow(
         slope, curvature, change, uncertainty = xp.dots(
             (w, move), (hessian(move), move), (new - gradient, move), (rounding, abs(move))
         )
+        if local.manifolds is not None:
+            bending = xp.matmul(local.manifolds.curvature(move), move)
+            curvature, change = curvature + bending, change + bending
         # Along negative curvature the decrease must exceed what the slope ⟨w, move⟩ explains.
         good = base - value > xp.where(line.concave, roundoff + 2 * abs(slope), -roundoff)
         good |= ~line.concave & (value == base)

@@ -57,9 +57,9 @@ def begin(model: Model, monitor: Monitor, event: Array, effort: Array, budget: A
     """The search that an event calls for, if any. `effort` is the work of the solve so far."""
     ray, x, move = event == Event.MAY_BE_UNBOUNDED, monitor.last.x, monitor.indicators.move
     stage = flow.first((ray, RAY), (event == Event.MAY_BE_INFEASIBLE, SEEK), otherwise=DONE)
-    # With nonlinear constraints x may be a maximum or a saddle point of the violation, so the
+    # With nonconvex constraints x may be a maximum or a saddle point of the violation, so the
     # search starts from a perturbed point.
-    perturbed = x if model.problem.A.is_affine else model.problem.nearby(x)
+    perturbed = x if model.problem.has_convex_constraints else model.problem.nearby(x)
     far = x + _ray_length(monitor) / xp.norm(move) * move
     y = model.scaling.from_user(flow.choose(ray, far, perturbed))
     # Missing a ray costs little: x goes on growing, and the next search starts nearer to the ray.
@@ -154,11 +154,12 @@ def conclude(
     ray = for_ray & search.found & falls & (distance > _ray_length(monitor) / RAY_MARGIN)
     feasible = monitor.indicators.feasible | (~for_ray & search.found)
     unbounded = (ray | monitor.indicators.ray) & feasible
-    elsewhere = xp.NO if A.is_affine else ~for_ray & search.found & (last.feasibility_error > 1)
+    is_convex = model.problem.has_convex_constraints
+    elsewhere = xp.NO if is_convex else ~for_ray & search.found & (last.feasibility_error > 1)
 
     event = flow.first(
         (~for_ray & (trigger != Event.MAY_BE_INFEASIBLE), trigger),
-        (search.infeasible, Cause.INFEASIBLE if A.is_affine else Cause.LOCALLY_INFEASIBLE),
+        (search.infeasible, Cause.INFEASIBLE if is_convex else Cause.LOCALLY_INFEASIBLE),
         (unbounded, Cause.UNBOUNDED),
         (ray, Event.RAY),
         (elsewhere, Event.FEASIBLE_ELSEWHERE),

@@ -1,8 +1,8 @@
 """The quadratic model of the problem at a point with small residuals, in the scaled variables.
 
 The constraints enter through a quadratic penalty whose parameter c is far above the curvature of f,
-so that a step nearly satisfies them. A polyhedral term enters through its active set, and any other
-term through the derivative of its prox.
+so that a step nearly satisfies them. A polyhedral term enters through its active set, a nonconvex
+term of the library through its active manifold, and any other through the derivative of its prox.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from jaspal._problem.blocks import Linear
 from jaspal._problem.hessians import Magnitudes
 from jaspal._problem.matrices import Matrix
 from jaspal._problem.objectives import Local, QuadraticForm
+from jaspal.prox import _geometry
+from jaspal.prox._geometry import Manifolds
 
 
 class ActiveSet(NamedTuple):
@@ -50,14 +52,19 @@ class LocalModel(NamedTuple):
     # The magnitude of the gradient terms of f, h and the penalties, in the user's units.
     objective_terms: Array
     constraint_terms: Array  # the magnitude of the terms of Jᵀp, in the user's units
+    manifolds: Manifolds | None  # the active manifolds of h, or None if h is convex
 
     def with_model(self, model: Model) -> "LocalModel":
         """The same, with the matrices of an equal model whose arrays lie elsewhere."""
         problem, at = model.problem, self.at
         if problem.is_constant:
             at = at._replace(hessian=problem.f.hessian(at.x))
+        manifolds = self.manifolds and self.manifolds._replace(h=problem.h)
         return self._replace(
-            model=model, at=at, A=problem.A if isinstance(problem.A, Matrix) else self.A
+            model=model,
+            at=at,
+            manifolds=manifolds,
+            A=problem.A if isinstance(problem.A, Matrix) else self.A,
         )
 
     def for_factorisation(self) -> "LocalModel":
@@ -117,10 +124,16 @@ def about(model: Model, point: Candidate, penalty: Array) -> tuple[LocalModel, A
         terms = xp.finite_part(sizes(abs(x)))
     if isinstance(model.problem.f, QuadraticForm):
         terms = QuadraticForm.ULPS * terms
-    log_diagonal = xp.log2(xp.where(metric > 0, metric, metric.max()))
-    typical = xp.minimum(metric.max(), 100 * xp.exp2(log_diagonal.mean()))
     J, Ax = model.problem.jacobian(x), A(x)
     JTp = J.adjoint(p)
+    gradient = at.gradient + JTp
+    s = h.subgradient(x, -gradient, xp.finite_part(point.residual - gradient))
+    manifolds = None if h.is_convex else _geometry.manifolds(h, x, s)
+    if manifolds is not None:
+        bending = scale * manifolds.curvature(scale * xp.sign(xp.pseudorandom(x)))
+        metric = metric + h.equalise_within_terms(abs(bending))
+    log_diagonal = xp.log2(xp.where(metric > 0, metric, metric.max()))
+    typical = xp.minimum(metric.max(), 100 * xp.exp2(log_diagonal.mean()))
     # The terms of Jᵀp may cancel, so their magnitude is estimated with random signs.
     constraint_terms = abs(J.adjoint(xp.pseudorandom(p) * p))
     gradient_terms = abs(at.gradient) if S.is_set else abs(at.gradient) + constraint_terms
@@ -137,10 +150,8 @@ def about(model: Model, point: Candidate, penalty: Array) -> tuple[LocalModel, A
 
     # A prox with a long step identifies the active constraints. On a cone a long step would turn
     # the error of p into a violation, so there the step is short.
-    gradient = at.gradient + JTp
     step = 1 / ((c if S.has_cones else objective_scale) * scaling.weights)
     projected = S.prox(Ax + p * step, step)[0]
-    s = h.subgradient(x, -gradient, xp.finite_part(point.residual - gradient))
     free = h.free(x) | (gradient + s != 0) if h.polyhedral else xp.full_like(x, True, bool)
     binding = ~S.free(projected) if S.separable else xp.full_like(p, True, bool)
     active = ActiveSet(free, binding, s, S.subgradient(projected, p, p))
@@ -165,5 +176,6 @@ def about(model: Model, point: Candidate, penalty: Array) -> tuple[LocalModel, A
         roundoff,
         c,
         *magnitudes,
+        manifolds,
     )
     return local, active

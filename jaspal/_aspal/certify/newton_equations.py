@@ -23,6 +23,8 @@ from jaspal._core import host
 from jaspal._linalg import conjugate
 from jaspal._linalg.conjugate import Conjugate
 from jaspal._problem import hessians
+from jaspal.prox import _geometry
+from jaspal.prox._geometry import Manifolds
 
 # A budget of Hessian products from which the Nyström preconditioner repays its set-up.
 LONG_RUN = 150
@@ -90,7 +92,17 @@ def _through_prox(
     h, scaling = local.model.problem.h, local.model.scaling
     diagonal = xp.exp2(h.equalise_within_terms(xp.log2(_diagonal(local))))
     step = scaling.to_user(scaling.to_user(1 / diagonal))
-    normal = h.normal_part(local.at.x + step * active.s, step)
+    if local.manifolds is None:
+        normal = h.normal_part(local.at.x + step * active.s, step)
+    else:
+        tangent, others = local.manifolds.tangent, local.manifolds.others
+        fraction = _geometry.regular_fraction(others, step, -active.s, local.at.x)
+        diagonal, step = diagonal / fraction, step * fraction
+        of_others = others.normal_part(local.at.x + step * active.s, step)
+
+        def normal(v: Array) -> Array:
+            return v - tangent(v) + of_others(v)
+
     kind = preconditioners.choose(local.model.problem)
     preconditioner = preconditioners.build(kind, H, active.free, 1 / diagonal, normal, diagonal)
     basic = matrix_free.through_prox(H, normal, diagonal, _diagonal(local), preconditioner)
@@ -98,6 +110,21 @@ def _through_prox(
     return basic._replace(
         restrict=lambda r: basic.restrict(r) + xp.where(seeks_curvature, basic.restrict(-r) / 2, 0)
     )
+
+
+def _on_manifolds(local: LocalModel, manifolds: Manifolds, H: Curvature) -> Equations:
+    """The equations on the tangent space, for an h whose terms all describe their manifolds.
+
+    The projection commutes with the scaling, since a term has one scale unless it only has a mask.
+    """
+    tangent, diagonal = manifolds.tangent, _diagonal(local)
+    return Equations(lambda v: tangent(H(v)), tangent, lambda v: v, lambda r: tangent(r / diagonal))
+
+
+def _has_finite_differences(local: LocalModel) -> bool:
+    if local.manifolds is None:
+        return not local.model.problem.h.polyhedral
+    return not local.manifolds.others.is_zero
 
 
 class _Run(NamedTuple):
@@ -117,7 +144,7 @@ def _iterate(
     first, roundoff = xp.norms(rhs / root, xp.where(active.free, local.roundoff / root, 0))
     # Finite differences of a prox have only half the digits. Half the digits also suffice to find a
     # direction of negative curvature.
-    half_precision = settings.seeks_curvature | (not local.model.problem.h.polyhedral)
+    half_precision = settings.seeks_curvature | _has_finite_differences(local)
     roundoff = xp.where(settings.seeks_curvature, 0, roundoff) + first * xp.where(
         half_precision, 30 * eps**0.5, xp.like(eps, first)
     )
@@ -156,6 +183,16 @@ def _iterate(
     return NewtonSolution(step, end.decrease, *last, finished, end.far_too_long, xp.NO, now.steps)
 
 
+class _Bent(NamedTuple):
+    """The Hessian of the Lagrangian, plus the curvature that the active manifolds of h add."""
+
+    hessian: hessians.Hessian
+    manifolds: Manifolds
+
+    def __call__(self, v: Array) -> Array:
+        return self.hessian(v) + self.manifolds.curvature(v)
+
+
 def _damping(local: LocalModel) -> Array:
     eps = xp.eps(local.z)
     return eps**0.6 * local.metric + (30 * eps * local.c if len(local.p) else 0)
@@ -171,8 +208,12 @@ def _without_factor(
     H = _operator(local, active, settings)
     if xp.in_jax(local.z):
         H = H._replace(hessian=hessians.linearised(H.hessian))
+    if local.manifolds is not None:
+        H = H._replace(hessian=_Bent(H.hessian, local.manifolds))
     if local.model.problem.h.polyhedral:
         equations = _on_free_variables(local, active, H, None, kind)
+    elif local.manifolds is not None and local.manifolds.others.is_zero:
+        equations = _on_manifolds(local, local.manifolds, H)
     else:
         equations = _through_prox(local, active, H, settings.seeks_curvature)
     return _iterate(local, active, equations, settings)

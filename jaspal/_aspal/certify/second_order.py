@@ -190,7 +190,7 @@ def wants_curvature_check(model: Model, counts: Counts) -> Array:
     would cost much of the solve.
     """
     problem = model.problem
-    if problem.is_linear:
+    if problem.is_linear and problem.h.is_convex:
         return xp.NO
     if problem.h.has_large_spectral_term and problem.variables.size > LARGE_MATRIX:
         return (counts.iterations <= 1) | (counts.iterations > LONG_SOLVE)
@@ -210,7 +210,7 @@ def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) 
     """
     n, h = len(local.z), local.model.problem.h
     # `share` is the cost of one Hessian product, in first-order steps.
-    share = 1 if h.polyhedral else 12 if h.has_large_spectral_term else 2
+    share = 1 if h.has_exact_subgradients else 12 if h.has_large_spectral_term else 2
     share = max(share, 4) if eigenbasis.is_worthwhile(local.model.problem) else share
     least = 2 * n + 10 if n <= FEW_VARIABLES else 24 // share
     for_curvature = xp.maximum(settings.effort // (20 * share), least)

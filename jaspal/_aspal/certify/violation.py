@@ -9,8 +9,8 @@ Roundoff in y keeps ‖u‖ above ε‖y‖, which hides a narrow gap between th
 search continues `locally`: y stays fixed, the variable is a small move from y, and each set is
 replaced by its tangent cone. Then q is still normal to S, and ‖u‖ falls to ε‖q‖.
 
-For nonlinear constraints all this holds of their linearisation, so a certificate shows only that y
-is a stationary point of the violation.
+For nonlinear constraints or a nonconvex domain all this holds only near y, so a certificate shows
+only that y is a stationary point of the violation.
 """
 
 from jax import Array

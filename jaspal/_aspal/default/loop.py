@@ -205,6 +205,18 @@ def _newton_step(model: Model, plan: Plan, state: State, budget: Array) -> State
     return State(loop, step.pacing, xp.NO)
 
 
+def _prox_gradient_step(model: Model, at: Point, step: Array) -> tuple[Array, Array, Array, Array]:
+    """The new point, the value and a subgradient of h there, and the step size that was taken."""
+    h = model.problem.h
+    if h.is_convex:
+        forward = at.x - step * at.gradient
+        y, value, _ = model.prox(forward, step)
+        return y, value, (forward - y) / step, step
+    step = model.regular_step(at.x, at.gradient, step)
+    y, residual = model.gradient_mapping(at.x, at.gradient, step)
+    return y, h.value(model.scaling.to_user(y)), residual - at.gradient, step
+
+
 class Default(tree.Node):
     """The default `Variant`."""
 
@@ -263,11 +275,13 @@ class Default(tree.Node):
             start.counts._replace(gradients=start.counts.gradients + 2),
             updates=xp.ZERO,
             outcome=RUNNING,
-            is_spectral=xp.cast(problem.h.has_costly_prox, bool),
+            is_spectral=xp.cast(trial.starts_spectral(problem.h), bool),
             must_reevaluate=xp.YES,
             is_due=xp.NO,
             undefined=xp.NO,
             awaits_trial=xp.YES,
+            is_support_fixed=start.is_trial_run,
+            held=start.held,
         )
         return State(loop, start.pacing, xp.YES)
 
@@ -302,17 +316,17 @@ class Default(tree.Node):
         return flow.loop(going, until_newton_step, state)
 
     def propose(self, model: Model, state: State) -> Proposal:
-        """The last accepted point or, if h is not polyhedral, a prox-gradient step from there.
+        """The last accepted point or, if h needs one, a prox-gradient step from there.
 
         That step has an exact prox, which yields the subgradient of h for the residual w.
         """
         loop, (f, h, *_), scaling = state.loop, model.problem, model.scaling
         x, h_value, s = loop.point.x, loop.point.h, xp.full_like(loop.point.x, 0)
-        step, from_prox = 1 / loop.search.lipschitz, xp.NO if h.polyhedral else ~state.at_start
-        if not h.polyhedral:
-            forward = x - step * loop.point.gradient
-            y, at_y, _ = model.prox(forward, step)
-            x, h_value, s = flow.choose(from_prox, (y, at_y, (forward - y) / step), (x, h_value, s))
+        step, from_prox = 1 / loop.search.lipschitz, xp.NO
+        if not h.has_exact_subgradients:
+            *stepped, step = _prox_gradient_step(model, loop.point, step)
+            from_prox = ~state.at_start
+            x, h_value, s = flow.choose(from_prox, stepped, [x, h_value, s])
         x, s = scaling.to_user(x), scaling.from_user(s)
         point = Evaluated(x, *f.value_and_gradient(x), h_value, s, from_prox, step)
         how = Circumstances(
@@ -357,6 +371,7 @@ class Default(tree.Node):
             is_due=xp.NO,
             undefined=xp.NO,
             awaits_trial=xp.YES,
+            is_support_fixed=xp.NO,
         )
         pacing = newton_step.urged(state.pacing, new.how.stuck, new.how.undefined)
         return State(loop, pacing, state.at_start)

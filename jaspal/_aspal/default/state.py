@@ -103,6 +103,9 @@ class Loop(NamedTuple):
     is_due: Array  # the termination test is due
     undefined: Array  # a trial has met NaN or infinity since the last termination test
     awaits_trial: Array  # none since the start or the last test, so the next prox is exact
+    # In a trial run of `neighbours.search` the support is fixed until the first termination test.
+    is_support_fixed: Array
+    held: Array | None  # the entries that are then held at 0; None if h is convex
 
 
 class State(NamedTuple):

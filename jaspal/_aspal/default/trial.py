@@ -6,6 +6,7 @@ Every trial point comes from the prox of h, so f is evaluated only in the domain
   (Stella, Themelis, Sopasakis and Patrinos, 2017). That costs a second prox.
 - If the prox sorts or decomposes a matrix, each trial is at first a prox-gradient step with the
   spectral step size of Barzilai and Borwein (1988). L-BFGS takes over if those steps prove slow.
+  The same holds for a term that chooses a support, since these long steps find a good one.
 
 The line search accepts a trial below a running mean of Φ, so Φ may rise now and then. It follows
 Zhang and Hager (2004), with fixed weights and with no margin of decrease.
@@ -24,6 +25,8 @@ from jaspal._aspal.subproblem import Carries, value_noise
 from jaspal._backend import flow, xp
 from jaspal._core import tolerances
 from jaspal._core.tolerances import Tolerances
+from jaspal.prox import _geometry
+from jaspal.prox._compose import Stack
 
 T = TypeVar("T")
 
@@ -55,21 +58,43 @@ class Trial(NamedTuple):
     carry: Carries
 
 
+def starts_spectral(h: Stack) -> bool:
+    return h.has_costly_prox or h.has_moves
+
+
 def _either(model: Model, loop: Loop, spectral: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`spectral()` if the steps are spectral. With a cheap prox the program has no such branch."""
-    if not model.problem.h.has_costly_prox:
+    """`spectral()` if the steps are spectral. If they never are, there is no such branch."""
+    if not starts_spectral(model.problem.h):
         return otherwise()
     return flow.cond(loop.is_spectral, spectral, otherwise)
 
 
-def _short_step(loop: Loop) -> Array:
+def _short_step(h: Stack, loop: Loop) -> Array:
     """The step γ of the gradient mapping.
 
     On a curved set, a prox with a long step damps every move along the set. γ keeps that damping
     near 1%. In float32 it allows 14%, since the rounding error of the mapping grows as γ falls.
+
+    For a nonconvex term γ is shorter still, so that the prox stays on the active manifold.
     """
     theta = loop.search.theta
-    return theta / (1 + theta * loop.search.set_curvature / xp.eps(theta) ** 0.125)
+    step = theta / (1 + theta * loop.search.set_curvature / xp.eps(theta) ** 0.125)
+    if h.is_convex:
+        return step
+    return _geometry.on_nonconvex(h, xp.minimum(step, xp.eps(theta) ** 0.25 * theta), step)
+
+
+def _on_fixed_support(h: Stack, loop: Loop, forward: Array, step: Array) -> tuple[Array, Array]:
+    """The arguments of a prox that keeps the support, while a trial run has fixed the support.
+
+    `L0` is constant on a support, so a negligible step gives its prox there.
+    """
+    if loop.held is None:
+        return forward, step
+    counts = [term._knows_manifold and not term._is_set for term in h.terms]
+    shortened = xp.where(loop.is_support_fixed, xp.eps(step) ** 2 * step, step)
+    held = loop.is_support_fixed & loop.held
+    return xp.where(held, 0, forward), _geometry.on_terms(h, counts, shortened, step)
 
 
 def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]:
@@ -79,7 +104,7 @@ def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]
         (t > SHORTEST_QUASI_NEWTON) & (predicted > 0) & (predicted < np.inf) & ~loop.is_spectral
     )
     is_quasi_newton &= ~loop.progress.by_newton  # only the active set is left to change
-    step = t * xp.where(is_quasi_newton, _short_step(loop), theta)
+    step = t * xp.where(is_quasi_newton, _short_step(h, loop), theta)
     # The prox maps x + step·s back to x if s is a subgradient, so the offset keeps the entries that
     # h holds in place, and leaves the move −t·d to the others.
     offset = 0 if h.is_zero else step * (old.residual - old.gradient)
@@ -90,7 +115,8 @@ def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]
 
     def move() -> tuple[Array, Array, Array, Carries]:
         is_exact = loop.awaits_trial | ((loop.progress.idle + 1) % EXACT_PROX_PERIOD == 0)
-        x, value, carry = model.prox(forward, step, h.allow_inexact(loop.carry, ~is_exact))
+        carry = h.allow_inexact(loop.carry, ~is_exact)
+        x, value, carry = model.prox(*_on_fixed_support(h, loop, forward, step), carry)
         return x, value, (forward - x) * (1 / step), carry
 
     return (flow.cond if h.has_large_spectral_term else flow.cheap_cond)(
@@ -101,7 +127,10 @@ def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]
 def _gradient_mapping(model: Model, loop: Loop, x: Array, gradient: Array, carry: Carries) -> Array:
     if (h := model.problem.h).is_zero:
         return gradient
-    step = _short_step(loop)
+    step = _short_step(h, loop)
+    if loop.held is not None:
+        free_gradient = xp.where(loop.is_support_fixed & loop.held, 0, gradient)
+        return model.gradient_mapping(x, free_gradient, step)[1]
     forward = x - step * gradient
     y = model.prox(forward, step, h.allow_inexact(carry, xp.YES))[0]
     return xp.where(y == forward, gradient, (x - y) * (1 / step))
@@ -154,7 +183,7 @@ def evaluate(model: Model, tol: Tolerances, loop: Loop) -> Trial:
         lambda: _gradient_mapping(model, loop, x, gradient, carry),
     )
     y = residual - old.residual
-    y = xp.where(loop.is_spectral, gradient - old.gradient, y) if h.has_costly_prox else y
+    y = xp.where(loop.is_spectral, gradient - old.gradient, y) if starts_spectral(h) else y
     y = y if h.is_zero else xp.where(s != 0, y, 0)
     u = gradient + model.subgradient(x, -gradient) if h.polyhedral else residual
     on_free = xp.where(h.free(in_user_units), f_gradient, 0) if h.separable else f_gradient

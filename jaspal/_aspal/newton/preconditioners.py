@@ -13,6 +13,8 @@ Kind = enum.Enum("Kind", "CONIC EIGENBASIS NYSTROM DIAGONAL")
 
 
 def choose(problem: Problem) -> Kind:
+    if not problem.h.is_convex:
+        return Kind.DIAGONAL
     if conic.is_worthwhile(problem):
         return Kind.CONIC
     if eigenbasis.is_worthwhile(problem):
