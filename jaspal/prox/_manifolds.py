@@ -19,7 +19,9 @@ from jaspal.prox._term import Carry, Moves, Rule, Set
 
 def _inner(a: Array, b: Array) -> Array:
     """The real inner products along the last axis, which is kept with length 1."""
-    return (a.conj() * b).real.sum(-1, keepdims=True)
+    products = (a.conj() * b).real
+    # On a CPU, XLA's product with ones is up to three times as fast as its sum.
+    return matmul(products, jnp.ones(a.shape[-1], products.dtype))[..., None]
 
 
 class Sphere(PartlySmooth, Set):

@@ -28,7 +28,8 @@ from jaspal.prox._geometry import Manifolds
 
 # A budget of Hessian products from which the Nyström preconditioner repays its set-up.
 LONG_RUN = 150
-MIN_REDUCTION = 100  # the least factor by which a solve that ends above roundoff cuts the residual
+# The least factors by which a solve that ends above roundoff cuts the residual.
+MIN_REDUCTION_FOR_CURVATURE, MIN_REDUCTION_FOR_STEP = 100, 4
 MAX_STEP_RATIO = 10  # a step this many times as long as x is too long, and is refined no further
 
 
@@ -152,7 +153,12 @@ def _iterate(
         settings.notable / xp.positive_or_one(local.z_norm), eps**0.5 * roundoff, roundoff
     )
     least = xp.where(half_precision, roundoff, least)
-    enough = xp.minimum(settings.enough, first / MIN_REDUCTION)
+    enough = xp.where(
+        settings.seeks_curvature,
+        first / MIN_REDUCTION_FOR_CURVATURE,
+        first / MIN_REDUCTION_FOR_STEP,
+    )
+    enough = xp.minimum(settings.enough, enough)
     least, roundoff = xp.maximum(least, enough), xp.maximum(roundoff, enough)
 
     def going(run: _Run) -> Array:

@@ -53,6 +53,7 @@ VIOLATION_LEFT = 0.8
 LARGE_DECREASE = 0.1
 ROUNDOFF_MARGIN = 10  # a relative change in z below this many ε is taken for roundoff
 UNLIKELY_COMPONENT = 0.003  # a random vector has a smaller one in a given direction once in 200
+HIDDEN_DECREASE_POWER = 1.5  # on a compact manifold, tol to this power of f may stay unexamined
 # The work of a solve, in cost units, from which a plain call compiles its conjugate gradients.
 LONG_WORK = 5e6
 # Two floors in `limits` do not come from a variable's own terms, and so hide a part of the problem
@@ -220,16 +221,25 @@ def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) 
     return xp.minimum(xp.where(seeks_curvature, for_curvature, for_step), min(20 * n + 100, 2**27))
 
 
-def _enough(local: LocalModel, seeks_curvature: Array) -> Array:
+def _enough(local: LocalModel, tol: Tolerances, seeks_curvature: Array) -> Array:
     """The residual, in the norm of the metric, at which a large linear solve may end.
 
     A random right side has entries of about 1, and conjugate gradients cannot reduce its component
     along a direction of negative curvature. So once far less than 1 is left, there is most likely
-    no such direction. The Newton step has no such limit, since any residual above roundoff can hide
-    a long step.
+    no such direction.
+
+    In general the Newton step has no such limit, since any residual above roundoff can hide a long
+    step. On a compact manifold no step is longer than x, so a residual hides a decrease of at most
+    its product with x. There the solve may end once that is far below the tolerance.
     """
-    may_end_early = seeks_curvature & (len(local.z) > FEW_VARIABLES)
-    return xp.where(may_end_early, xp.like(UNLIKELY_COMPONENT, local.z), 0)
+    h, for_step = local.model.problem.h, xp.like(0, local.z)
+    if len(local.z) <= FEW_VARIABLES:
+        return for_step
+    if h.is_bounded and not h.is_convex:
+        terms = xp.matmul(abs(local.at.gradient), abs(local.at.x))
+        negligible = tol.relative**HIDDEN_DECREASE_POWER * xp.minimum(abs(local.value), terms)
+        for_step = negligible / xp.positive_or_one(local.z_norm)
+    return xp.where(seeks_curvature, UNLIKELY_COMPONENT, for_step)
 
 
 def _stationarity_failures(
@@ -372,7 +382,7 @@ def check_point(
             least,
             direct,
             xp.minimum(budget, left),
-            xp.where(direct, 0, _enough(local, seeks_curvature)),
+            xp.where(direct, 0, _enough(local, tol, seeks_curvature)),
             xp.minimum(xp.where(seeks_curvature | direct, budget, EXTENSION * budget), left),
         )
         found = newton_equations.run(

@@ -126,7 +126,7 @@ def _with_result(
 
 def _allowance(model: Model, search: Search) -> Array:
     """The effort that the search may spend around one incumbent."""
-    least = FREE_WORK / step_cost(model.problem)
+    least = FREE_WORK / step_cost(model.problem) - TRIAL_OVERHEAD
     return xp.maximum(search.first_effort >> 2, int(least))
 
 
