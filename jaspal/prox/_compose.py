@@ -67,6 +67,12 @@ class Stack(tree.Node):
         return any(moves is not Moves.NONE for moves in self.moves)
 
     @property
+    def may_hold_entries(self) -> bool:
+        """Whether a term may hold an entry in place, as at a bound. A smooth manifold does not."""
+        is_smooth = (isinstance(t, Everything) or t._knows_manifold for t in self.terms)
+        return self.has_moves or not all(is_smooth)
+
+    @property
     def has_sets(self) -> bool:
         return any(term._is_set for term in self.terms)
 

@@ -78,7 +78,7 @@ def regular_fraction(h: Stack, step: Array, gradient: Array, x: Array) -> Array:
 
     least = float(SHORTENING) ** -MAX_SHORTENINGS
     return flow.loop(
-        lambda last: last[1] & (last[0] > least), attempt, (xp.like(1, length), xp.YES)
+        lambda last: last[1] & (last[0] > least), attempt, (xp.full_like(length, 1), xp.YES)
     )[0]
 
 

@@ -130,8 +130,10 @@ def about(model: Model, point: Candidate, penalty: Array) -> tuple[LocalModel, A
     s = h.subgradient(x, -gradient, xp.finite_part(point.residual - gradient))
     manifolds = None if h.is_convex else _geometry.manifolds(h, x, s)
     if manifolds is not None:
-        bending = scale * manifolds.curvature(scale * xp.sign(xp.pseudorandom(x)))
-        metric = metric + h.equalise_within_terms(abs(bending))
+        # One product estimates the curvature of the manifolds. Its mean makes up for the entries
+        # that are small by chance.
+        bending = abs(scale * manifolds.curvature(scale * xp.sign(xp.pseudorandom(x))))
+        metric = metric + bending + h.equalise_within_terms(bending) / 4
     log_diagonal = xp.log2(xp.where(metric > 0, metric, metric.max()))
     typical = xp.minimum(metric.max(), 100 * xp.exp2(log_diagonal.mean()))
     # The terms of Jᵀp may cancel, so their magnitude is estimated with random signs.

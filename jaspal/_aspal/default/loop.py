@@ -281,7 +281,7 @@ class Default(tree.Node):
             undefined=xp.NO,
             awaits_trial=xp.YES,
             is_support_fixed=start.is_trial_run,
-            held=start.held,
+            held=start.held if problem.h.has_moves else None,
         )
         return State(loop, start.pacing, xp.YES)
 

@@ -105,7 +105,7 @@ class Loop(NamedTuple):
     awaits_trial: Array  # none since the start or the last test, so the next prox is exact
     # In a trial run of `neighbours.search` the support is fixed until the first termination test.
     is_support_fixed: Array
-    held: Array | None  # the entries that are then held at 0; None if h is convex
+    held: Array | None  # the entries that are then held at 0; None if h has no supports
 
 
 class State(NamedTuple):

@@ -107,7 +107,7 @@ def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]
     step = t * xp.where(is_quasi_newton, _short_step(h, loop), theta)
     # The prox maps x + step·s back to x if s is a subgradient, so the offset keeps the entries that
     # h holds in place, and leaves the move −t·d to the others.
-    offset = 0 if h.is_zero else step * (old.residual - old.gradient)
+    offset = step * (old.residual - old.gradient) if h.may_hold_entries else 0
     forward = xp.where(is_quasi_newton, old.x - t * d + offset, old.x - step * old.gradient)
 
     def stay() -> tuple[Array, Array, Array, Carries]:
@@ -129,8 +129,9 @@ def _gradient_mapping(model: Model, loop: Loop, x: Array, gradient: Array, carry
         return gradient
     step = _short_step(h, loop)
     if loop.held is not None:
-        free_gradient = xp.where(loop.is_support_fixed & loop.held, 0, gradient)
-        return model.gradient_mapping(x, free_gradient, step)[1]
+        gradient = xp.where(loop.is_support_fixed & loop.held, 0, gradient)
+    if not h.is_convex:
+        return model.gradient_mapping(x, gradient, step)[1]
     forward = x - step * gradient
     y = model.prox(forward, step, h.allow_inexact(carry, xp.YES))[0]
     return xp.where(y == forward, gradient, (x - y) * (1 / step))
@@ -184,7 +185,7 @@ def evaluate(model: Model, tol: Tolerances, loop: Loop) -> Trial:
     )
     y = residual - old.residual
     y = xp.where(loop.is_spectral, gradient - old.gradient, y) if starts_spectral(h) else y
-    y = y if h.is_zero else xp.where(s != 0, y, 0)
+    y = xp.where(s != 0, y, 0) if h.may_hold_entries else y
     u = gradient + model.subgradient(x, -gradient) if h.polyhedral else residual
     on_free = xp.where(h.free(in_user_units), f_gradient, 0) if h.separable else f_gradient
     residual, y, u, on_free = xp.together(residual, y, u, on_free)
@@ -272,7 +273,7 @@ def conclude(model: Model, loop: Loop, trial: Trial, accepted: Array) -> Loop:
 
     def update() -> tuple[quasi_newton.Memory, Array, Array]:
         memory = quasi_newton.remember(loop.memory, secant.s, secant.y, secant.sy, has_curvature)
-        free = None if model.problem.h.is_zero else point.residual != 0
+        free = point.residual != 0 if model.problem.h.may_hold_entries else None
         d = quasi_newton.direction(memory, point.residual, sizes.residual, theta, free)
         return memory, d, xp.in_one_pass([], [d * point.residual])[0]
 
