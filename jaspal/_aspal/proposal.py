@@ -93,7 +93,7 @@ def at(
     noise = xp.maximum(noise, xp.eps(x) / 2 * xp.sqrt(xp.stack([pp, ss])))
     primal = xp.sqrt(abs(xp.matmul(r, scaling.weigh(r))))
 
-    if h.is_set and S.is_set and not flow.is_known_true(gg > 0):
+    if h.is_flat and S.is_set and not flow.is_known_true(gg > 0):
         # Where ∇f = 0 a feasible point needs no multipliers. Nonzero multipliers would leave a
         # rounding error in w, which no limit proportional to ‖∇f‖ would pass.
         without_multipliers = xp.full_like(p, 0), gradient, model.problem.violation(Ax), 0 * noise

@@ -59,7 +59,7 @@ class Problem(NamedTuple):
     @property
     def has_convex_constraints(self) -> bool:
         """Whether minimising the violation is a convex problem, with no other local minima."""
-        return self.A.is_affine and self.h.is_convex
+        return self.A.is_affine and self.h.has_convex_domain
 
     def functions(self) -> list[Closure]:
         """The traced functions among f and the blocks of A, which excludes the matrices."""

@@ -54,6 +54,15 @@ class Stack(tree.Node):
         return all(term._convex for term in self.terms)
 
     @property
+    def has_convex_domain(self) -> bool:
+        return all(t._convex or (t._knows_manifold and not t._is_set) for t in self.terms)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether 0 is a subgradient throughout the domain, as for sets and `L0`."""
+        return all(term._is_set or term._knows_manifold for term in self.terms)
+
+    @property
     def has_exact_subgradients(self) -> bool:
         """Whether `subgradient` finds the nearest subgradient, with no help from a prox."""
         return all(term._polyhedral or term._knows_manifold for term in self.terms)

@@ -159,7 +159,10 @@ def conclude(
 
     event = flow.first(
         (~for_ray & (trigger != Event.MAY_BE_INFEASIBLE), trigger),
-        (search.infeasible, Cause.INFEASIBLE if is_convex else Cause.LOCALLY_INFEASIBLE),
+        (
+            search.infeasible,
+            Cause.INFEASIBLE if is_convex and h.is_convex else Cause.LOCALLY_INFEASIBLE,
+        ),
         (unbounded, Cause.UNBOUNDED),
         (ray, Event.RAY),
         (elsewhere, Event.FEASIBLE_ELSEWHERE),

@@ -98,6 +98,10 @@ def _penalty_factor(loop: Loop) -> Array:
     sizes, trials, one = loop.sizes, loop.progress.trials, xp.like(1, loop.c)
     left = sizes.violation / loop.centre_violation
     lags = sizes.feasibility_error > xp.maximum(sizes.stationarity_error, 1)
+    if loop.held is not None:
+        # With too small a c the iterates go round among supports, and the residual never falls. So
+        # c follows the violation alone (De Marchi, Jia, Kanzow and Mehlitz, 2023).
+        lags = sizes.feasibility_error > 1
     is_cheap = trials <= 2 * MIN_TRIALS
     grows = lags & (left > xp.where(is_cheap, SLOW_FALL, NO_FALL * one))
     # The rounding error of the multipliers grows with c, and may be what keeps w large.

@@ -104,6 +104,8 @@ def _next_point(model: Model, loop: Loop) -> tuple[Array, Array, Array, Carries]
         (t > SHORTEST_QUASI_NEWTON) & (predicted > 0) & (predicted < np.inf) & ~loop.is_spectral
     )
     is_quasi_newton &= ~loop.progress.by_newton  # only the active set is left to change
+    if loop.held is not None:  # each subproblem begins with a step that may change the support
+        is_quasi_newton &= loop.progress.trials > 0
     step = t * xp.where(is_quasi_newton, _short_step(h, loop), theta)
     # The prox maps x + step·s back to x if s is a subgradient, so the offset keeps the entries that
     # h holds in place, and leaves the move −t·d to the others.

@@ -20,6 +20,7 @@ from jaspal.prox._compose import Stack
 from jaspal.prox._term import Moves
 
 NONE = xp.count(-1)  # the place of no entry
+LEAST_ENTRY = 1e-3  # the least size of an admitted entry, relative to the largest entry
 
 
 class _Part(NamedTuple):
@@ -147,13 +148,17 @@ def exchange(around: Surroundings, base: Values, number: Array) -> Exchange:
     slopes, nowhere = _rows(h, before.gradient), xp.full_like(z, False, bool)
     masks = {k: _admitted_and_held(parts[k], removed[k], slopes[k], places[k]) for k in parts}
     admitted, held = (_joined(h, {k: masks[k][j] for k in parts}, nowhere) for j in (0, 1))
-    new = around.project(left - xp.where(admitted, around.step * before.gradient, 0))
+    # An entry without a slope still moves, since f may have a saddle point there.
+    entries = -around.step * before.gradient
+    least = LEAST_ENTRY * xp.positive_or_one(xp.maximum(xp.largest(z), xp.largest(entries)))
+    entries = xp.where(abs(entries) >= least, entries, xp.where(entries < 0, -least, least))
+    new = around.project(xp.where(admitted, entries, left))
     after, move = around.evaluate(new), xp.where(admitted, new, 0)
 
     # A secant gives the least value along the admitted entry.
     slope, curvature = xp.dots((before.gradient, move), (after.gradient - before.gradient, move))
     at_least = slope * (slope / xp.positive_or_one(2 * curvature))
-    gain = xp.where((curvature <= 0) & (slope < 0), np.inf, at_least)
+    gain = xp.where((curvature < 0) | ((curvature == 0) & (slope < 0)), np.inf, at_least)
     rise = after.h - base.h
     cost = before.smooth - base.smooth + xp.maximum(rise, 0)
     exists = (admitted | (left != z)).any() & xp.isfinite(after.smooth + after.h)
