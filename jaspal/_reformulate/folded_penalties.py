@@ -85,7 +85,7 @@ def _convex(terms: Stack) -> Stack:
     def of(term: Term) -> Term:
         if isinstance(term, OnComplex):
             return term._replace(term=of(term.term))
-        return term._convex() if isinstance(term, Folded) else term
+        return term._l1_part() if isinstance(term, Folded) else term
 
     return Stack(list(map(of, terms.terms)), [*terms.layouts])
 

@@ -14,7 +14,8 @@ from jaspal._backend import pairs, tree, xp
 from jaspal._backend.pairs import Pairs
 from jaspal._backend.tree import Layout, Tree
 from jaspal.prox._custom import Custom, Projection
-from jaspal.prox._term import Rule, Term
+from jaspal.prox._partly_smooth import PartlySmooth
+from jaspal.prox._term import Carry, Moves, Rule, Term
 
 
 class OnComplex(Term):
@@ -41,6 +42,14 @@ class OnComplex(Term):
     @property
     def _is_bounded(self) -> bool:  # type: ignore[override]
         return self.term._is_bounded
+
+    @property
+    def _convex(self) -> bool:  # type: ignore[override]
+        return self.term._convex
+
+    @property
+    def _reals_per_entry(self) -> int:  # type: ignore[override]
+        return 2 if all(self.pairs.is_complex) else 1
 
     def to_complex(self, view: Tree) -> Tree:
         """A real view, of arrays or of `ShapeDtypeStruct`s, in the form that `term` takes."""
@@ -80,6 +89,9 @@ class OnComplex(Term):
     def _is_costly(self, x: Tree) -> bool:
         return self.term._is_costly(self.to_complex(x))
 
+    def _moves(self, x: Tree) -> Moves:
+        return self.term._moves(self.to_complex(x))
+
     def _project(self, x: Tree) -> Tree:
         return self.to_real(self.term._project(self.to_complex(x)))
 
@@ -89,6 +101,24 @@ class OnComplex(Term):
     def _envelope(self, y: Tree, s: Tree, v: Tree, step: ArrayLike) -> Array:
         y, s, v = map(self.to_complex, (y, s, v))
         return self.term._envelope(y, s, v, step)
+
+
+class PartlySmoothOnComplex(OnComplex, PartlySmooth):
+    """`OnComplex` for a term that describes its active manifold."""
+
+    term: PartlySmooth
+
+    def _manifold(self, y: Tree, s: Tree) -> Carry:
+        return self.term._manifold(self.to_complex(y), self.to_complex(s))
+
+    def _tangent(self, manifold: Carry, v: Tree) -> Tree:
+        return self.to_real(self.term._tangent(manifold, self.to_complex(v)))
+
+    def _curvature(self, manifold: Carry, v: Tree) -> Tree:
+        return self.to_real(self.term._curvature(manifold, self.to_complex(v)))
+
+    def _subgradient(self, y: Tree, target: Tree, known: Tree) -> Tree:
+        return self.to_real(self.term._subgradient(*map(self.to_complex, (y, target, known))))
 
 
 def unwrapped(term: Term) -> Term:
@@ -109,14 +139,15 @@ def bind_complex(term: Term, x: Tree) -> list[tuple[Term, Layout]]:
 
     def bound(part: Tree, joined: Layout | None = None) -> tuple[Term, Layout]:
         inner = term._bind(part if joined is None else vector)
-        wrapped = OnComplex(inner, Pairs.of(part), joined) if pairs.has_complex(part) else inner
+        wrapper = PartlySmoothOnComplex if isinstance(term, PartlySmooth) else OnComplex
+        wrapped = wrapper(inner, Pairs.of(part), joined) if pairs.has_complex(part) else inner
         return wrapped, Layout.of(pairs.to_real(part))
 
     is_mixed = not all(map(pairs.is_complex, leaves))
     if isinstance(term, Custom | Projection):
         return [bound(x)]
     has_arrays = any(parameter.ndim for parameter in jax.tree.leaves(term))
-    if len(leaves) == 1 or (term._separable and (is_mixed or has_arrays)):
+    if len(leaves) == 1 or (term._is_sum and (is_mixed or has_arrays)):
         return list(map(bound, leaves))
     if not is_mixed:
         return [bound(vector)]

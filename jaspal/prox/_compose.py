@@ -19,7 +19,7 @@ from jaspal.prox._boxes import Everything, Point
 from jaspal.prox._complex import bind_complex
 from jaspal.prox._custom import Custom, Projection
 from jaspal.prox._low_rank import LowRank, SpectralJacobian, block_widths
-from jaspal.prox._term import Carry, Cone, Rule, Term
+from jaspal.prox._term import Carry, Cone, Moves, Rule, Term
 
 
 class Stack(tree.Node):
@@ -49,6 +49,38 @@ class Stack(tree.Node):
     @property
     def is_bounded(self) -> bool:
         return all(term._is_bounded for term in self.terms)
+
+    @property
+    def is_convex(self) -> bool:
+        return all(term._convex for term in self.terms)
+
+    @property
+    def has_convex_domain(self) -> bool:
+        return all(t._convex or (t._knows_manifold and not t._is_set) for t in self.terms)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether 0 is a subgradient throughout the domain, as for sets and `L0`."""
+        return all(term._is_set or term._knows_manifold for term in self.terms)
+
+    @property
+    def has_exact_subgradients(self) -> bool:
+        """Whether `subgradient` finds the nearest subgradient, with no help from a prox."""
+        return all(term._polyhedral or term._knows_manifold for term in self.terms)
+
+    @property
+    def moves(self) -> list[Moves]:
+        return [t._moves(v.abstract()) for t, v in zip(self.terms, self.layouts, strict=True)]
+
+    @property
+    def has_moves(self) -> bool:
+        return any(moves is not Moves.NONE for moves in self.moves)
+
+    @property
+    def may_hold_entries(self) -> bool:
+        """Whether a term may hold an entry in place, as at a bound. A smooth manifold does not."""
+        is_smooth = (isinstance(t, Everything) or t._knows_manifold for t in self.terms)
+        return self.has_moves or not all(is_smooth)
 
     @property
     def has_sets(self) -> bool:
@@ -175,9 +207,11 @@ class Stack(tree.Node):
 
     def knows_subgradient(self) -> bool:
         """Whether `subgradient` is valid with `known` = 0, so that no prox is needed."""
-        return all(term._is_set or term._polyhedral for term in self.terms)
+        return all(t._is_set or t._polyhedral or t._knows_manifold for t in self.terms)
 
     def subgradient(self, y: Array, target: Array, known: Array) -> Array:
+        if any(term._knows_manifold for term in self.terms):
+            return _compiled_subgradient(self, y, target, known)
         return self._map("_subgradient", y, target, known)
 
     def free(self, y: Array) -> Array:
@@ -337,6 +371,11 @@ def _compiled_projection(h: Stack, x: Array) -> Array:
 
 
 @compiled
+def _compiled_subgradient(h: Stack, y: Array, target: Array, known: Array) -> Array:
+    return h._map("_subgradient", y, target, known)
+
+
+@compiled
 def _compiled_prox(
     h: Stack, carry: tuple[Carry, ...] | None, step: Array, x: Array
 ) -> tuple[Array, Array, tuple[Carry, ...]]:
@@ -371,7 +410,7 @@ def _bind_one(h: Callable[..., Array] | None, x: Tree) -> list[tuple[Term, Layou
     parts = jax.tree.leaves(pairs.to_real(x))
     if isinstance(term, Custom | Projection):
         parts = [x]
-    elif len(parts) > 1 and not (term._separable and any(map(np.ndim, jax.tree.leaves(term)))):
+    elif len(parts) > 1 and not (term._is_sum and any(map(np.ndim, jax.tree.leaves(term)))):
         parts = [jax.ShapeDtypeStruct((tree.size(parts),), tree.dtype(parts))]
     return [(term._bind(part), Layout.of(part)) for part in parts]
 

@@ -40,7 +40,7 @@ def assemble(values: Array, vectors: Array) -> Array:
     return matmul(vectors * like(values, vectors), adjoint(vectors))
 
 
-def _sylvester(R: Array, C: Array) -> Array:
+def sylvester(R: Array, C: Array) -> Array:
     """The Y with RY + YR = C, for a positive definite R. It is differentiable in R and C."""
     values, U = eigh(lax.stop_gradient(symmetric(R)))
     sums = values[:, None] + values[None, :]
@@ -77,7 +77,7 @@ def _projector_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     (X,), (dX,) = primals, tangents
     P = positive_projector(X)
     S = 2 * P - jnp.eye(len(X), dtype=X.dtype)
-    return P, _sylvester(matmul(S, X), dX - matmul(matmul(S, dX), S)) / 2
+    return P, sylvester(matmul(S, X), dX - matmul(matmul(S, dX), S)) / 2
 
 
 @jax.custom_jvp
@@ -90,7 +90,7 @@ def square_root(X: Array) -> Array:
 @square_root.defjvp
 def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     R = square_root(*primals)
-    return R, _sylvester(R, *tangents)
+    return R, sylvester(R, *tangents)
 
 
 def differentiated_as(equivalent: Map) -> Callable[[Map], Map]:
