@@ -21,6 +21,7 @@ from jaspal import prox
 STEP = 0.5
 SECONDS = 0.03  # the least duration of a timed loop
 TURNS = 5
+RANK, NONZEROS = 10, 500  # constants, since they set the shapes of arrays in the twins
 
 
 class Case(NamedTuple):
@@ -151,6 +152,36 @@ def _nuclear(X: Array, weight: Array) -> tuple[Array, Array]:
     return Y, weight * jnp.linalg.svd(Y, compute_uv=False).sum()
 
 
+def _sphere(x: Array, radius: Array) -> Array:
+    """Along the last axis."""
+    return x * (radius / jnp.linalg.norm(x, axis=-1, keepdims=True))
+
+
+def _stiefel(X: Array, _: Array) -> Array:
+    U, _, V = jnp.linalg.svd(X, full_matrices=False)
+    return U @ V
+
+
+def _rank(X: Array, _: Array) -> Array:
+    U, values, V = jnp.linalg.svd(X, full_matrices=False)
+    return (U[:, :RANK] * values[:RANK]) @ V[:RANK]
+
+
+def _cardinality(x: Array, _: Array) -> Array:
+    kept = lax.top_k(abs(x), NONZEROS)[1]
+    return jnp.zeros_like(x).at[kept].set(x[kept])
+
+
+def _l0(x: Array, weight: Array) -> tuple[Array, Array]:
+    y = jnp.where(x * x > 2 * STEP * weight, x, 0)
+    return y, weight * jnp.count_nonzero(y)
+
+
+def _complementarity(x: Array, _: Array) -> Array:
+    a, b = jnp.maximum(x[:, 0], 0), jnp.maximum(x[:, 1], 0)
+    return jnp.stack([jnp.where(a >= b, a, 0), jnp.where(a >= b, 0, b)], 1)
+
+
 def _set(
     term: Callable[[Array], Any],
     project: Callable[[Array, Array], Array],
@@ -186,6 +217,13 @@ CASES = {
     "Fantope": _set(prox.Fantope, _fantope, 100, 100, p=5),
     "NegativeLogDet": Case(prox.NegativeLogDet, _log_det, (100, 100), 1),
     "NuclearNorm": Case(prox.NuclearNorm, _nuclear, (100, 150), 10),
+    "Sphere": _set(prox.Sphere, _sphere, N),
+    "Sphere, rows of 16": _set(lambda p: prox.Sphere(p, axis=1), _sphere, N // 16, 16),
+    "Stiefel": _set(lambda _: prox.Stiefel(), _stiefel, 1000, 10),
+    "Rank": _set(prox.Rank, _rank, 100, 150, p=RANK),
+    "Cardinality": _set(prox.Cardinality, _cardinality, N, p=NONZEROS),
+    "L0": Case(prox.L0, _l0, (N,), 1),
+    "Complementarity": _set(lambda _: prox.Complementarity(), _complementarity, N // 2, 2),
 }
 
 

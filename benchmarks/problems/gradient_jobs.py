@@ -196,10 +196,10 @@ def factored_max_cut(rng: Generator, scale: float) -> Job:
 
 
 def max_cut_on_spheres(rng: Generator, scale: float) -> Job:
-    """The same relaxation, with unit rows as a projection."""
+    """The same relaxation, with unit rows as a term."""
     f, start = _relaxed_cut(rng, _sized(5000, scale), 20)
     peers = loops.accelerated(f, lambda Y, _: _unit_rows(Y), start, [0.1, 0.2, 0.3])
-    return Job(f, start, {"h": prox.Projection(_unit_rows)}, peers, f, 1e-5, _off_spheres)
+    return Job(f, start, {"h": prox.Sphere(axis=1)}, peers, f, 1e-5, _off_spheres)
 
 
 def _polar_factor(X: Array) -> Array:
@@ -217,7 +217,7 @@ def ordered_eigenvectors(rng: Generator, scale: float) -> Job:
         return -(X * (C @ X) * weights).sum()
 
     peers = loops.accelerated(f, lambda X, _: _polar_factor(X), start, [0.02, 0.05, 0.1])
-    keywords = {"h": prox.Projection(_polar_factor)}
+    keywords = {"h": prox.Stiefel()}
     return Job(f, start, keywords, peers, f, 1e-6, lambda X: abs(X.T @ X - np.eye(6)).max())
 
 
@@ -236,7 +236,7 @@ def best_subset(rng: Generator, scale: float) -> Job:
         return jnp.zeros_like(x).at[kept].set(x[kept])
 
     peers = loops.accelerated(f, lambda x, _: largest(x), jnp.zeros(4 * m), [0.3, 0.6, 0.8])
-    keywords = {"h": prox.Projection(largest)}
+    keywords = {"h": prox.Cardinality(k)}
     return Job(f, 0 * truth, keywords, peers, f, 1e-4, lambda x: float(np.count_nonzero(x) - k))
 
 

@@ -8,9 +8,10 @@ import pytest
 
 import jaspal
 from benchmarks import __main__ as command
-from benchmarks import baselines, gpu, gradient_jobs, paper_summary, statuses, terms
+from benchmarks import baselines, gpu, gradient_jobs, manifolds, paper_summary, statuses, terms
 from benchmarks.judge import judge
 from benchmarks.problems import completion, published, quadratic, sparse_pca, textbook
+from benchmarks.problems.manifolds import PROBLEMS
 from jaspal import prox
 from jaspal._backend import placement
 
@@ -209,6 +210,55 @@ def test_a_gradient_job_is_raced_and_recorded(usual_promotion, tmp_path):
     command.main(["gradient-jobs", "--job", job, "--scale", "0.05", "--csv", str(path)])
     (run,) = csv.DictReader(path.read_text().splitlines())
     assert (run["job"], run["status"], run["right"]) == (job, "SOLVED", "True")
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_derivatives_given_to_pymanopt_are_those_of_the_cost(usual_promotion, name):
+    rng = np.random.default_rng(1)
+    problem = PROBLEMS[name]["small"](rng)
+
+    @jax.jit
+    def derivatives(x, direction):
+        """On the manifold, the derivative of the projection is the tangent projector."""
+
+        def tangent(x, v):
+            return jax.jvp(problem.term.prox, (x,), (v,))[1]
+
+        def riemannian_gradient(x):
+            x = problem.term.prox(x)
+            return tangent(x, jax.grad(problem.f)(x))
+
+        v = tangent(x, direction)
+        hessian = tangent(x, jax.jvp(riemannian_gradient, (x,), (v,))[1])
+        return *jax.value_and_grad(problem.f)(x), v, hessian
+
+    for x in problem.x0, np.asarray(problem.term.prox(rng.normal(size=problem.x0.shape))):
+        value, gradient, v, hessian = map(np.asarray, derivatives(x, rng.normal(size=x.shape)))
+        np.testing.assert_allclose(problem.cost(x), value)
+        np.testing.assert_allclose(problem.gradient(x), gradient, atol=1e-10)
+        np.testing.assert_allclose(problem.hessian(x, v), hessian, atol=1e-10)
+
+
+def test_the_loosest_tolerance_is_the_first_with_a_right_answer():
+    problem = PROBLEMS["principal-components"]["small"](np.random.default_rng(0))
+    covariance = problem.gradient(np.eye(3)) / -2
+    best = np.linalg.eigh(covariance)[1][:, 1:]
+    tol, gap = manifolds.loosest(
+        problem, lambda t: problem.x0 if t > 1e-4 else best, problem.optimum
+    )
+    assert tol == 1e-4 and abs(gap) < 1e-14
+    # This point has a lower cost than the optimum, but is off the manifold.
+    assert manifolds.loosest(problem, lambda _: 2 * best, problem.optimum)[1] == np.inf
+
+
+@pytest.mark.slow
+def test_pymanopt_is_raced_and_recorded(usual_promotion, tmp_path, capsys):
+    pytest.importorskip("pymanopt")
+    path, name = tmp_path / "manifolds.csv", "low-rank-correlation"
+    command.main(["manifolds", "--problem", name, "--size", "small", "--csv", str(path)])
+    (run,) = csv.DictReader(path.read_text().splitlines())
+    assert (run["status"], run["right"], run["peer_right"]) == ("SOLVED", "True", "True")
+    assert "| Low-rank correlation | 3×10 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow
