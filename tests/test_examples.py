@@ -12,6 +12,7 @@ from examples import (
     max_clique,
     portfolios,
     shortest_paths,
+    sparse_portfolio,
     tomography,
     trajectories,
     tuned_controller,
@@ -39,6 +40,16 @@ def test_portfolios_reach_their_targets():
     frontier, returns, wanted = portfolios.main(assets=10, targets=4)
     assert frontier.status.tolist() == [Status.SOLVED] * 3 + [Status.INFEASIBLE]
     assert np.all(np.asarray(frontier.x)[:3] @ returns >= wanted[:3] - 1e-7)
+
+
+@pytest.mark.slow
+def test_the_sparse_portfolio_and_its_derivative_are_those_of_enumeration():
+    weights, slopes = sparse_portfolio.main(assets=8, k=3, floor=0.1)
+    market = sparse_portfolio.random_market(8)
+    best, above = (sparse_portfolio.by_enumeration(market, 3, floor) for floor in (0.1, 0.1001))
+    assert np.count_nonzero(weights) == 3 and abs(slopes).max() > 1
+    np.testing.assert_allclose(weights, best, atol=1e-5)
+    np.testing.assert_allclose(slopes, (above - best) / 1e-4, atol=1e-2)
 
 
 @pytest.mark.slow
