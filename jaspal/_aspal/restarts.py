@@ -67,7 +67,7 @@ class Origin(NamedTuple):
     x: Array
     p: Array
     steps: Steps  # NaN if the schedule is to estimate the step sizes
-    held: Array | None  # see `neighbours.Trial`; None if h is convex
+    held: Array | None  # see `neighbours.trials.Trial`; None if h is convex
     is_trial: Array  # the point is a neighbour of the best point
 
 

@@ -29,7 +29,7 @@ class Start(NamedTuple):
     counts: Counts
     pacing: Pacing
     factorises: bool  # Newton steps by a factorisation are planned
-    held: Array | None  # see `neighbours.search.Trial`; None if h is convex
+    held: Array | None  # see `neighbours.trials.Trial`; None if h is convex
     is_trial_run: Array
 
 

@@ -103,7 +103,7 @@ class OnComplex(Term):
         return self.term._envelope(y, s, v, step)
 
 
-class PartlySmoothOnComplex(OnComplex, PartlySmooth):
+class PartlySmoothOnComplex(OnComplex, PartlySmooth):  # type: ignore[override]
     """`OnComplex` for a term that describes its active manifold."""
 
     term: PartlySmooth

@@ -131,7 +131,7 @@ def _tangent(at: Manifolds, v: Array) -> Array:
             return term._tangent(manifold, v)
         return jnp.where(manifold[0], v, 0)
 
-    return at.h._join([of(*part, m) for part, m in zip(at.h._parts(v), at.parts, strict=True)])
+    return at.h._join([of(t, d, m) for (t, d), m in zip(at.h._parts(v), at.parts, strict=True)])
 
 
 @compiled
@@ -142,4 +142,4 @@ def _curvature(at: Manifolds, v: Array) -> Array:
         zeros: Array = jax.tree.map(jnp.zeros_like, v)
         return zeros
 
-    return at.h._join([of(*part, m) for part, m in zip(at.h._parts(v), at.parts, strict=True)])
+    return at.h._join([of(t, d, m) for (t, d), m in zip(at.h._parts(v), at.parts, strict=True)])

@@ -110,7 +110,7 @@ class Sphere(PartlySmooth, Set):
         return self._shaped_like(v, like(manifold[1], v) * self._slices(v))
 
     def _bind(self, x: Tree) -> Self:
-        if self._size_of_slice(x) == 0 and math.prod(self._shapes(x)["radius"]):
+        if self._size_of_slice(x) == 0 and 0 not in self._shapes(x)["radius"]:
             raise ValueError(f"Sphere: each sphere needs an entry, but the shape is {x.shape}")
         return super()._bind(x)
 

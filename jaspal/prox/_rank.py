@@ -1,5 +1,7 @@
 """The matrices of bounded rank."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -105,7 +107,7 @@ class Rank(PartlySmooth, Set):
         return _truncated(x, xp.real_like(self.r, x))
 
     def _manifold(self, y: Array, s: Array) -> Carry:
-        """U and Vᴴ for the r largest singular values, the pseudoinverse, s, and a flag.
+        """U and Vᴴ for the r largest singular values, UΣ⁻¹Vᴴ, s, and a flag.
 
         The flag says that the rank is below r. No matrix but 0 is then normal to the set, and the
         whole space serves as the tangent space.
@@ -114,7 +116,7 @@ class Rank(PartlySmooth, Set):
         is_deficient = (kept & (sigma <= ZERO_MARGIN * xp.eps(y) * sigma[0])).any()
         U, Vh = jnp.where(kept[None, :], U, 0), jnp.where(kept[:, None], Vh, 0)
         inverses = like(jnp.where(kept & ~is_deficient, 1 / sigma, 0), y)
-        return U, Vh, adjoint(matmul(U * inverses[None, :], Vh)), s, is_deficient
+        return U, Vh, matmul(U * inverses[None, :], Vh), s, is_deficient
 
     def _tangent(self, manifold: Carry, v: Array) -> Array:
         U, Vh, *_, is_deficient = manifold
@@ -124,7 +126,5 @@ class Rank(PartlySmooth, Set):
 
     def _curvature(self, manifold: Carry, v: Array) -> Array:
         _, _, inverse, s, _ = manifold
-        products = (s, adjoint(v), adjoint(inverse)), (adjoint(inverse), adjoint(v), s)
-        if v.shape[0] > v.shape[1]:
-            return -sum(matmul(a, matmul(b, c)) for a, b, c in products)
-        return -sum(matmul(matmul(a, b), c) for a, b, c in products)
+        product = functools.partial(jnp.linalg.multi_dot, precision="highest")
+        return -product([s, adjoint(v), inverse]) - product([inverse, adjoint(v), s])

@@ -189,16 +189,6 @@ def _iterate(
     return NewtonSolution(step, end.decrease, *last, finished, end.far_too_long, xp.NO, now.steps)
 
 
-class _Bent(NamedTuple):
-    """The Hessian of the Lagrangian, plus the curvature that the active manifolds of h add."""
-
-    hessian: hessians.Hessian
-    manifolds: Manifolds
-
-    def __call__(self, v: Array) -> Array:
-        return self.hessian(v) + self.manifolds.curvature(v)
-
-
 def _damping(local: LocalModel) -> Array:
     eps = xp.eps(local.z)
     return eps**0.6 * local.metric + (30 * eps * local.c if len(local.p) else 0)
@@ -214,8 +204,7 @@ def _without_factor(
     H = _operator(local, active, settings)
     if xp.in_jax(local.z):
         H = H._replace(hessian=hessians.linearised(H.hessian))
-    if local.manifolds is not None:
-        H = H._replace(hessian=_Bent(H.hessian, local.manifolds))
+    H = H._replace(manifolds=local.manifolds)
     if local.model.problem.h.polyhedral:
         equations = _on_free_variables(local, active, H, None, kind)
     elif local.manifolds is not None and local.manifolds.others.is_zero:

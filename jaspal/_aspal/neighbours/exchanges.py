@@ -34,7 +34,7 @@ class _Part(NamedTuple):
     def is_nonzero(self) -> Array:
         return (self.y != 0).any(1)
 
-    def count(self) -> Array:
+    def exchanges(self) -> Array:
         """The number of exchanges, capped so that it fits a counter."""
         used = xp.like(self.is_nonzero.sum(), self.y)
         unused = len(self.y) - used
@@ -109,7 +109,7 @@ def _joined(h: Stack, slices: dict[int, Array], otherwise: Array) -> Array:
 
 def count(h: Stack, z: Array) -> Array:
     """The number of exchanges at z. Some may change nothing, if the terms differ in size."""
-    counts = [part.count() for part in _parts(h, z).values()]
+    counts = [part.exchanges() for part in _parts(h, z).values()]
     return len(counts) * xp.stack(counts).max() if counts else xp.ZERO
 
 
@@ -120,6 +120,25 @@ def zeros_to_hold(h: Stack, z: Array) -> Array:
         none = xp.full_like(part.y[:, :1], False, bool)
         held[k] = _admitted_and_held(part, none, part.y, NONE)[1]
     return _joined(h, held, xp.full_like(z, False, bool))
+
+
+def distant(h: Stack, x: Array, seed: Array) -> tuple[Array, Array]:
+    """A start far from the support of x, and the entries that a trial run from there holds at 0.
+
+    These are the nonzero entries and, so that the starts differ, a pseudorandom quarter of the
+    rest. A pair takes its other branch, and half the signs change.
+    """
+    start, held, draws = {}, {}, _rows(h, xp.pseudorandom(x, seed))
+    for k, part in _parts(h, x).items():
+        y, draw = part.y, draws[k][:, :1]
+        if part.moves is Moves.SIGNS:
+            start[k], held[k] = xp.where(draw > 0, y, -y), y == 0
+        elif part.moves is Moves.PAIRS:
+            start[k], held[k] = y[:, ::-1], y != 0
+        else:  # the start is not quite 0, which may be a saddle point of f
+            held[k] = xp.broadcast_to(part.is_nonzero[:, None] | (draw > 0.5), y.shape)
+            start[k] = xp.where(held[k], 0, LEAST_ENTRY * xp.largest(y) * draws[k])
+    return _joined(h, start, x), _joined(h, held, xp.full_like(x, False, bool))
 
 
 class Exchange(NamedTuple):
@@ -137,7 +156,7 @@ def exchange(around: Surroundings, base: Values, number: Array) -> Exchange:
     places, removed, rest = {}, {}, {}
     for turn, (k, part) in enumerate(parts.items()):
         own = number // len(parts)
-        is_chosen = (number % len(parts) == turn) & (own < part.count())
+        is_chosen = (number % len(parts) == turn) & (own < part.exchanges())
         out, places[k] = (xp.where(is_chosen, place, NONE) for place in part.places(own))
         removed[k] = _removed_row(part, slopes[k], out)
         rest[k] = xp.where(removed[k], -part.y if part.moves is Moves.SIGNS else 0, part.y)

@@ -9,6 +9,7 @@ from jaspal._aspal.lagrangian import Model
 from jaspal._backend import xp
 from jaspal._problem.blocks import Linear
 from jaspal._problem.hessians import Hessian
+from jaspal.prox._geometry import Manifolds
 
 
 class Curvature(NamedTuple):
@@ -23,6 +24,7 @@ class Curvature(NamedTuple):
     # all.
     binding: Array | Callable[[Array], Array] | None
     diagonal: Array
+    manifolds: Manifolds | None = None  # those of a nonconvex h, whose curvature is added
 
     def rows(self, v: Array) -> Array:
         """The change in the violation as the scaled variables change by v."""
@@ -34,6 +36,8 @@ class Curvature(NamedTuple):
     def __call__(self, v: Array) -> Array:
         A, scaling = self.A, self.model.scaling
         product = self.weight * self.hessian(scaling.to_user(v))
+        if self.manifolds is not None:
+            product += self.manifolds.curvature(scaling.to_user(v))
         if A.shape[0]:
             product += A.adjoint(self.c * scaling.weigh(self.rows(v)))
         return scaling.to_user(product) + self.diagonal * v
