@@ -54,6 +54,7 @@ LARGE_DECREASE = 0.1
 ROUNDOFF_MARGIN = 10  # a relative change in z below this many ε is taken for roundoff
 UNLIKELY_COMPONENT = 0.003  # a random vector has a smaller one in a given direction once in 200
 HIDDEN_DECREASE_POWER = 1.5  # on a compact manifold, tol to this power of f may stay unexamined
+MODEL_ERROR = 100  # the error of the quadratic model, in units of the squared residual
 # The work of a solve, in cost units, from which a plain call compiles its conjugate gradients.
 LONG_WORK = 5e6
 # Two floors in `limits` do not come from a variable's own terms, and so hide a part of the problem
@@ -221,25 +222,28 @@ def _budget(local: LocalModel, settings: CheckSettings, seeks_curvature: Array) 
     return xp.minimum(xp.where(seeks_curvature, for_curvature, for_step), min(20 * n + 100, 2**27))
 
 
-def _enough(local: LocalModel, tol: Tolerances, seeks_curvature: Array) -> Array:
-    """The residual, in the norm of the metric, at which a large linear solve may end.
+def _enough(local: LocalModel, tol: Tolerances, rhs: Array, seeks_curvature: Array) -> Array:
+    """The residual, in the norm of the metric, at which a linear solve may end above roundoff.
 
     A random right side has entries of about 1, and conjugate gradients cannot reduce its component
-    along a direction of negative curvature. So once far less than 1 is left, there is most likely
-    no such direction.
+    along a direction of negative curvature. So once far less than 1 is left, a large problem most
+    likely has no such direction.
 
     In general the Newton step has no such limit, since any residual above roundoff can hide a long
     step. On a compact manifold no step is longer than x, so a residual hides a decrease of at most
-    its product with x. There the solve may end once that is far below the tolerance.
+    its product with x. There a large solve may end once that is far below the tolerance. A small
+    one goes on until the residual is about the square of the first, which is the error of the
+    model. Beyond that, a rotation that leaves f unchanged would look like a long Newton step.
     """
-    h, for_step = local.model.problem.h, xp.like(0, local.z)
-    if len(local.z) <= FEW_VARIABLES:
-        return for_step
+    h, is_large = local.model.problem.h, len(local.z) > FEW_VARIABLES
+    for_step = xp.like(0, rhs)
     if h.is_bounded and not h.is_convex:
         terms = xp.matmul(abs(local.at.gradient), abs(local.at.x))
-        negligible = tol.relative**HIDDEN_DECREASE_POWER * xp.minimum(abs(local.value), terms)
-        for_step = negligible / xp.positive_or_one(local.z_norm)
-    return xp.where(seeks_curvature, UNLIKELY_COMPONENT, for_step)
+        decrease = tol.relative**HIDDEN_DECREASE_POWER * xp.minimum(abs(local.value), terms)
+        if not is_large:
+            decrease = xp.minimum(decrease, MODEL_ERROR * xp.matmul(rhs, rhs / local.metric))
+        for_step = decrease / xp.positive_or_one(local.z_norm)
+    return xp.where(seeks_curvature, UNLIKELY_COMPONENT * is_large, for_step)
 
 
 def _stationarity_failures(
@@ -382,7 +386,7 @@ def check_point(
             least,
             direct,
             xp.minimum(budget, left),
-            xp.where(direct, 0, _enough(local, tol, seeks_curvature)),
+            xp.where(direct, 0, _enough(local, tol, rhs, seeks_curvature)),
             xp.minimum(xp.where(seeks_curvature | direct, budget, EXTENSION * budget), left),
         )
         found = newton_equations.run(

@@ -53,6 +53,11 @@ def remember(memory: Memory, s: Array, y: Array, sy: Array, usable: Array) -> Me
     return Memory(S, Y, inverse, (k + xp.count(usable)) % len(S))
 
 
+def forget(memory: Memory, wanted: Array) -> Memory:
+    """The memory without its pairs, if that is `wanted`. A pair acts only through R⁻¹."""
+    return memory._replace(inverse=xp.where(wanted, 0, memory.inverse))
+
+
 def direction(memory: Memory, r: Array, norm: Array, theta: Array, free: Array | None) -> Array:
     """The approximate inverse Hessian times r, whose `norm` is given, in the `free` variables."""
     S, Y, inverse, _ = memory

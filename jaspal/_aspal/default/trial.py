@@ -274,7 +274,11 @@ def conclude(model: Model, loop: Loop, trial: Trial, accepted: Array) -> Loop:
     t = xp.where(accepted, 1, old.t / xp.where(old.t > SHORTEST_QUASI_NEWTON, 2, xp.like(4, theta)))
 
     def update() -> tuple[quasi_newton.Memory, Array, Array]:
-        memory = quasi_newton.remember(loop.memory, secant.s, secant.y, secant.sy, has_curvature)
+        memory = loop.memory
+        if not model.problem.h.is_convex:
+            # The tangent space turns as x moves, so the pairs of a failed direction stay wrong.
+            memory = quasi_newton.forget(memory, moved & (old.t <= SHORTEST_QUASI_NEWTON))
+        memory = quasi_newton.remember(memory, secant.s, secant.y, secant.sy, has_curvature)
         free = point.residual != 0 if model.problem.h.may_hold_entries else None
         d = quasi_newton.direction(memory, point.residual, sizes.residual, theta, free)
         return memory, d, xp.in_one_pass([], [d * point.residual])[0]
