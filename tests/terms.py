@@ -1,6 +1,8 @@
 """Every term, as a function of one number, with a slow twin in NumPy."""
 
 import decimal
+import itertools
+import math
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ class Case(NamedTuple):
     twin: Any  # (x, step, number) ↦ the prox
     value: Any = lambda y, number: 0.0  # inside the domain
     low: float = 0.0  # a spectrum of (2, 2, low, low) is away from every kink
+    convex: bool = True
 
 
 def clip_to_sum(values, total, top=np.inf):
@@ -112,6 +115,41 @@ def power_cone(v, alpha):
         return np.array([*point(r), r.copy_sign(z)], float)
 
 
+def on_sphere(x, _, radius):
+    length = np.linalg.norm(x)
+    return radius * (x / length if length else np.eye(len(x))[0])
+
+
+def polar_factor(X, *_):
+    """From the eigenvectors of [[0, X], [Xᴴ, 0]], for an X of full column rank."""
+    m, n = X.shape
+    whole = np.block([[np.zeros((m, m)), X], [X.conj().T, np.zeros((n, n))]])
+    vectors = np.linalg.eigh(whole)[1][:, -n:]
+    return 2 * vectors[:m] @ vectors[m:].conj().T
+
+
+def truncated(X, rank):
+    vectors = np.linalg.eigh(X @ X.conj().T)[1][:, -rank:]
+    return vectors @ vectors.conj().T @ X
+
+
+def best_support(x, cost):
+    """x on the first of the supports for which cost(count) + ½‖x outside the support‖² is least."""
+    supports = (S for k in range(x.size + 1) for S in itertools.combinations(range(x.size), k))
+    masks = (np.isin(np.arange(x.size), S).reshape(x.shape) for S in supports)
+    best = min(masks, key=lambda m: cost(m.sum()) + math.fsum(abs(x[~m]) ** 2) / 2)
+    return np.where(best, x, 0)
+
+
+def at_most(k):
+    return lambda x, *_: best_support(x, lambda count: 0 if count <= k else np.inf)
+
+
+def nearer_branch(pair):
+    branches = np.diag(np.maximum(pair, 0))
+    return min(branches, key=lambda branch: np.linalg.norm(branch - pair))
+
+
 TERMS = {
     "Box": Case(lambda a: prox.Box(-a / 4, a / 2), (6,), lambda x, _, a: np.clip(x, -a / 4, a / 2)),
     "NonNegative": Case(lambda _: prox.NonNegative(), (6,), lambda x, *_: np.maximum(x, 0)),
@@ -167,5 +205,35 @@ TERMS = {
         lambda a: prox.Projection(lambda x: x - jnp.mean(x) + a),
         (6,),
         lambda x, _, a: x - x.mean() + a,
+    ),
+    "Sphere": Case(prox.Sphere, (6,), on_sphere, convex=False),
+    "Spheres": Case(
+        lambda a: prox.Sphere(a, axis=1),
+        (4, 3),
+        lambda X, t, a: np.apply_along_axis(on_sphere, 1, X, t, a),
+        low=0.5,
+        convex=False,
+    ),
+    "Stiefel": Case(lambda _: prox.Stiefel(), (9, 4), polar_factor, low=0.5, convex=False),
+    "Rank": Case(lambda _: prox.Rank(2), (4, 5), lambda X, *_: truncated(X, 2), convex=False),
+    "Cardinality": Case(lambda _: prox.Cardinality(3), (6,), at_most(3), convex=False),
+    "L0": Case(
+        lambda a: prox.L0(a / 4),
+        (6,),
+        lambda x, t, a: best_support(x, lambda count: t * a / 4 * count),
+        lambda y, a: a / 4 * np.count_nonzero(y),
+        convex=False,
+    ),
+    "Complementarity": Case(
+        lambda _: prox.Complementarity(),
+        (2, 3, 2),
+        lambda x, *_: np.apply_along_axis(nearer_branch, -1, x),
+        convex=False,
+    ),
+    "Projection, nonconvex": Case(
+        lambda a: prox.Projection(lambda x: a * x / jnp.linalg.norm(x), convex=False),
+        (6,),
+        on_sphere,
+        convex=False,
     ),
 }

@@ -24,7 +24,7 @@ from jaspal._interior import plain as interior
 from jaspal._plan import plans
 from jaspal._plan.plans import Say
 from jaspal._problem.sparsity import WrongPattern
-from jaspal._run import repeats, starts, unfinished
+from jaspal._run import convexity, repeats, starts, unfinished
 from jaspal._working_set import choice
 from jaspal._working_set import plain as working
 
@@ -182,6 +182,7 @@ def run(request: Request, deadline: float, observer: Observer | None, say: Say) 
                 # Compile the small program that evaluates the start before the large ones, so that
                 # there is a value to report if the time runs out.
                 unfinished.start(request)
+            convexity.warn_if_misdeclared(request)
             solution = driver.solve(starts.off_kinks(starts.off_zero_norms(request)))
         except clock.OutOfTime:
             known = (stage.best_so_far() for stage in driver.stages)

@@ -153,6 +153,8 @@ def _entries(matrix: Any) -> _Entries:
     """Read the known entries of a sparse, masked or dense matrix."""
     if np.ndim(matrix) != 2:
         raise ValueError(f"`matrix` must have two dimensions, not {np.ndim(matrix)}")
+    if np.iscomplexobj(matrix):
+        raise TypeError("`matrix` must be real")
     if hasattr(matrix, "todense") and not scipy.sparse.issparse(matrix):  # a JAX sparse matrix
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         matrix = scipy.sparse.coo_array((matrix.data, tuple(matrix.indices.T)), matrix.shape)

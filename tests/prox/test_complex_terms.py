@@ -8,6 +8,7 @@ import scipy.optimize
 
 from jaspal import prox
 from jaspal.prox import _matrix_functions
+from tests.terms import polar_factor, truncated
 
 close = np.testing.assert_allclose
 slow = pytest.mark.slow
@@ -111,6 +112,11 @@ TERMS = {
         lambda y: np.linalg.norm(y) ** 2,
     ),
     "Projection": (prox.Projection(jnp.real), lambda z: z.real + 0j, zero),
+    "Sphere": (prox.Sphere(2.0, axis=0), lambda z: 2 * z / np.linalg.norm(z, axis=0), zero),
+    "Stiefel": (prox.Stiefel(), polar_factor, zero),
+    "Rank": (prox.Rank(2), lambda z: truncated(z, 2), zero),
+    "Cardinality": (prox.Cardinality(5), lambda z: z * (abs(z) >= np.sort(abs(z), None)[-5]), zero),
+    "L0": (prox.L0(1.0), lambda z: z * (abs(z) ** 2 > 2 * STEP), np.count_nonzero),
 }
 SPECTRAL = "NuclearNorm", "PSDCone", "Spectraplex", "Fantope", "NegativeLogDet"
 

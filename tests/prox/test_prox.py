@@ -34,6 +34,8 @@ def test_prox_equals_its_twin_and_is_optimal(name):
         for other in range(5):  # (x − y)/step is a subgradient at y
             z = case.twin(inputs(case, 100 + 5 * seed + other)[0], step, number)
             gain = np.vdot(x - y, z - y) / step
+            if not case.convex:  # with this, the inequality says that y is a global minimiser
+                gain -= np.vdot(z - y, z - y) / (2 * step)
             assert case.value(z, number) >= at_y + gain - 1e-8 * scale * (1 + np.abs(z).max())
 
 

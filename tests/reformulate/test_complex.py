@@ -419,7 +419,10 @@ def test_derivatives_follow_the_convention_of_jax(form, is_mixed):
 
 
 @slow
-@pytest.mark.parametrize("name", ["L1", "L1Ball", "L2Ball", "SCAD", "NuclearNorm", "Spectraplex"])
+@pytest.mark.parametrize(
+    "name",
+    ["L1", "L1Ball", "L2Ball", "SCAD", "NuclearNorm", "Spectraplex", "Stiefel", "Rank", "L0"],
+)
 def test_derivatives_through_a_term(name):
     (term, twin, value), target, d = TERMS[name], normal(0, 4, 4), normal(1, 4, 4)
     weights = normal(2, 4, 4)
