@@ -209,7 +209,7 @@ TERMS = {
     "Sphere": Case(prox.Sphere, (6,), on_sphere, convex=False),
     "Spheres": Case(
         lambda a: prox.Sphere(a, axis=1),
-        (4, 3),
+        (3, 4),
         lambda X, t, a: np.apply_along_axis(on_sphere, 1, X, t, a),
         low=0.5,
         convex=False,

@@ -66,6 +66,9 @@ def _gradient_change(
     if not (count := probes(problem)):
         return xp.zeros((2,), x)
     direction = xp.pseudorandom(x) * x
+    if not problem.h.is_convex:  # on a sphere, an entry near 0 is no smaller a variable than others
+        typical = problem.h.equalise_within_terms(abs(x))
+        direction += xp.pseudorandom(x, 1) * xp.eps(x) ** 0.25 * typical
 
     def secant(delta: Array) -> Array:
         moved = problem.f.value_and_gradient(x + delta * direction)[1]

@@ -28,6 +28,8 @@ Pair: TypeAlias = tuple[Array, Array]
 # The step size γ. I − γG′ must be invertible, and ‖G′‖ < 1.7 in the scaled units.
 GAMMA = 0.4
 POWER_ITERATIONS = 6
+# The error of x is taken to be this factor times the residual, but at most the fraction MAX_SLACK.
+SLACK_FACTOR, MAX_SLACK = 1e4, 1e-2
 NEGLIGIBLE = 1e-4  # A scaled entry of x is negligible below this fraction of the largest entry.
 # A constraint row is on its bound if the distance is within ε to this power, relative to the size
 # of the row's terms. A smaller power allows for more roundoff, but may move a row that is truly off
@@ -197,6 +199,19 @@ def loses_curvature(problem: Problem, scales: Scales, x: Array, p: Array, smooth
     is_uncertain = is_tiny & (displacements > 0).any(0) & ~_separable(h)
     rows = EstimatedMagnitudes(smooth)(jnp.ones(len(x) + len(p), x.dtype))[: len(x)]
     return (is_uncertain & (rows <= least) & ((rows > 0) | (at.gradient != 0))).any()
+
+
+def slack(problem: Problem, scales: Scales, x: Array, p: Array) -> Array | None:
+    """A bound on the relative error of x, for a problem that is likely to have a symmetry.
+
+    If a rotation or a phase leaves the problem unchanged, the Jacobian is singular, and the system
+    for an invariant output is consistent only up to the error of x.
+    """
+    if problem.view is None and problem.h.is_convex:
+        return None
+    problem, x, p = lax.stop_gradient((problem, x, p))
+    relative = xp.norm(residual(problem, scales, x, p)) / xp.positive_or_one(xp.norm(x / scales.x))
+    return jnp.minimum(SLACK_FACTOR * (relative + xp.eps(x)), MAX_SLACK)
 
 
 def lagrangian(problem: Problem, at: Step, x: Array, p: Array) -> Array:

@@ -85,6 +85,7 @@ def _tangent_of_fixed_point(problem: Problem, pair: Pair, solved: Array, in_thet
     scales = fixed_point.scales(problem, *pair)
     rhs = in_theta(lambda theta: fixed_point.residual(theta, scales, *pair))
     parts = jax.linearize(lambda z: fixed_point.residual_in_parts(problem, scales, *z), pair)[1]
+    slack = fixed_point.slack(problem, scales, *pair)
 
     def matvec(v: Array) -> Array:
         return jnp.add(*parts(scales.to_user(v)))
@@ -97,12 +98,12 @@ def _tangent_of_fixed_point(problem: Problem, pair: Pair, solved: Array, in_thet
         b = jnp.where(solved, jnp.where(is_unreliable & (b != 0), jnp.nan, b), 0)
         has_cancellation = parts(scales.to_user(xp.pseudorandom(b)))[1] != 0
         if len(b) <= MAX_DENSE_UNKNOWNS:
-            return unstructured.by_lu(apply, b, has_cancellation)
+            return unstructured.by_lu(apply, b, has_cancellation, slack)
         # With N the symmetriser, K = N·R′ is symmetric, and R′ᵀ = K·N⁻¹.
         N = fixed_point.symmetriser(problem, scales, *pair)
         signs = xp.like(jnp.where(xp.positions(b) < len(pair[0]), 1, -1), b)
         v = unstructured.by_minres(
-            lambda v: N(matvec(v)), b if transposed else N(b), has_cancellation, signs
+            lambda v: N(matvec(v)), b if transposed else N(b), has_cancellation, signs, slack
         )
         return N(v) if transposed else v
 

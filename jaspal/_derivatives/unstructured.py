@@ -3,6 +3,7 @@
 A small system is formed and factorised, and a large one is solved by MINRES. In both cases the mask
 `has_cancellation` marks the equations to which the prox of h contributes. The coefficients of such
 an equation are differences of numbers of size 1, and so have an absolute error of ε.
+`slack` is that of `verified.solve`.
 """
 
 import jax
@@ -59,7 +60,7 @@ def _regularisation(b: Array) -> float:
     return float(xp.eps(b) ** REGULARISATION_POWER)
 
 
-def by_lu(product: Map, b: Array, has_cancellation: Array) -> Array:
+def by_lu(product: Map, b: Array, has_cancellation: Array, slack: Array | None) -> Array:
     """Solve by a dense LU factorisation and refinement. NaN if the system has no solution."""
     eye = jnp.eye(len(b), dtype=b.dtype)
     K = jax.vmap(product, out_axes=1)(eye)
@@ -84,10 +85,12 @@ def by_lu(product: Map, b: Array, has_cancellation: Array) -> Array:
             lambda r: jax.scipy.linalg.lu_solve(factors, r),
         )
 
-    return verified.solve(scaled, len(starts), b, LU_REFINEMENTS)
+    return verified.solve(scaled, len(starts), b, LU_REFINEMENTS, slack)
 
 
-def by_minres(product: Map, b: Array, has_cancellation: Array, signs: Array) -> Array:
+def by_minres(
+    product: Map, b: Array, has_cancellation: Array, signs: Array, slack: Array | None
+) -> Array:
     """Solve a symmetric system by MINRES and refinement. NaN if the system has no solution.
 
     `signs` holds the sign of each diagonal entry, which the regularisation follows.
@@ -107,4 +110,4 @@ def by_minres(product: Map, b: Array, has_cancellation: Array, signs: Array) -> 
         lambda z: d * magnitudes(d * z),
         lambda r: minres.minres(regularised, r, xp.eps(b) ** MINRES_TOLERANCE_POWER, MINRES_BUDGET),
     )
-    return verified.solve(lambda _: (d, system), 1, b, MINRES_REFINEMENTS)
+    return verified.solve(lambda _: (d, system), 1, b, MINRES_REFINEMENTS, slack)

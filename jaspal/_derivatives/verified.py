@@ -25,6 +25,7 @@ from jaspal._backend import flow, xp
 Map: TypeAlias = Callable[[Array], Array]
 
 MEMORY = 8  # iterations between restarts of Anderson acceleration
+NULL_PART_REFINEMENTS = 3
 
 # Each tolerance below is the machine epsilon ε to the given power, so that it suits both float32
 # and float64. A larger power is stricter: fewer inaccurate derivatives are accepted, but more
@@ -164,20 +165,51 @@ def _refined(system: System, b: Array, max_iterations: int) -> Result:
     return flow.loop(continues, step, _State(xp.ZERO, iterates, zeros, Result.first(b))).best
 
 
+def _without_null_part(system: System, b: Array, slack: Array) -> Array:
+    """b without its part in the null space of K, if that part is at most the fraction `slack` of b.
+
+    M⁻¹ is regularised, so that part is what refinement cannot reduce.
+    """
+
+    def refined(_: Array, r: Array) -> Array:
+        return r - system.product(system.approximate_inverse(r))
+
+    def reduced(_: Array, b: Array) -> Array:
+        return b - jax.lax.fori_loop(0, NULL_PART_REFINEMENTS, refined, b)
+
+    # The second reduction removes the error of the first, which M⁻¹ has amplified.
+    consistent = jax.lax.fori_loop(0, 2, reduced, b)
+    return jnp.where(xp.norm(b - consistent) <= slack * xp.norm(b), consistent, jnp.nan)
+
+
 def solve(
-    scaled: Callable[[Array], tuple[Array, System]], scalings: int, b: Array, max_iterations: int
+    scaled: Callable[[Array], tuple[Array, System]],
+    scalings: int,
+    b: Array,
+    max_iterations: int,
+    slack: Array | None = None,
 ) -> Array:
     """The solution of Kz = b, or NaN if no acceptable solution is found.
 
     `scaled(k)` gives the k-th vector of scales d, and the `System` of diag(d)·K·diag(d). The number
     of such scalings is `scalings`. They are tried in turn, each with at most `max_iterations` of
     refinement, until one gives an accurate solution.
+
+    `slack` is the relative error of b, if K may be singular and b inconsistent by that error alone.
+    If no scaling gives a solution, a last attempt then drops the inconsistent part.
     """
 
     def attempt(state: tuple[Array, Result]) -> tuple[Array, Result]:
-        (k, best), (d, system) = state, scaled(state[0])
-        z, error = _refined(system, d * b, max_iterations)
+        (k, best), (d, system) = state, scaled(jnp.minimum(state[0], scalings - 1))
+        rhs = d * b
+        if slack is not None:
+            rhs = flow.when(k == scalings, lambda b: _without_null_part(system, b, slack), rhs)
+        z, error = _refined(system, rhs, max_iterations)
         return k + 1, flow.choose(error < best.error, Result(d * z, error), best)
 
-    first = xp.ZERO, Result.first(b)
-    return flow.loop(lambda s: ~s[1].is_accurate & (s[0] < scalings), attempt, first)[1].z
+    def goes_on(state: tuple[Array, Result]) -> Array:
+        k, best = state
+        has_last_attempt = (k == scalings) & (best.error == jnp.inf) & (slack is not None)
+        return (~best.is_accurate & (k < scalings)) | has_last_attempt
+
+    return flow.loop(goes_on, attempt, (xp.ZERO, Result.first(b)))[1].z

@@ -88,10 +88,15 @@ class Sphere(PartlySmooth, Set):
 
     def _project(self, x: Array) -> Array:
         slices = self._slices(x)
+        if self._moves(x) is Moves.SIGNS:
+            return self._shaped_like(
+                x, self._radii(x) * jnp.where(slices == 0, 1, jnp.sign(slices))
+            )
         lengths = safe_norm(slices, -1)
-        first = like(jnp.arange(slices.shape[-1]) == 0, x)
-        units = slices / like(jnp.where(lengths == 0, 1, lengths), x)
-        return self._shaped_like(x, like(self._radii(x), x) * jnp.where(lengths == 0, first, units))
+        radii, is_zero = self._radii(x), lengths == 0
+        first = like(np.arange(slices.shape[-1]) == 0, x)
+        moved = slices + like(is_zero, x) * first.reshape((1,) * (slices.ndim - 1) + (-1,))
+        return self._shaped_like(x, moved * like(radii / jnp.where(is_zero, 1, lengths), x))
 
     def _manifold(self, y: Array, s: Array) -> Carry:
         """The unit normals, the curvature ⟨s, y⟩/radius², and which spheres are not one point."""

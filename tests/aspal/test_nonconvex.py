@@ -355,3 +355,56 @@ def test_derivatives_under_a_constraint_match_differences(name):
     gradient = jax.grad(lambda t: weights @ solve(t))
     gradient = jax.jit(gradient) if name in ("Stiefel", "Cardinality") else gradient
     close(gradient(0.0), weights @ differences, rtol=1e-4)
+
+
+@slow
+def test_a_symmetry_at_a_value_of_zero_is_not_taken_for_a_long_newton_step():
+    for seed in range(60):
+        real, imaginary = np.random.default_rng(seed).normal(size=(2, 4, 4))
+        gate = np.linalg.qr(real + 1j * imaginary)[0]
+        solution = jaspal.solve(
+            lambda U, gate: 1 - abs(jnp.vdot(gate, U)) ** 2 / 16,
+            np.eye(4, dtype=complex),
+            h=prox.Stiefel(),
+            args=gate,
+            max_iterations=200,
+        )
+        assert solution.success
+        close(abs(np.vdot(gate, solution.x)), 4, rtol=1e-12)
+
+
+@slow
+def test_a_minimum_on_the_sphere_where_the_gradient_vanishes():
+    solution = jaspal.solve(form, np.ones(4), h=prox.Sphere(), args=np.diag(np.arange(4.0)))
+    assert solution.success
+    close(abs(solution.x), [1, 0, 0, 0], atol=1e-9)
+
+
+@slow
+def test_a_constant_in_f_does_not_hide_a_better_support():
+    target, start = np.float32([[1, 3, 0.1], [1, 0, 0]])
+    solution = jaspal.solve(
+        lambda x: 1e5 + jnp.sum((x - target) ** 2), start, h=prox.Cardinality(1)
+    )
+    assert solution.success
+    close(solution.x, [0, 3, 0], atol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("n", [4, 110])
+def test_only_an_output_that_shares_the_symmetry_has_a_derivative(n):
+    """The two leading eigenvectors of a Hermitian matrix are determined up to a unitary mixing."""
+
+    def frame(C):
+        return jaspal.solve(form, np.eye(n, 2, dtype=complex), h=prox.Stiefel(), args=C).x
+
+    def overlap(X):
+        return (X[0] * X[1].conj()).sum().real
+
+    for seed in range(8):
+        parts = np.random.default_rng(seed).normal(size=(2, 2, n, n))
+        C, change = (M + M.conj().T for M in parts[0] + 1j * parts[1])
+        above, below = (overlap(np.linalg.eigh(C + t * change)[1][:, :2]) for t in (1e-6, -1e-6))
+        gradient = jax.grad(lambda C: overlap(frame(C)))(C)
+        close((np.asarray(gradient) * change).sum().real, (above - below) / 2e-6, atol=2e-6)
+    assert np.isnan(jax.grad(lambda C: frame(C)[0, 0].imag)(C)).all()

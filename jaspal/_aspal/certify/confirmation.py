@@ -88,11 +88,12 @@ def follow(
         value += h.value(y) + local.model.augmentation(A(y) - ignored, local.p, local.c).value
         if not A.is_affine:
             new = new + A.pullback(y, local.p) - local.A.adjoint(local.p)
+        along = move if local.manifolds is None else local.manifolds.tangent(move)
         slope, curvature, change, uncertainty = xp.dots(
-            (w, move), (hessian(move), move), (new - gradient, move), (rounding, abs(move))
+            (w, move), (hessian(along), along), (new - gradient, move), (rounding, abs(move))
         )
         if local.manifolds is not None:
-            bending = xp.matmul(local.manifolds.curvature(move), move)
+            bending = xp.matmul(local.manifolds.curvature(along), along)
             curvature, change = curvature + bending, change + bending
         # Along negative curvature the decrease must exceed what the slope ⟨w, move⟩ explains.
         good = base - value > xp.where(line.concave, roundoff + 2 * abs(slope), -roundoff)
@@ -110,8 +111,9 @@ def follow(
             uncertainty + xp.eps(x) * xp.sqrt(abs(at_x)) * length,
         )
         real = (mismatch + uncertainty < decrease / TRUST_FACTOR) & (decrease > line.least)
-        # The curvature of a quadratic form has its own rounding error, and must exceed it.
-        if isinstance(f, QuadraticForm):
+        # The curvature of a quadratic form has its own rounding error, and must exceed it. So does
+        # that on a manifold, where two terms cancel.
+        if isinstance(f, QuadraticForm) or local.manifolds is not None:
             real &= curvature > QuadraticForm.ULPS / 2 * len(x) ** 0.5 * xp.eps(x) * length * length
         good &= ~line.is_tiny | real
         good &= xp.isfinite(change + value)

@@ -239,9 +239,10 @@ def _enough(local: LocalModel, tol: Tolerances, rhs: Array, seeks_curvature: Arr
     for_step = xp.like(0, rhs)
     if h.is_bounded and not h.is_convex:
         terms = xp.matmul(abs(local.at.gradient), abs(local.at.x))
-        decrease = tol.relative**HIDDEN_DECREASE_POWER * xp.minimum(abs(local.value), terms)
-        if not is_large:
-            decrease = xp.minimum(decrease, MODEL_ERROR * xp.matmul(rhs, rhs / local.metric))
+        share = tol.relative**HIDDEN_DECREASE_POWER
+        decrease = xp.minimum(MODEL_ERROR * xp.matmul(rhs, rhs / local.metric), share * terms)
+        if is_large:
+            decrease = xp.maximum(decrease, share * xp.minimum(abs(local.value), terms))
         for_step = decrease / xp.positive_or_one(local.z_norm)
     return xp.where(seeks_curvature, UNLIKELY_COMPONENT * is_large, for_step)
 

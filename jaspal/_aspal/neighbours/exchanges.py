@@ -28,7 +28,7 @@ class _Part(NamedTuple):
 
     moves: Moves
     y: Array
-    is_users: bool  # the term is the user's, and may have nothing to do with supports
+    is_user_term: bool  # the term is the user's, and may have nothing to do with supports
 
     @property
     def is_nonzero(self) -> Array:
@@ -41,10 +41,10 @@ class _Part(NamedTuple):
         count = {Moves.SWAPS: used * unused, Moves.SUPPORTS: (used + 1) * (unused + 1)}.get(
             self.moves, used
         )
-        return xp.count(xp.minimum(xp.where(self.is_users & (unused == 0), 0, count), 2**20))
+        return xp.count(xp.minimum(xp.where(self.is_user_term & (unused == 0), 0, count), 2**20))
 
     def places(self, number: Array) -> tuple[Array, Array]:
-        """The places, in their two orders, of the entries that an exchange removes and admits."""
+        """Which nonzero entry an exchange removes, and which zero entry it admits, by rank."""
         used = self.is_nonzero.sum(dtype=np.int32)
         if self.moves is Moves.SWAPS:
             return number % xp.maximum(used, 1), number // xp.maximum(used, 1)
@@ -145,8 +145,8 @@ class Exchange(NamedTuple):
     z: Array
     held: Array  # a mask of the entries that a trial run from z holds at 0
     exists: Array
-    cost: Array  # the rise of the value from the removal, or from the count of nonzeros
-    gain: Array  # the fall of the value from the admission, or from the count of nonzeros
+    cost: Array  # the rise of the smooth part from the removal, plus any rise of h
+    gain: Array  # the fall of the smooth part from the admission, plus any fall of h
 
 
 def exchange(around: Surroundings, base: Values, number: Array) -> Exchange:
@@ -176,8 +176,8 @@ def exchange(around: Surroundings, base: Values, number: Array) -> Exchange:
 
     # A secant gives the least value along the admitted entry.
     slope, curvature = xp.dots((before.gradient, move), (after.gradient - before.gradient, move))
-    at_least = slope * (slope / xp.positive_or_one(2 * curvature))
-    gain = xp.where((curvature < 0) | ((curvature == 0) & (slope < 0)), np.inf, at_least)
+    on_line = slope * (slope / xp.positive_or_one(2 * curvature))
+    gain = xp.where((curvature < 0) | ((curvature == 0) & (slope < 0)), np.inf, on_line)
     rise = after.h - base.h
     cost = before.smooth - base.smooth + xp.maximum(rise, 0)
     exists = (admitted | (left != z)).any() & xp.isfinite(after.smooth + after.h)

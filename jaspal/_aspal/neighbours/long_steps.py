@@ -9,7 +9,7 @@ from jaspal._aspal.neighbours.surroundings import Surroundings
 from jaspal._backend import flow, xp
 
 MAX_DOUBLINGS = 24
-FARTHEST = 100  # the steps end once they are this many times as long as a nonzero point
+FARTHEST = 100  # the steps end at this multiple of the norm of the point, unless that is 0
 
 
 class Found(NamedTuple):

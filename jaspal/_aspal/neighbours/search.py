@@ -29,7 +29,8 @@ from jaspal._core.status import RUNNING, Cause, Event
 from jaspal._core.tolerances import Tolerances
 
 # The search from one incumbent may take a quarter of the first run's effort, or else this much work
-# in cost units, which lets a small problem try all its neighbours.
+# in the units of `step_cost`, which lets a small problem try all its neighbours. An effort is a
+# count of first-order steps.
 FREE_WORK = 5e7
 MIN_TRIAL_RUNS = 3  # the trial runs that a problem with constraints gets in any case
 MIN_TRIAL_EFFORT = 300  # the least effort after which a trial run has to beat the incumbent
@@ -52,7 +53,8 @@ class Centre(NamedTuple):
 
     x: Array
     p: Array
-    # A neighbour below this value becomes the centre. With NaN, the next trial run does.
+    # A neighbour below this value becomes the centre. It is NaN at the start of a descent, where
+    # the result of the next trial run becomes the centre whatever its value.
     value: Array
 
 
@@ -60,7 +62,7 @@ class Search(NamedTuple):
     incumbent: Candidate
     cause: Array  # the cause with which the incumbent's run ended, or RUNNING if there is none yet
     steps: Steps  # the incumbent's step sizes
-    bar: Bar
+    bar: Bar  # what a point must be below to beat the incumbent
     centre: Centre
     descents: Array  # the descents that have begun
     position: Position

@@ -7,7 +7,7 @@ from jax import Array
 from jaspal._aspal.lagrangian import Model
 from jaspal._backend import xp
 
-ROUNDOFF_MARGIN = 100  # a lower value must be lower by this many rounding errors
+ROUNDOFF_MARGIN = 20  # a lower value must be lower by this many rounding errors
 
 
 class Values(NamedTuple):
@@ -39,6 +39,10 @@ class Surroundings(NamedTuple):
         return scaling.from_user(self.model.problem.h.project(scaling.to_user(z)))
 
     def least_decrease(self, value: Array, tolerance: Array) -> Array:
-        """How far below `value` another value must be, so that the two minima differ."""
-        roundoff = ROUNDOFF_MARGIN * xp.eps(value) * xp.matmul(self.z, self.z) / self.step
-        return tolerance * abs(value) + xp.minimum(roundoff, abs(value))
+        """How far below `value` another value must be, so that the two minima differ.
+
+        The tolerance applies to the terms that vary with z, so that a constant in f hides nothing.
+        """
+        varying = xp.matmul(self.z, self.z) / self.step
+        roundoff = ROUNDOFF_MARGIN * xp.eps(value) * (abs(value) + varying)
+        return tolerance * xp.minimum(abs(value), varying) + roundoff
