@@ -69,7 +69,7 @@ def _covariance(data: Numbers | None, covariance: Numbers | None) -> Host:
     if (data is None) == (covariance is None):
         raise ValueError("give one of `data` and `covariance`")
     name, matrix = ("covariance", covariance) if data is None else ("data", data)
-    if np.iscomplexobj(matrix):
+    if np.iscomplexobj(np.asarray(matrix)):
         raise TypeError(f"`{name}` must be real")
     matrix = np.asarray(matrix, float)
     if matrix.ndim != 2 or min(matrix.shape) < 2 or not np.isfinite(matrix).all():
