@@ -149,6 +149,18 @@ def _run(x: Tree, built: Built, settings: Tree) -> _Scored:
     return _Scored(x, residual, None, found._replace(residual=None))
 
 
+def _is_exact_fit(around: Surroundings, value: Array) -> Array:
+    """Whether there are no constraints, and the value and the gradient are both 0 to roundoff.
+
+    If a bound on the rank is higher than such a fit needs, the minimisers are not isolated, and the
+    Newton step is long along a direction that changes nothing.
+    """
+    gradient = around.evaluate(around.z).gradient
+    roundoff = xp.eps(value) * xp.matmul(around.z, around.z) / around.step
+    is_zero = abs(value) + around.step * xp.matmul(gradient, gradient) <= roundoff
+    return is_zero & (not len(around.p))
+
+
 def _finds_lower(around: Surroundings, tol: Tolerances, s: Array, report: Report) -> Array:
     """Whether negative curvature or a long step leads to a clearly lower point.
 
@@ -207,9 +219,10 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     )
     report = second_order.check_point(model, tol, plan, point, settings)
     close = report.close | closeness.is_within_sqrt_tol(tol, report.error)
-    success = passes & close & ~invalid & ~empty
     if not h.is_convex:
         step = jnp.min(at.step_size / scale**2)
         around = Surroundings(model, model.scaling.from_user(y), p, 1 / step, step)
-        success &= ~_finds_lower(around, tol, model.scaling.to_user(s), report)
+        close |= _is_exact_fit(around, point.value)
+        close &= ~_finds_lower(around, tol, model.scaling.to_user(s), report)
+    success = passes & close & ~invalid & ~empty
     return Check(success, value, residuals[0], xp.norm(r), problem.variables.unflatten(w))

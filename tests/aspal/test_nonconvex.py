@@ -408,3 +408,14 @@ def test_only_an_output_that_shares_the_symmetry_has_a_derivative(n):
         gradient = jax.grad(lambda C: overlap(frame(C)))(C)
         close((np.asarray(gradient) * change).sum().real, (above - below) / 2e-6, atol=2e-6)
     assert np.isnan(jax.grad(lambda C: frame(C)[0, 0].imag)(C)).all()
+
+
+@slow
+def test_check_passes_a_completion_whose_rank_bound_is_too_high():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        M, seen = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 15)), rng.random((20, 15)) < 0.6
+        problem = {"h": prox.Rank(3), "args": (np.eye(M.size)[seen.ravel()], M[seen])}
+        solution = jaspal.solve(misfit, 0 * M, **problem)
+        assert solution.success and jaspal.check(misfit, solution.x, **problem).success
+        assert not jaspal.check(misfit, 1.0001 * solution.x, **problem).success
