@@ -13,7 +13,7 @@ from jaspal._aspal import candidate, setup
 from jaspal._aspal.certify import second_order
 from jaspal._aspal.certify.second_order import CheckSettings, Report
 from jaspal._aspal.neighbours import long_steps
-from jaspal._aspal.neighbours.surroundings import Surroundings
+from jaspal._aspal.neighbours.surroundings import Surroundings, Values
 from jaspal._backend import pairs, xp
 from jaspal._backend.kinds import Objective
 from jaspal._backend.tree import Tree
@@ -149,25 +149,25 @@ def _run(x: Tree, built: Built, settings: Tree) -> _Scored:
     return _Scored(x, residual, None, found._replace(residual=None))
 
 
-def _is_exact_fit(around: Surroundings, value: Array) -> Array:
+def _is_exact_fit(around: Surroundings, gradient: Array, value: Array) -> Array:
     """Whether there are no constraints, and the value and the gradient are both 0 to roundoff.
 
     If a bound on the rank is higher than such a fit needs, the minimisers are not isolated, and the
     Newton step is long along a direction that changes nothing.
     """
-    gradient = around.evaluate(around.z).gradient
     roundoff = xp.eps(value) * xp.matmul(around.z, around.z) / around.step
     is_zero = abs(value) + around.step * xp.matmul(gradient, gradient) <= roundoff
     return is_zero & (not len(around.p))
 
 
-def _finds_lower(around: Surroundings, tol: Tolerances, s: Array, report: Report) -> Array:
+def _finds_lower(
+    around: Surroundings, base: Values, tol: Tolerances, s: Array, report: Report
+) -> Array:
     """Whether negative curvature or a long step leads to a clearly lower point.
 
     With constraints, only a solve could tell whether a long step does.
     """
-    scaling, base = around.model.scaling, around.evaluate(around.z)
-    beyond = around.evaluate(scaling.from_user(report.x))
+    beyond = around.evaluate(around.model.scaling.from_user(report.x))
     lowest = jnp.where(report.saddle, beyond.smooth + beyond.h, jnp.inf)
     if not len(around.p):
         lowest = jnp.minimum(lowest, long_steps.best(around, s).value)
@@ -180,8 +180,8 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     """Test stationarity and feasibility at (x, p), and then run the second-order check."""
     problem, x, p = lax.stop_gradient((problem.prepared(), x, p))
     x, p, h = problem.variables.flatten(x), problem.rows.flatten(p), problem.h
-    outside = x - h.project(x)
-    x = x if h.is_convex else h.project(x)
+    outside = x - (projected := h.project(x))
+    x = x if h.is_convex else projected
     at = fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p)
     local = problem.local(x, p)
     model, plan, *_ = setup.setting(problem, local, Options())
@@ -222,7 +222,8 @@ def _score(problem: Problem, tol: Tolerances, x: Tree, p: Tree) -> Check:
     if not h.is_convex:
         step = jnp.min(at.step_size / scale**2)
         around = Surroundings(model, model.scaling.from_user(y), p, 1 / step, step)
-        close |= _is_exact_fit(around, point.value)
-        close &= ~_finds_lower(around, tol, model.scaling.to_user(s), report)
+        base = around.evaluate(around.z)
+        close |= _is_exact_fit(around, base.gradient, point.value)
+        close &= ~_finds_lower(around, base, tol, model.scaling.to_user(s), report)
     success = passes & close & ~invalid & ~empty
     return Check(success, value, residuals[0], xp.norm(r), problem.variables.unflatten(w))

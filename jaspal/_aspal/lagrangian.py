@@ -56,6 +56,10 @@ class Model(NamedTuple):
         )
         return scaling.from_user(x), value, carry
 
+    def project(self, z: Array) -> Array:
+        """The projection on the domain of h, in the scaled variables."""
+        return self.scaling.from_user(self.problem.h.project(self.scaling.to_user(z)))
+
     def gradient_mapping(self, z: Array, gradient: Array, step: Array) -> tuple[Array, Array]:
         """`_geometry.gradient_mapping` in the scaled variables."""
         to_user, from_user = self.scaling.to_user, self.scaling.from_user

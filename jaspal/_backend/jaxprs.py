@@ -1,10 +1,15 @@
 """Small helpers for reading and evaluating a jaxpr."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
+import jax
 from jax import Array
 from jax.extend import core
+
+from jaspal._backend.tree import Tree
+
+Read: TypeAlias = Callable[[Tree], Tree]  # gives the value of a variable or a literal of a jaxpr
 
 
 def apply(
@@ -39,3 +44,25 @@ def scan_layout(eqn: Any, body: Any) -> tuple[int, int]:
         for pair in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
     )
     return end, carried
+
+
+def evaluate(
+    closed: Tree, inputs: Sequence[Tree], step: Callable[[core.JaxprEqn, Read], Sequence[Tree]]
+) -> list[Tree]:
+    """Evaluate a jaxpr, with `step(eqn, read)` for the results of each equation."""
+    jaxpr, constants = opened(closed)
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
+
+    def read(v: Tree) -> Tree:
+        return v.val if isinstance(v, core.Literal) else values[v]
+
+    for eqn in jaxpr.eqns:
+        values |= zip(eqn.outvars, step(eqn, read), strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def rewritten(closed: Tree, run: Callable[[Tree, Sequence[Tree]], list[Tree]]) -> Tree:
+    """The jaxpr of `run(closed, inputs)`, which is open or closed as the given jaxpr is."""
+    shapes = (v.aval for v in opened(closed)[0].invars)
+    new = jax.make_jaxpr(lambda *inputs: run(closed, inputs))(*shapes)
+    return new if isinstance(new, type(closed)) else new.jaxpr

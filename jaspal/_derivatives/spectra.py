@@ -89,9 +89,7 @@ def _rewritten(parameter: Tree) -> Tree:
     jaxpr = jaxprs.opened(parameter)[0]
     if not (isinstance(jaxpr, core.Jaxpr) and DECOMPOSITIONS & jaxprs.operations(parameter)):
         return parameter
-    shapes = [v.aval for v in jaxpr.invars]
-    closed = jax.make_jaxpr(lambda *inputs: _run(parameter, inputs))(*shapes)
-    return closed if isinstance(parameter, type(closed)) else closed.jaxpr
+    return jaxprs.rewritten(parameter, _run)
 
 
 def _run(closed: Tree, inputs: Sequence[Array]) -> list[Array]:
@@ -99,21 +97,16 @@ def _run(closed: Tree, inputs: Sequence[Array]) -> list[Array]:
 
     A function that has a custom derivative rule is evaluated unchanged.
     """
-    jaxpr, constants = jaxprs.opened(closed)
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
 
-    def read(v: Tree) -> Array:
-        return v.val if isinstance(v, core.Literal) else values[v]
-
-    for eqn in jaxpr.eqns:
+    def step(eqn: core.JaxprEqn, read: jaxprs.Read) -> Sequence[Array]:
         name, params, operands = eqn.primitive.name, eqn.params, list(map(read, eqn.invars))
         if name in DECOMPOSITIONS:
             operands = [_separated(eqn, *operands)]
         elif not name.startswith("custom_"):
             params = {key: _rewritten(value) for key, value in params.items()}
-        results = jaxprs.apply(eqn.primitive, params, eqn.ctx, operands)
-        values |= zip(eqn.outvars, results, strict=True)
-    return list(map(read, jaxpr.outvars))
+        return jaxprs.apply(eqn.primitive, params, eqn.ctx, operands)
+
+    return jaxprs.evaluate(closed, inputs, step)
 
 
 def _with_gaps(function: Callable[[Array], Tree], x: Array) -> Tree:

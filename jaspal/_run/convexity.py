@@ -22,11 +22,12 @@ MESSAGE = (
 )
 
 
+def _declared_convex(terms: Stack) -> list[bool]:
+    return [isinstance(unwrapped(term), Projection) and term._convex for term in terms.terms]
+
+
 def _has_outside_midpoint(terms: Stack, size: float) -> bool:
     """Whether a midpoint leaves a set, although the projection is accurate at its two ends."""
-    declared = [isinstance(unwrapped(term), Projection) and term._convex for term in terms.terms]
-    if not any(declared):
-        return False
     zeros = xp.cast(np.zeros(sum(layout.size for layout in terms.layouts)), terms.layouts[0].dtype)
     a, b = (terms.project(size * xp.pseudorandom(zeros, seed)) for seed in (1, 2))
 
@@ -38,19 +39,17 @@ def _has_outside_midpoint(terms: Stack, size: float) -> bool:
             [xp.norm(move) > OUTSIDE * xp.norm(span) + roundoff for move, span in pairs]
         )
 
-    found = is_outside((a + b) / 2) & np.array(declared)
+    found = is_outside((a + b) / 2) & np.array(_declared_convex(terms))
     return bool(found.any() and (found & ~is_outside(a) & ~is_outside(b)).any())
 
 
 def warn_if_misdeclared(request: Request) -> None:
     """Test each `Projection` at one pair of points, if the solve runs on the host."""
     problem = request.problem
-    terms = (*problem.h.terms, *problem.S.terms)
-    if not any(isinstance(unwrapped(t), Projection) for t in terms) or not host.runs_in_numpy(
-        request
-    ):
+    stacks = [terms for terms in (problem.h, problem.S) if any(_declared_convex(terms))]
+    if not (stacks and host.runs_in_numpy(request)):
         return
     with np.errstate(all="ignore"):
         size = REACH * (1 + float(xp.largest(problem.variables.flatten(host.views(request.x)))))
-        if _has_outside_midpoint(problem.h, size) or _has_outside_midpoint(problem.S, size):
+        if any(_has_outside_midpoint(terms, size) for terms in stacks):
             warnings.warn(MESSAGE, stacklevel=2)

@@ -9,7 +9,6 @@ The rewrite handles `abs(z) ** k` for a literal even k > 0, `jnp.square(abs(z))`
 
 from collections.abc import Sequence
 
-import jax
 from jax import Array, lax
 from jax.extend import core
 
@@ -56,27 +55,23 @@ def _has_even_powers(jaxpr: core.Jaxpr) -> bool:
 
 def _run(closed: Tree, inputs: Sequence[Array]) -> list[Array]:
     """Evaluate a jaxpr with the polynomials, and without the moduli that nothing else uses."""
-    jaxpr, constants = jaxprs.opened(closed)
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
+    jaxpr = jaxprs.opened(closed)[0]
     powers = _even_powers(jaxpr)
     others = (eqn for eqn in jaxpr.eqns if powers.keys().isdisjoint(eqn.outvars))
     used = set(kinks.variables([*jaxpr.outvars, *(v for eqn in others for v in eqn.invars)]))
 
-    def read(v: Tree) -> Array:
-        return v.val if isinstance(v, core.Literal) else values[v]
-
-    for eqn in jaxpr.eqns:
+    def step(eqn: core.JaxprEqn, read: jaxprs.Read) -> Sequence[Array | None]:
         if eqn.outvars and eqn.outvars[0] in powers:
             z, k = powers[eqn.outvars[0]]
-            square = lax.square(lax.real(read(z))) + lax.square(lax.imag(read(z)))
-            values[eqn.outvars[0]] = square**k
-        elif not kinks.is_modulus(eqn) or eqn.outvars[0] in used:
-            params = eqn.params
-            if eqn.primitive.name in _CALLS:
-                params = {key: as_polynomials(value) for key, value in params.items()}
-            results = jaxprs.apply(eqn.primitive, params, eqn.ctx, list(map(read, eqn.invars)))
-            values |= zip(eqn.outvars, results, strict=True)
-    return list(map(read, jaxpr.outvars))
+            return [(lax.square(lax.real(read(z))) + lax.square(lax.imag(read(z)))) ** k]
+        if kinks.is_modulus(eqn) and eqn.outvars[0] not in used:
+            return [None]
+        params = eqn.params
+        if eqn.primitive.name in _CALLS:
+            params = {key: as_polynomials(value) for key, value in params.items()}
+        return jaxprs.apply(eqn.primitive, params, eqn.ctx, list(map(read, eqn.invars)))
+
+    return jaxprs.evaluate(closed, inputs, step)
 
 
 def as_polynomials(closed: Tree) -> Tree:
@@ -86,5 +81,4 @@ def as_polynomials(closed: Tree) -> Tree:
     jaxpr = jaxprs.opened(closed)[0]
     if not (isinstance(jaxpr, core.Jaxpr) and _has_even_powers(jaxpr)):
         return closed
-    new = jax.make_jaxpr(lambda *inputs: _run(closed, inputs))(*(v.aval for v in jaxpr.invars))
-    return new if isinstance(new, type(closed)) else new.jaxpr
+    return jaxprs.rewritten(closed, _run)

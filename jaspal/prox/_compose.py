@@ -56,7 +56,7 @@ class Stack(tree.Node):
 
     @property
     def has_convex_domain(self) -> bool:
-        return all(t._convex or (t._knows_manifold and not t._is_set) for t in self.terms)
+        return all(t._convex or t._counts_nonzeros for t in self.terms)
 
     @property
     def is_flat(self) -> bool:

@@ -71,6 +71,11 @@ class Term(tree.Node):
     _complex_data: ClassVar[tuple[str, ...]] = ()  # the parameters that may be complex
 
     @property
+    def _counts_nonzeros(self) -> bool:
+        """Whether h is `L0`, the one `PartlySmooth` term that is not a set."""
+        return self._knows_manifold and not self._is_set
+
+    @property
     def _is_sum(self) -> bool:
         """Whether h is a sum over entries, so that a copy of h may serve each leaf of a pytree."""
         return self._separable

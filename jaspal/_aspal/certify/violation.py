@@ -41,7 +41,7 @@ def objective(model: Model, base: Array, evenly: Array, locally: Array) -> Objec
     The constraint rows are normalised. With `evenly` they keep the relative weights that the user
     gave them.
     """
-    (_, h, A, S, *_), scaling = model.problem, model.scaling
+    (_, _, A, S, *_), scaling = model.problem, model.scaling
     weights = scaling.weights
     if scaling.scale is None and S.separable:  # without scaling, all the weights are 1
         weights = 1 / xp.positive_or_one(scaling.row_norms) ** 2
@@ -60,7 +60,7 @@ def objective(model: Model, base: Array, evenly: Array, locally: Array) -> Objec
         return xp.matmul(weights * r, r) / 2, scaling.to_user(A.pullback(x, weights * r))
 
     def project(v: Array) -> Array:
-        y = scaling.from_user(h.project(scaling.to_user(v)))
+        y = model.project(v)
         if can_refine(model):
             y = flow.choose(locally, v - model.subgradient(base, v), y)
         return y

@@ -91,7 +91,7 @@ def _on_fixed_support(h: Stack, loop: Loop, forward: Array, step: Array) -> tupl
     """
     if loop.held is None:
         return forward, step
-    counts = [term._knows_manifold and not term._is_set for term in h.terms]
+    counts = [term._counts_nonzeros for term in h.terms]
     shortened = xp.where(loop.is_support_fixed, xp.eps(step) ** 2 * step, step)
     held = loop.is_support_fixed & loop.held
     return xp.where(held, 0, forward), _geometry.on_terms(h, counts, shortened, step)

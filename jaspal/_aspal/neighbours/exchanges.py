@@ -117,8 +117,9 @@ def zeros_to_hold(h: Stack, z: Array) -> Array:
     """The entries that a trial run from z holds at 0, if no exchange has led to z."""
     held = {}
     for k, part in _parts(h, z).items():
-        none = xp.full_like(part.y[:, :1], False, bool)
-        held[k] = _admitted_and_held(part, none, part.y, NONE)[1]
+        rows = part.is_nonzero[:, None]
+        # A pair of zeros may take either branch, and a sign is never held.
+        held[k] = (part.y == 0) & (rows if part.moves in (Moves.PAIRS, Moves.SIGNS) else ~rows)
     return _joined(h, held, xp.full_like(z, False, bool))
 
 
@@ -162,7 +163,7 @@ def exchange(around: Surroundings, base: Values, number: Array) -> Exchange:
         rest[k] = xp.where(removed[k], -part.y if part.moves is Moves.SIGNS else 0, part.y)
     left = _joined(h, rest, z)
     # f is evaluated only in the domain of h, which a removal may have left if h is the user's.
-    before = around.evaluate(left if h.has_exact_subgradients else around.project(left))
+    before = around.evaluate(left if h.has_exact_subgradients else around.model.project(left))
 
     slopes, nowhere = _rows(h, before.gradient), xp.full_like(z, False, bool)
     masks = {k: _admitted_and_held(parts[k], removed[k], slopes[k], places[k]) for k in parts}
@@ -171,7 +172,7 @@ def exchange(around: Surroundings, base: Values, number: Array) -> Exchange:
     entries = -around.step * before.gradient
     least = LEAST_ENTRY * xp.positive_or_one(xp.maximum(xp.largest(z), xp.largest(entries)))
     entries = xp.where(abs(entries) >= least, entries, xp.where(entries < 0, -least, least))
-    new = around.project(xp.where(admitted, entries, left))
+    new = around.model.project(xp.where(admitted, entries, left))
     after, move = around.evaluate(new), xp.where(admitted, new, 0)
 
     # A secant gives the least value along the admitted entry.

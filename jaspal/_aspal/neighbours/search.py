@@ -41,7 +41,7 @@ LESS_VIOLATION = 0.99  # an infeasible point beats another if its violation is t
 LOCAL_CAUSES = np.array(
     [Cause.SOLVED, Cause.LOCALLY_INFEASIBLE, Cause.STALLED, Cause.IMPRECISE], np.int32
 )
-# These causes end the solve in a trial run too. The first two keep the trial run's own point.
+# These causes end the solve in a trial run too. A divergence keeps the trial run's own point.
 DIVERGENCES = np.array([Cause.UNBOUNDED, Cause.DIVERGED], np.int32)
 HALTS = np.array(
     [Cause.MAX_ITERATIONS, Cause.TIME_LIMIT, Cause.STOPPED, Cause.INTERRUPTED], np.int32
@@ -139,10 +139,14 @@ def _next_trial(
         return search, trial
     jumps = ~trial.exists & (position.spent < allowance) & (search.descents < MAX_DESCENTS)
     jumps &= exchanges.count(h, x) > 0
-    start, held = exchanges.distant(h, x, search.descents)
-    unknown = search.centre._replace(value=xp.like(np.nan, x))
-    after_jump = search._replace(centre=unknown, descents=search.descents + 1)
-    return flow.choose(jumps, (after_jump, Trial(start, p, held, xp.YES)), (search, trial))
+
+    def jump(_: tuple[Search, Trial]) -> tuple[Search, Trial]:
+        start, held = exchanges.distant(h, x, search.descents)
+        unknown = search.centre._replace(value=xp.like(np.nan, x))
+        after = search._replace(centre=unknown, descents=search.descents + 1)
+        return after, Trial(start, p, held, xp.YES)
+
+    return flow.when(jumps, jump, (search, trial))
 
 
 def after_run(

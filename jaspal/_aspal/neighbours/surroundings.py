@@ -34,10 +34,6 @@ class Surroundings(NamedTuple):
             value, gradient = value + added.value, gradient + A.pullback(x, added.multipliers)
         return Values(value, h.value(x), scaling.to_user(gradient))
 
-    def project(self, z: Array) -> Array:
-        scaling = self.model.scaling
-        return scaling.from_user(self.model.problem.h.project(scaling.to_user(z)))
-
     def least_decrease(self, value: Array, tolerance: Array) -> Array:
         """How far below `value` another value must be, so that the two minima differ.
 
