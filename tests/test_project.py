@@ -16,6 +16,7 @@ LAYERS = [
     ("_backend",),
     ("_tracing",),
     ("prox",),
+    ("_cones",),
     ("_problem",),
     ("_linalg",),
     ("_core",),

@@ -50,7 +50,7 @@ def _variadic(name: str) -> Callable[..., Array]:
     return lambda *args: traced(*args) if any(map(in_jax, args)) else on_host(*args)
 
 
-sqrt, log, log2, exp2, sign = map(_unary, ("sqrt", "log", "log2", "exp2", "sign"))
+sqrt, log, log2, exp, exp2, sign = map(_unary, ("sqrt", "log", "log2", "exp", "exp2", "sign"))
 isnan, isfinite = map(_unary, ("isnan", "isfinite"))
 _minimum, _maximum, fmin, full_like = map(_variadic, ("minimum", "maximum", "fmin", "full_like"))
 broadcast_to, _where = map(_variadic, ("broadcast_to", "where"))
@@ -118,6 +118,16 @@ def concatenate(parts: Sequence[Any]) -> Array:
     if len(parts) == 1:
         return parts[0]
     return _namespace(parts).concatenate(parts, -1)
+
+
+def join(parts: Sequence[Array], axis: int) -> Array:
+    """Concatenate along this axis."""
+    return _namespace(parts).concatenate(parts, axis)
+
+
+def take(array: Array, places: Array, axis: int) -> Array:
+    """The entries at these places of an axis. The places must lie within its bounds."""
+    return _namespace((array, places)).take(array, places, axis, mode="clip")
 
 
 def stack(scalars: Sequence[Array], to: DTypeLike | None = None) -> Array:
