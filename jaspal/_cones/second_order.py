@@ -30,7 +30,9 @@ def inverse(s: Array) -> Array:
 def _rotated(w: Array, v: Array, sign: int) -> Array:
     """v under the hyperbolic rotation that takes (1, 0) to w, or its inverse if `sign` is −1."""
     overlap = sign * (w[1:] * v[1:]).sum(0)
-    return joined(w[0] * v[0] + overlap, v[1:] + (sign * (v[0] + overlap / (1 + w[0])))[None] * w[1:])
+    return joined(
+        w[0] * v[0] + overlap, v[1:] + (sign * (v[0] + overlap / (1 + w[0])))[None] * w[1:]
+    )
 
 
 class NesterovTodd(Scaling):

@@ -4,6 +4,9 @@ Each scalar term is the indicator of an interval, or weight·|v|, which has a ki
 is not differentiable) at 0. A simplex becomes an interval for each of its entries, and an equality
 constraint for each of its sums. The sums are appended to v.
 
+The entries of a conic term have no bounds, and belong to the `Cones` instead. Before the sums, v
+has a copy of each variable that is in such a term.
+
 `y` is a vector of multipliers for v. A vector `side` encodes an active set. For an interval, its
 entry is −1 if the lower bound is active, 1 if the upper bound is active, and 0 if neither is. For
 weight·|v| the entry is the sign of v, so that 0 means active at the kink.
@@ -15,12 +18,22 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import flow, xp
+from jaspal._cones import of_terms
+from jaspal._cones.product import Cones
+from jaspal._problem.matrices import Sparse
 from jaspal._problem.problem import Problem
 
 
 def is_polyhedral(problem: Problem) -> bool:
-    """Whether the terms h and S can be written as `Intervals`."""
+    """Whether the terms h and S can be written as `Intervals` without cones."""
     return problem.h.polyhedral and problem.S.polyhedral and problem.S.separable
+
+
+def can_state(problem: Problem) -> bool:
+    """Whether the terms h and S can be written as `Intervals`, with or without cones."""
+    return all(t._polyhedral or of_terms.is_conic(t) for t in problem.h.terms) and all(
+        (t._polyhedral and t._separable) or of_terms.is_conic(t) for t in problem.S.terms
+    )
 
 
 def bound_offset(v: Array) -> Array:
@@ -50,6 +63,15 @@ class Intervals(NamedTuple):
     # Shape (2, N): whether each entry has a lower and an upper slack in the interior method. A
     # finite bound has a slack unless the entry is fixed, and an l1 term has both slacks.
     has_slack: Array
+    cones: Cones | None
+
+    @property
+    def slopes(self) -> Array | None:
+        """The weight of the l1 term or the norm of each entry, or None if every term is a set."""
+        if self.cones is None or not self.cones.has_costs:
+            return self.weight
+        weights = self.cones.weights(self.lower)
+        return weights if self.weight is None else weights + self.weight
 
     def by_kind(self, for_interval: Array, for_kink: Array) -> Array:
         """Select `for_kink` at the entries with an l1 term, and `for_interval` at the others."""
@@ -61,10 +83,23 @@ class Intervals(NamedTuple):
         )
 
     def weighted(self, factor: Array) -> "Intervals":
-        """A copy with the l1 weights multiplied by `factor`, which is 1 or 0."""
+        """A copy with the weights of the costs multiplied by `factor`, which is 1 or 0."""
+        cones = self.cones and self.cones.weighted(factor)
         if self.weight is None:
-            return self
-        return _intervals(self.lower, self.upper, factor * self.weight, self.sums)
+            return self._replace(cones=cones)
+        return _intervals(self.lower, self.upper, factor * self.weight, self.sums, cones)
+
+    def pinned(self, parts: list[Array]) -> "Intervals":
+        """A copy in which the entries of each group of cones are fixed at these values."""
+        assert self.cones is not None
+        values = self.cones.put(xp.full_like(self.lower, np.inf), parts)
+        in_cone = values != np.inf
+        lower, upper = (xp.where(in_cone, values, side) for side in (self.lower, self.upper))
+        return self._replace(lower=lower, upper=upper, fixed=self.fixed | in_cone)
+
+    def coupled(self, magnitudes: Array) -> Array:
+        """The magnitudes of the entries of v, with the largest of each cone in all its entries."""
+        return magnitudes if self.cones is None else self.cones.equalised(magnitudes)
 
     def with_bounds_offset(self, sides: Array) -> "Intervals":
         """A copy in which the bounds that `sides` selects are moved inward by `bound_offset`."""
@@ -87,9 +122,32 @@ class Intervals(NamedTuple):
         change = xp.matmul(xp.where(current > 0, totals[-count:] / current - 1, 0), self.sums)
         return v + v * xp.pad(change, len(v))
 
-    def with_sum_rows(self, rows: Array) -> Array:
-        """Append the rows of the simplex sums to a dense Jacobian."""
+    @property
+    def copied(self) -> Array | None:
+        """The variables of which v has copies, if any."""
+        return None if self.cones is None else self.cones.copied
+
+    def added_values(self, x: Array) -> list[Array]:
+        """The entries of v that follow A(x): the copies, and the sums of the simplices."""
+        copies = [] if self.copied is None else [xp.take(x, self.copied, 0)]
+        return copies if self.sums is None else [*copies, xp.matmul(self.sums, x)]
+
+    def with_added_rows(self, rows: Array) -> Array:
+        """Append the rows of the `added_values` to a dense Jacobian."""
+        if self.copied is not None:
+            copies = self.copied[:, None] == np.arange(rows.shape[1], dtype=np.int32)[None]
+            rows = xp.join([rows, xp.like(copies, rows)], 0)
         return rows if self.sums is None else xp.concatenate([rows.T, self.sums.T]).T
+
+    def with_added_entries(self, J: Sparse) -> Sparse:
+        """Append the rows of the copies to a sparse Jacobian, which no simplex has."""
+        if self.copied is None:
+            return J
+        (m, n), count = J.shape, len(self.copied)
+        values = xp.concatenate([J.values, np.ones(count, J.values.dtype)])
+        rows = xp.concatenate([J.rows, np.arange(m, m + count, dtype=J.rows.dtype)])
+        columns = xp.concatenate([J.columns, xp.cast(self.copied, J.columns.dtype)])
+        return Sparse(values, rows, columns, (m + count, n))
 
     def sum_multipliers(self, x: Array, gradient: Array) -> Array:
         """Least-squares multipliers for the sums, from the free entries of each simplex."""
@@ -98,8 +156,9 @@ class Intervals(NamedTuple):
         return -xp.matmul(self.sums, free * gradient) / xp.maximum(xp.matmul(self.sums, free), 1)
 
     def value(self, v: Array) -> Array:
-        """The sum of the l1 terms at v."""
-        return xp.like(0, v) if self.weight is None else xp.matmul(self.weight, abs(v))
+        """The sum of the l1 terms and the norms at v."""
+        value = xp.like(0, v) if self.weight is None else xp.matmul(self.weight, abs(v))
+        return value + self.cones.value(v) if self.cones and self.cones.has_costs else value
 
     def active_set(self, side: Array) -> ActiveSet:
         """The active set that `side` encodes. An entry with equal bounds is always active."""
@@ -138,18 +197,25 @@ class Intervals(NamedTuple):
         return self.by_kind(point, xp.where((abs(y) >= self.weight) & (v * y > 0), v, 0))
 
 
-def _intervals(lower: Array, upper: Array, weight: Array | None, sums: Array | None) -> Intervals:
+def _intervals(
+    lower: Array, upper: Array, weight: Array | None, sums: Array | None, cones: Cones | None
+) -> Intervals:
     fixed = lower == upper
     has_slack = (abs(xp.rows(lower, upper)) < np.inf) & ~fixed[None]
     has_slack = has_slack if weight is None else has_slack | (weight > 0)[None]
-    return Intervals(lower, upper, weight, sums, fixed, has_slack)
+    return Intervals(lower, upper, weight, sums, fixed, has_slack, cones)
 
 
 def of(problem: Problem) -> Intervals:
-    """The `Intervals` of a problem for which `is_polyhedral` holds."""
+    """The `Intervals` of a problem for which `can_state` holds."""
     both, sums = problem.h + problem.S, problem.h.sums()
     lower, upper, weight = both.intervals()
+    cones, lower, upper = of_terms.cones(problem.h, problem.S, lower, upper)
+    if cones is not None and cones.copied is not None:
+        free = xp.cast(np.full(len(cones.copied), np.inf), lower.dtype)
+        lower, upper = xp.concatenate([lower, -free]), xp.concatenate([upper, free])
     if sums is not None:
         lower, upper = (xp.concatenate([side, sums[1]]) for side in (lower, upper))
-    weights = None if both.is_set else xp.pad(weight, len(lower))
-    return _intervals(lower, upper, weights, None if sums is None else sums[0])
+    has_l1_term = any(term._polyhedral and not term._is_set for term in both.terms)
+    weights = xp.pad(weight, len(lower)) if has_l1_term else None
+    return _intervals(lower, upper, weights, None if sums is None else sums[0], cones)

@@ -18,7 +18,7 @@ from jaspal._problem.problem import Problem
 class Values(NamedTuple):
     f: Array
     gradient: Array
-    v: Array  # x, followed by the constraint values and the simplex sums
+    v: Array  # x, followed by the constraint values and the `Intervals.added_values`
 
 
 class Matrices(NamedTuple):
@@ -51,8 +51,8 @@ class Matrices(NamedTuple):
 
 
 def values(problem: Problem, terms: Intervals, x: Array) -> Values:
-    sums = [] if terms.sums is None else [xp.matmul(terms.sums, x)]
-    return Values(*problem.f.value_and_gradient(x), xp.concatenate([x, problem.A(x), *sums]))
+    added = terms.added_values(x)
+    return Values(*problem.f.value_and_gradient(x), xp.concatenate([x, problem.A(x), *added]))
 
 
 def matrices(
@@ -63,6 +63,7 @@ def matrices(
     (hessian, factor), J = problem.hessian(x, y[n : n + m], weight), problem.jacobian(x)
     if sparse:
         assert isinstance(hessian, Sparse) and isinstance(J, Sparse)
+        J = terms.with_added_entries(J)
         return Matrices(hessian, factor, J, hessian, hessian.magnitudes(), J.magnitudes())
-    H, dense_J = Dense(hessian.block(None, xp.count(n))), terms.with_sum_rows(J.dense(x))
+    H, dense_J = Dense(hessian.block(None, xp.count(n))), terms.with_added_rows(J.dense(x))
     return Matrices(H, factor, Dense(dense_J), hessian, H.magnitudes(), Dense(abs(dense_J)))

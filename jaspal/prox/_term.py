@@ -217,9 +217,9 @@ class Term(tree.Node):
         """The lower bound, the upper bound and the l1 weight of a polyhedral term.
 
         Every polyhedral term is a weighted l1 norm restricted to a box and to the equality
-        constraints of `_sums`.
+        constraints of `_sums`. Any other term has no bounds and no weight.
         """
-        raise NotImplementedError
+        return -np.inf, np.inf, 0.0
 
     def _count_of_sums(self, x: Array) -> int:
         """The number of equality constraints in `_sums`."""
