@@ -31,9 +31,12 @@ def allows_dense(problem: Problem) -> bool:
 
     Such steps also need the constraint matrix to fit densely, which is not tested here.
     """
+    return problem.h.polyhedral and problem.S.separable and has_dense_hessian(problem)
+
+
+def has_dense_hessian(problem: Problem) -> bool:
+    """Whether the Hessian is given as a dense matrix, or is small enough to be formed as one."""
     f, n = problem.f, problem.variables.size
-    if not (problem.h.polyhedral and problem.S.separable):
-        return False
     return n <= scaling.DENSE_VARIABLES or (isinstance(f, QuadraticForm) and isinstance(f.Q, Dense))
 
 

@@ -19,11 +19,12 @@ from jaspal._cones.semidefinite import Semidefinite, Storage
 from jaspal.prox._balls import L2Ball, SecondOrderCone
 from jaspal.prox._complex import OnComplex
 from jaspal.prox._compose import Stack
-from jaspal.prox._cones import ExponentialCone, PowerCone, Shifted
+from jaspal.prox._cones import Shifted
 from jaspal.prox._penalties import L1, GroupL1
 from jaspal.prox._spectral import PSDCone, Triangles
 from jaspal.prox._term import Term
 
+ROTATION_COST = 30  # for each entry, in the time of one entry of a dense product
 _CONES = SecondOrderCone, Triangles, Shifted, PSDCone
 
 
@@ -131,3 +132,10 @@ def cones(h: Stack, S: Stack, lower: Array, upper: Array) -> tuple[Cones | None,
             )
     groups = [group for group, _ in found]
     return Cones(groups, size + h.count_of_sums) if groups else None, lower, upper
+
+
+def costs(h: Stack, S: Stack) -> tuple[int, float]:
+    """The number of copies of variables, and the cost of taking one vector to the frames."""
+    copies = sum(v.size for term, v in zip(h.terms, h.layouts, strict=True) if is_conic(term))
+    rows = sum(v.size for term, v in zip(S.terms, S.layouts, strict=True) if is_conic(term))
+    return copies, ROTATION_COST * (copies + rows)

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaspal._backend import flow, tree, xp
 from jaspal._backend.blas import Host
-from jaspal._cones.norms import Norm
 from jaspal._cones.frames import lengths
+from jaspal._cones.norms import Norm
 from jaspal._cones.protocol import Cone, Frame, Pair
 
 

@@ -29,6 +29,7 @@ from jaspal._derivatives import (
 from jaspal._derivatives.fixed_point import Pair
 from jaspal._linalg import kkt
 from jaspal._linalg.kkt import Solver
+from jaspal._problem import intervals
 from jaspal._problem.problem import Problem
 
 # Takes a function of the problem, and gives its directional derivative in θ.
@@ -181,7 +182,7 @@ def attach(
     `solver` is the KKT solver of the problem's plan, if the plan has one. If `kappa` is given, the
     derivatives of `x` and of the multipliers are smoothed, as `smoothed` describes.
     """
-    if not (solver and solver.is_sparse):
+    if not (solver and solver.is_sparse and intervals.is_polyhedral(problem)):
         solver = kkt.Dense() if polyhedral.applies(problem) else None
     pair = problem.variables.flatten(solution.x), problem.rows.flatten(solution._all_multipliers)
     solved = _Solved(problem, pair, solution.value, solution.success, solver, kappa)

@@ -85,19 +85,20 @@ def find(
             if constant
             else linearisation.matrices(problem, terms, solver.is_sparse, x, at.y, one)
         )
-        C = barrier.inverse_sigma(terms, at, sizes.unit_curvature)
+        C = barrier.inverse_sigma(terms, at, None, sizes.unit_curvature)
         change = xp.where(terms.has_slack, kappa - at.s * at.z, 0)
+        target = barrier.Target(change, None, [])
         equations = Equations(C, here.gradient + local.pullback(at.y), here.v - at.inner, 0 * C)
         # The dual regularisation must not limit the growth of the multipliers.
         grown = sizes._replace(
             dual_scale=xp.maximum(sizes.objective_scale, xp.largest(at.y * sizes.sizes))
         )
         system = System(solver, local, grown, equations, controls, saddle.TRIES, one)
-        b, part = barrier.right_side(terms, at, equations, change), xp.eps(x) ** 0.4 * one
+        b, part = barrier.right_side(terms, at, equations, target), xp.eps(x) ** 0.4 * one
         along = barrier.move(
-            terms, at, system, b, change, system.refined(b, 0.0, part, 0 * part)[0]
+            terms, at, system, b, target, system.refined(b, 0.0, part, 0 * part)[0]
         )
-        t = xp.minimum(*barrier.longest(at, along, barrier.BOUNDARY))
+        t = xp.minimum(*barrier.longest(at, along, None, barrier.BOUNDARY))
         errors = xp.maxima(abs(along.inner) / sizes.sizes, abs(change) / kappa)
         error = xp.where(system.is_shifted, 1, xp.maximum(xp.maximum(*errors), system.violation))
         at = barrier.advanced(terms, at, along, t, t, t)
@@ -115,7 +116,7 @@ def find(
         end = flow.loop(going, functools.partial(step, tightened), start)
         is_active = xp.rows(values.v - terms.lower, terms.upper - values.v) < first.s / GROWTH
         tight = ~end.is_found & tightened.has_slack & is_active & (end.at.z > GROWTH * first.z)
-        C = barrier.inverse_sigma(tightened, end.at, sizes.unit_curvature)
+        C = barrier.inverse_sigma(tightened, end.at, None, sizes.unit_curvature)
         # The derivative rule is evaluated even where it is not used, so it needs a finite point.
         at, C = flow.choose(end.is_found, (end.at, C), (first, jnp.ones_like(C)))
         return end._replace(at=at, C=C, tight=last.tight | tight), tight.any(), rounds + 1

@@ -71,7 +71,7 @@ def _test(
     here: Evaluation, state: State, direction: Direction, free: Array, dropped: Array
 ) -> tuple[State, _Tested]:
     """Run the termination test, and record in the state what later iterations need of it."""
-    found, weight, progress, n = here.residuals, here.terms.weight, state.progress, here.n
+    found, weight, progress, n = here.residuals, here.terms.slopes, state.progress, here.n
     trial = termination.Trial(
         here.x,
         here.gradient,
@@ -84,6 +84,7 @@ def _test(
         step_error=direction.step_error,
         dropped=dropped,
         previous_length=progress.length,
+        terms=here.terms,
     )
     outcome = termination.check(here.tol, found, here.system, direction.lengths, trial)
     testable = (here.fault == RUNNING) & (here.optimising | ~here.at_phase_start)
@@ -104,9 +105,12 @@ def _test(
 
 def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tuple[State, Events]:
     """Run the termination test, and choose the next iterate in case the solve goes on."""
-    terms, found, system, at = here.terms, here.residuals, here.system, here.active_iterate
-    (newton, lengths, *_), current = direction, terms.active_set(at.side)
+    terms, found, system, at = here.pinned, here.residuals, here.system, here.active_iterate
+    newton, lengths = system.without_frames(direction.step), direction.lengths
+    current = terms.active_set(at.side)
     dropped = active_set.to_drop(terms, current, at.y + newton.dy, here.metric)
+    if terms.cones is not None:
+        dropped |= here.decomposition.to_drop(direction.step.dy)
     dropped &= ~here.has_zero_gradient
     state, tested = _test(here, state, direction, ~current.active, dropped)
     (outcome, testable, refused, unproven), progress = tested, state.progress
@@ -282,7 +286,7 @@ def _check_saddle(here: Evaluation, state: State, direction: Direction) -> tuple
     Each active set gets two iterations, since the first only begins the inverse iteration for its
     direction. At a saddle point the phase restarts a short way along that direction.
     """
-    terms = here.terms
+    terms = here.pinned
     found = direction.eigenpair
     progress = state.progress
     side = state.active_iterate.side

@@ -3,7 +3,8 @@
 Each entry of v has an inner point v̂ with two slacks s and two multipliers z, and s∘z is to be μ.
 For an interval s = (v̂ − lower, upper − v̂) and y = z₂ − z₁. For weight·|v|, v̂ = s₁ − s₂ and
 z = weight ∓ y. Either way the slacks drop out of the Newton equations, and leave dv̂ = C·dy + b.
-For x, v̂ is x itself, so f is evaluated only within its bounds.
+For x, v̂ is x itself, so f is evaluated only within its bounds. The cones leave equations of the
+same form; see `cone_barrier`.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import xp
+from jaspal._interior import cone_barrier
+from jaspal._interior.cone_barrier import Pairs, Scalings
 from jaspal._interior.metric import Metric
 from jaspal._interior.newton_system import Equations, Step, System
 from jaspal._problem.intervals import Intervals
@@ -28,6 +31,15 @@ class Iterate(NamedTuple):
     y: Array
     s: Array  # (2, N): the slacks of the lower and the upper bounds
     z: Array  # (2, N): the multipliers of the slacks
+    pairs: Pairs = ()  # the slacks and the multipliers of the cones
+
+
+class Target(NamedTuple):
+    """What a step aims at."""
+
+    change: Array  # the change of s∘z
+    scalings: Scalings | None  # those of the cones at the iterate
+    cones: list[Array]  # see `Scaling.target`
 
 
 def start(
@@ -37,7 +49,7 @@ def start(
 
     The push is the fraction `bound_push` of an entry's size, or of the width of its bounds if that
     is less. The push sets μ, unless a positive `mu` is given. An entry with a large multiplier y
-    stays as near to its bound as μ allows.
+    stays as near to its bound as μ allows. The entries of v in cones must lie in them.
     """
     lower, upper = terms.lower, terms.upper
     bound_push = xp.where(
@@ -57,7 +69,11 @@ def start(
     if terms.weight is not None:
         s = terms.by_kind(s, xp.maximum(xp.rows(v, -v), 0) + push[None])
         z = terms.by_kind(z, xp.rows(terms.weight, terms.weight))
-    return Iterate(inner, xp.where(terms.fixed, y, z[1] - z[0]), s, z)
+    first = Iterate(inner, xp.where(terms.fixed, y, z[1] - z[0]), s, z)
+    if terms.cones is None:
+        return first
+    pairs = cone_barrier.start(terms.cones, v, y, bound_push * metric.sizes, mu)
+    return Iterate(*cone_barrier.written(terms.cones, pairs, inner, first.y), s, z, pairs)
 
 
 def with_raised_multipliers(
@@ -75,53 +91,72 @@ def with_raised_multipliers(
     return at._replace(y=xp.where(steep[0] | steep[1], z[1] - z[0], at.y), z=z)
 
 
-def inverse_sigma(terms: Intervals, at: Iterate, unit_curvature: Array) -> Array:
+def scalings_at(terms: Intervals, at: Iterate) -> Scalings | None:
+    return terms.cones and Scalings.at(terms.cones, at.pairs)
+
+
+def inverse_sigma(
+    terms: Intervals, at: Iterate, scalings: Scalings | None, unit_curvature: Array
+) -> Array:
     """C, the inverse of IPOPT's Σ = Z/S, kept finite and positive."""
     ratio, tiny = at.z / at.s, xp.eps(unit_curvature) ** 2
     C = 1 / (ratio[0] + ratio[1] + tiny * unit_curvature)
     if terms.weight is not None:
         C = terms.by_kind(C, 1 / ratio[0] + 1 / ratio[1])
-    return xp.where(terms.fixed, tiny / unit_curvature, C)
+    C = xp.where(terms.fixed, tiny / unit_curvature, C)
+    return C if scalings is None else xp.maximum(scalings.inverse_sigma(C), tiny / unit_curvature)
 
 
-def right_side(terms: Intervals, at: Iterate, equations: Equations, change: Array) -> Array:
-    """The right side b of the Newton system, for a step that changes s∘z by `change`."""
+def right_side(terms: Intervals, at: Iterate, equations: Equations, target: Target) -> Array:
+    """The right side b of the Newton system."""
+    change, scalings, of_cones = target
     over_s = change / at.s
     b = equations.C * (over_s[0] - over_s[1])
     if terms.weight is not None:
         over_z = change / at.z
         b = terms.by_kind(b, over_z[0] - over_z[1])
-    return b - equations.primal
+    return (b if scalings is None else scalings.right_side(b, of_cones)) - equations.primal
 
 
 def move(
-    terms: Intervals, at: Iterate, system: System, b: Array, change: Array, step: Step
+    terms: Intervals, at: Iterate, system: System, b: Array, target: Target, step: Step
 ) -> Iterate:
     """Recover the steps of the inner point, the slacks and their multipliers from a Newton step."""
-    (C, _, primal, _), (dv, dy), n = system.equations, step, system.n
+    (C, _, primal, *_), (dv, dy), n = system.equations, step, system.n
+    change, scalings, of_cones = target
     # There are two formulas for dv̂, and each is accurate where the other suffers cancellation.
     tight = C[n:] * system.metric.unit_curvature[n:] < 1
     rows = xp.where(tight, C[n:] * dy[n:] + b[n:], dv[n:] - system.dual_regularisation * dy[n:])
     inner = xp.where(terms.fixed, 0, xp.concatenate([dv[:n], rows]) + primal)
+    pairs: Pairs = ()
+    if scalings is not None:
+        inner, dy, pairs = scalings.steps(of_cones, inner, dy)
     ds = xp.where(terms.has_slack, xp.rows(inner, -inner), 0)
     dz = (change - at.z * ds) / at.s
     if terms.weight is not None:
         dz = terms.by_kind(dz, xp.rows(-dy, dy))
         ds = terms.by_kind(ds, (change - at.s * dz) / at.z)
-    return Iterate(inner, dy, ds, dz)
+    return Iterate(inner, dy, ds, dz, pairs)
 
 
-def longest(at: Iterate, along: Iterate, fraction: Array | float) -> tuple[Array, Array]:
-    """The primal and the dual step that go this fraction of the way to the boundary, or 1."""
+def longest(
+    at: Iterate, along: Iterate, scalings: Scalings | None, fraction: Array | float
+) -> tuple[Array, Array]:
+    """The primal and the dual step that go this fraction of the way to the boundary, or 1.
+
+    With cones the two steps are equal, since their scaling treats s and z alike.
+    """
     tiny = np.finfo(at.z.dtype).tiny
     primal, dual = xp.maxima(-along.s / at.s, -along.z / (at.z + tiny))
+    if scalings is not None:
+        primal = dual = xp.maximum(xp.maximum(primal, dual), scalings.inverse_length(along.pairs))
     return fraction / xp.maximum(primal, fraction), fraction / xp.maximum(dual, fraction)
 
 
 class Prediction(NamedTuple):
     """What the predictor tells the corrector."""
 
-    change: Array  # the change of s∘z that the corrector aims at
+    target: Target  # that of the corrector
     dx: Array  # the predictor's scaled step in x
     mu: Array
     gap: Array  # the current ⟨s, z⟩, with each independent part in its own objective scale
@@ -132,6 +167,7 @@ class Prediction(NamedTuple):
 def predict(
     terms: Intervals,
     at: Iterate,
+    scalings: Scalings | None,
     system: System,
     mu_cap: Array,
     is_non_qp: bool,
@@ -143,9 +179,11 @@ def predict(
     descent, so `skips_corrector` leaves out its second-order term.
     """
     products, metric, n = at.s * at.z, system.metric, system.n
-    b = right_side(terms, at, system.equations, -products)
-    trial = move(terms, at, system, b, -products, system.unrefined(b))
-    primal, dual = longest(at, trial, 1.0)
+    of_cones = [] if scalings is None else [-pair.s for pair in at.pairs]
+    target = Target(-products, scalings, of_cones)
+    b = right_side(terms, at, system.equations, target)
+    trial = move(terms, at, system, b, target, system.unrefined(b))
+    primal, dual = longest(at, trial, scalings, 1.0)
     dx, weights = trial.inner[:n] / metric.sizes[:n], metric.weights[None]
     length, gap, after, count, share, weighted_gap, slope = xp.reductions(
         (abs(dx),),
@@ -158,6 +196,17 @@ def predict(
             system.equations.dual * trial.inner[:n] / metric.weights[:n],
         ),
     )
+    if (cones := terms.cones) is not None:
+        total, own = cone_barrier.total, cone_barrier.products(cones, at.pairs)
+        gap += total(own)
+        after += total(
+            cone_barrier.products(cones, cone_barrier.moved(at.pairs, trial.pairs, dual))
+        )
+        count += total(cone_barrier.degrees(cones, xp.full_like(metric.weights, 1)))
+        share += total(cone_barrier.degrees(cones, metric.weights))
+        weighted_gap += total(
+            [p / w for p, w in zip(own, cones.per_cone(metric.weights), strict=True)]
+        )
     count, shifted = xp.maximum(count, 1), system.is_shifted
     # The independent part with the largest objective scale sets μ. A smaller part that converges
     # more slowly must not raise μ.
@@ -184,8 +233,10 @@ def predict(
     change = xp.where(
         terms.has_slack, mu * weights - products - corrector_weight * trial.s * trial.z, 0
     )
-
-    return Prediction(change, dx, mu, weighted_gap, mu > mean, _indicated(terms, at, trial, metric))
+    if scalings is not None:
+        of_cones = scalings.targets(mu * metric.weights, trial.pairs, corrector_weight)
+    target = Target(change, scalings, of_cones)
+    return Prediction(target, dx, mu, weighted_gap, mu > mean, _indicated(terms, at, trial, metric))
 
 
 def _indicated(terms: Intervals, at: Iterate, trial: Iterate, metric: Metric) -> Array:
@@ -222,4 +273,7 @@ def advanced(
     y = xp.where(terms.fixed, at.y + free * along.y, z[1] - z[0])
     if terms.weight is not None:
         y, inner = terms.by_kind(y, y / 2), terms.by_kind(inner, s[0] - s[1])
-    return Iterate(inner, y, s, z)
+    if terms.cones is None:
+        return Iterate(inner, y, s, z)
+    pairs = cone_barrier.moved(at.pairs, along.pairs, t)
+    return Iterate(*cone_barrier.written(terms.cones, pairs, inner, y), s, z, pairs)

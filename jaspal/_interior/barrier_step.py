@@ -71,14 +71,16 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     assert prediction is not None
     at, progress, eps = state.interior, state.progress, xp.eps(here.x)
     terms, system, metric, n = here.terms, here.system, here.metric, here.n
-    along = barrier.move(terms, at, system, b, prediction.change, newton)
+    along = barrier.move(terms, at, system, b, prediction.target, newton)
     value, value_terms = here.objective
     violation = xp.maximum(system.violation - 10 * eps, 0)
     scale = value_terms + xp.where(here.optimising, 1e-4 * metric.objective_scale, eps * eps)
     error = xp.maximum(violation, (prediction.gap + lengths.gain) / scale)
 
     fraction = xp.maximum(barrier.BOUNDARY, 1 - xp.maximum(error, 1e-4))
-    longest, dual = barrier.longest(at, along, fraction)
+    if terms.cones is not None:  # near a curved boundary, the next steps would be short
+        fraction = xp.like(barrier.BOUNDARY, error)
+    longest, dual = barrier.longest(at, along, here.scalings, fraction)
     usable = system.inverse.definite & xp.isfinite(lengths.gain + lengths.square + longest + dual)
     is_non_qp, sizes = here.is_non_qp, metric.sizes[:n]
     rounding = metric.rounding(xp.minimum(abs(here.x), sizes) if is_non_qp else here.x)
@@ -93,7 +95,9 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     moved, x_move = t > 0, t * lengths.primal
     new = flow.cheap_cond(
         moved,
-        lambda: barrier.advanced(terms, at, along, t, dual, t if is_non_qp else dual),
+        lambda: barrier.advanced(
+            terms, at, along, t, t if terms.cones else dual, t if is_non_qp else dual
+        ),
         lambda: at,
     )
     radius = _next_radius(state.controls.radius, x_move, t, longest)
@@ -184,7 +188,8 @@ def _search(
     noise = 10 * (xp.eps(here.x) * (value_terms + constraint_terms) + rounding)
 
     def evaluate(t: Array) -> linearisation.Values:
-        x = terms.with_sums(terms.clip(here.x + t * newton.dv[:n]))
+        dx = newton.dv[:n] if terms.copied is None else along.inner[:n]
+        x = terms.with_sums(terms.clip(here.x + t * dx))
         return linearisation.values(here.task.problem, terms, x)
 
     first = xp.where(usable & ~here.on_active_set, longest, 0)
@@ -267,7 +272,9 @@ def _seems_infeasible(here: Evaluation, stuck: Array) -> Array:
     metric, dual_term = here.metric, here.system.equations.dual - here.gradient
 
     def far() -> Array:
-        distance = certificates.separation(here.terms, here.v, here.y, dual_term, metric.sizes)
+        distance = certificates.separation(
+            here.terms, here.state.interior, here.v, dual_term, metric.sizes
+        )
         heavy = (
             metric.dual_scale
             > xp.eps(dual_term) ** HEAVY_MULTIPLIERS_POWER * metric.objective_scale

@@ -4,6 +4,8 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import xp
+from jaspal._interior import cone_barrier
+from jaspal._interior.barrier import Iterate
 from jaspal._problem.intervals import Intervals
 from jaspal._problem.linearisation import Matrices
 
@@ -16,15 +18,21 @@ FLAT_MARGIN = 2  # times its roundoff, the largest curvature that counts as 0
 CONCAVE_MARGIN = 100  # times its roundoff, the least negative curvature
 
 
-def separation(terms: Intervals, v: Array, y: Array, dual_term: Array, sizes: Array) -> Array:
+def separation(terms: Intervals, at: Iterate, v: Array, dual_term: Array, sizes: Array) -> Array:
     """A lower bound on the scaled distance to any point that meets the linearised constraints.
 
     If y is normal to the intervals at v̂, a feasible x′ has ⟨g, x − x′⟩ ≥ ⟨y, v − v̂⟩, where g is
     `dual_term`, the gradient of ⟨y, v⟩. The distance is in the maximum norm.
     """
+    y = at.y
     bound = xp.where(y > 0, terms.upper, terms.lower)
     gaps = xp.where(abs(bound) < np.inf, y * (v - bound), 0)
     gap, dual_norm = xp.totals(gaps, abs(dual_term) * sizes[: len(dual_term)])
+    if (cones := terms.cones) is not None:
+        # A multiplier inside the dual cone is not normal at v̂, and falls short by ⟨s, z⟩.
+        parts = cones.parts(y * (v - at.inner)), cone_barrier.products(cones, at.pairs)
+        for group, violation, product in zip(cones.groups, *parts, strict=True):
+            gap += (group.masked(violation.sum(0)) - product).sum() if group.cone.is_set else 0
     return gap / dual_norm
 
 
@@ -51,6 +59,12 @@ def is_ray(
         abs(x) * Hd_terms + abs(gradient * d),
         d[:0] if terms.weight is None else terms.weight * abs(dv),
     )
+    if (cones := terms.cones) is not None:
+        margins = cones.per_cone(least * cones.equalised(local.abs_pushforward(d)))
+        for group, part, margin in zip(cones.groups, cones.parts(dv), margins, strict=True):
+            recedes = group.cone.recedes(part, margin) | (part == 0).all(0)
+            violations += group.masked(xp.like(~recedes, d)).sum()
+        cost += cones.value(dv)
     falls = slope + cost < -SLOPE_MARGIN * eps * noise
     # Where H·d vanishes, the linear term alone decides, since it has no roundoff from a huge x.
     Hd_norm, Hd_terms_norm = xp.totals(abs(Hd) * sizes, Hd_terms * sizes)

@@ -39,12 +39,18 @@ def find(here: Evaluation) -> Direction:
     progress = state.progress
     if not flow.is_known_true(here.on_active_set):
         prediction = barrier.predict(
-            terms, state.interior, system, progress.mu_cap, here.is_non_qp, progress.skips_corrector
+            terms,
+            state.interior,
+            here.scalings,
+            system,
+            progress.mu_cap,
+            here.is_non_qp,
+            progress.skips_corrector,
         )
 
     def corrector() -> tuple[Array, Array, Array, Array]:
         assert prediction is not None
-        b = barrier.right_side(terms, state.interior, system.equations, prediction.change)
+        b = barrier.right_side(terms, state.interior, system.equations, prediction.target)
         gaining = (
             (progress.idle_steps < 3) & (progress.error > UNREFINED_ERROR) & (progress.drift < 2)
         )

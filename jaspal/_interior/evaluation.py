@@ -6,14 +6,18 @@ import numpy as np
 from jax import Array
 
 from jaspal._backend import flow, xp
+from jaspal._cones.product import Frames
 from jaspal._core import faults, tolerances
-from jaspal._interior import active_set, barrier, metric, optimality, parts
+from jaspal._interior import active_set, barrier, cone_projection, metric, optimality, parts
+from jaspal._interior.cone_barrier import Scalings
+from jaspal._interior.cone_projection import Decomposition, Projected
 from jaspal._interior.metric import Metric
 from jaspal._interior.newton_system import MAX_RADIUS, Controls, Equations, System
 from jaspal._interior.optimality import Residuals
 from jaspal._interior.parts import Parts
 from jaspal._interior.state import LEAST_VIOLATION, ON_BARRIER, OPTIMISE, Point, State, Task
 from jaspal._problem import linearisation
+from jaspal._problem.intervals import Intervals
 
 # The most factorisations for a barrier step or second-order check, and for an active-set step.
 SHIFTS, ACTIVE_SET_SHIFTS = map(xp.count, (14, 2))
@@ -46,22 +50,77 @@ class Evaluation:
         )
         on_barrier = state.interior.inner[: self.n], state.interior.y
         self.x, self.y = flow.choose(self.on_active_set, state.active_iterate[:2], on_barrier)
+        self._projected: dict[int, Projected] = {}  # by the index of the group of cones
+        if self.terms.copied is not None and not flow.is_known_true(~self.on_active_set):
+            self.x = xp.where(self.on_active_set, self._on_cones(), self.x)
 
         self.values = linearisation.values(problem, self.terms, self.x)
         self.v, self.gradient = self.values.v, xp.where(self.optimising, self.values.gradient, 0)
-        self.outside = self.v - self.terms.clip(self.v)
+        located = self.terms if self.terms.cones is None else self._pinned_near_v()
+        self.outside = self.v - located.clip(self.v)
         self.value = self.values.f + task.terms.value(self.v)
         if task.constant is None:
             sparse, y = task.solver.is_sparse, self._hessian_multipliers()
             self.local = linearisation.matrices(problem, self.terms, sparse, self.x, y, self.weight)
         else:
             self.local = task.constant[0]._replace(weight=self.weight)
-        self.metric, self.inverse_penalty, measured = self._metric()
+        self.metric, self.inverse_penalty, measured = self._metric(located)
         self.state = state._replace(parts=measured)
         if self.has_singular_points and not flow.is_known_true(self.on_active_set):
             self._raise_bound_multipliers()
         # The user's absolute tolerances do not apply to a restoration.
         self.tol = flow.choose(self.optimising, task.tol, tolerances.relative_only(task.tol))
+
+    def _project(self, k: int, v: Array) -> Projected:
+        """The decomposition of the k-th group of cones, whose entries of v are given."""
+        assert self.terms.cones is not None
+        if k not in self._projected:
+            cones = self.terms.cones
+            y, rho = cones.parts(self.y)[k], cones.per_cone(self.state.metric.unit_curvature)[k]
+            self._projected[k] = cone_projection.project(
+                cones.groups[k], v, y, rho, self.at_phase_start, self.x
+            )
+        return self._projected[k]
+
+    def _on_cones(self) -> Array:
+        """x, with the variables in cones at their projections."""
+        assert self.terms.cones is not None
+        parts = [
+            None
+            if g.variables is None
+            else self._project(k, xp.take(self.x, g.variables, 0)).nearest
+            for k, g in enumerate(self.terms.cones.groups)
+        ]
+        return self.terms.cones.with_copies(self.x, parts)
+
+    @functools.cached_property
+    def decomposition(self) -> Decomposition:
+        assert self.terms.cones is not None
+        parts = self.terms.cones.parts(self.v)
+        return Decomposition(self.terms.cones, [self._project(*part) for part in enumerate(parts)])
+
+    @functools.cached_property
+    def pinned(self) -> Intervals:
+        """The terms of an active-set step, in which each cone is fixed at its projection."""
+        return (
+            self.terms
+            if self.terms.cones is None
+            else self.terms.pinned(self.decomposition.nearest)
+        )
+
+    def _pinned_near_v(self) -> Intervals:
+        """The terms with each cone fixed at a point of it, whose distance bounds the violation."""
+        assert self.terms.cones is not None
+        cones, inner = self.terms.cones, self.state.interior.inner
+        near = flow.cheap_cond(
+            self.on_active_set, lambda: self.decomposition.nearest, lambda: cones.parts(inner)
+        )
+        parts = zip(cones.groups, near, cones.parts(self.v), strict=True)
+        return self.terms.pinned([near if group.cone.is_set else v for group, near, v in parts])
+
+    @functools.cached_property
+    def scalings(self) -> Scalings | None:
+        return barrier.scalings_at(self.terms, self.state.interior)
 
     def _raise_bound_multipliers(self) -> None:
         """Apply `barrier.with_raised_multipliers`, and skip the corrector if it changes any."""
@@ -100,8 +159,10 @@ class Evaluation:
             return self.y
         active, bound, slope = self.terms.active_set(self.state.active_iterate.side)
         allowed = xp.where(active, self.terms.subgradient(bound, self.y), slope)
+        if self.terms.cones is not None and not flow.is_known_true(~self.on_active_set):
+            allowed = self.decomposition.multipliers(allowed)
         y = xp.where(self.on_active_set & ~self.at_phase_start, allowed, self.y)
-        if self.terms.weight is None:
+        if not self.terms.has_costs:
             y = xp.where(self.gradient.any() | self.at_phase_start, y, 0)
         if flow.is_known_true(self.optimising):
             return y
@@ -122,7 +183,7 @@ class Evaluation:
         is_first = (self.state.iterations == 0) & (self.task.ruiz_sweeps > 0)
         return flow.cheap_cond(is_first, lambda: metric.from_diagonal(self.local), lambda: known)
 
-    def _metric(self) -> tuple[Metric, Array, Parts]:
+    def _metric(self, terms: Intervals) -> tuple[Metric, Array, Parts]:
         """The metric, the inverse penalties (0 outside a restoration), and the parts."""
         task, old, at_phase_start, n = self.task, self.state.metric, self.at_phase_start, self.n
         values = self.values._replace(gradient=self.gradient)
@@ -136,6 +197,7 @@ class Evaluation:
                 self.x - task.x0, self.outside, self.value, width, known.labels
             )
             scaled, max_length = metric.scales(task.problem, values, self.local, d, sweeps, hints)
+            scaled = metric.within_cones(terms, scaled)
             # The termination test and a restoration use the magnitude of x itself, without the cap.
             max_length = xp.where(
                 self.optimising & (self.is_cold | ~self.on_active_set), max_length, np.inf
@@ -144,13 +206,12 @@ class Evaluation:
             scaled, max_length = task.constant[1], xp.like(np.inf, self.x)
             scaled = scaled._replace(curvatures=xp.where(self.optimising, scaled.curvatures, 0))
         new = metric.at(
-            task.problem, self.terms, values, self.y, scaled, old, at_phase_start, max_length
+            task.problem, terms, values, self.y, scaled, old, at_phase_start, max_length
         )
-        new, known = parts.measured(
-            task.problem, self.terms, values, self.y, new, known, at_phase_start
-        )
+        new, known = parts.measured(task.problem, terms, values, self.y, new, known, at_phase_start)
         if not task.problem.A.is_affine:
-            new = metric.with_nonlinear_sizes(task.problem, self.terms, values, self.local, new)
+            new = metric.with_nonlinear_sizes(task.problem, terms, values, self.local, new)
+        new = new._replace(sizes=terms.coupled(new.sizes))
 
         def restoring() -> tuple[Metric, Array]:
             # Nonlinear constraints do not show how far x must move, so the sizes follow x.
@@ -178,9 +239,14 @@ class Evaluation:
         return self.metric.slope == 0
 
     @functools.cached_property
+    def _allowed_in_cones(self) -> Array:
+        """y, with multipliers for the cones that are normal at their projections."""
+        return self.y if self.terms.cones is None else self.decomposition.multipliers(self.y)
+
+    @functools.cached_property
     def residuals(self) -> Residuals:
         """The residuals, with the active set's multipliers, or those given at a phase's start."""
-        terms, y, n = self.terms, self.y, self.n
+        terms, y, n = self.pinned, self._allowed_in_cones, self.n
         active, bound, slope = terms.active_set(self.state.active_iterate.side)
         given = terms.subgradient(terms.nearest(self.v, y), y)
         given = xp.where(abs(terms.nearest(self.v, y)) < np.inf, given, 0)
@@ -189,11 +255,21 @@ class Evaluation:
         )
         y = xp.where(self.has_zero_gradient, 0, y)
         if terms.sums is not None:
-            rows = xp.pad(y[n : n + self.m], len(y) - n)
+            end = len(y) - len(terms.sums)
+            rows = xp.pad(y[n:end], len(y) - n)
             sums = terms.sum_multipliers(self.x, self.gradient + self.local.J.adjoint(rows))
-            y = xp.where(self.at_phase_start, xp.concatenate([y[: n + self.m], sums]), y)
+            y = xp.where(self.at_phase_start, xp.concatenate([y[:end], sums]), y)
+        y_terms = abs(y) if terms.cones is None else self.decomposition.multiplier_terms(y)
         return optimality.residuals(
-            self.tol, terms, self.local, self.metric, self.v, self.gradient, y, self.inverse_penalty
+            self.tol,
+            terms,
+            self.local,
+            self.metric,
+            self.v,
+            self.gradient,
+            y,
+            y_terms,
+            self.inverse_penalty,
         )
 
     @functools.cached_property
@@ -208,16 +284,20 @@ class Evaluation:
 
     @functools.cached_property
     def barrier_origin(self) -> tuple[Array, Array]:
-        """v and y at the start of the phase, kept until the barrier steps begin from them."""
+        """v, projected on the cones, and y at the start of the phase, for the barrier's start."""
         kept, warm = self.state.interior[:2], self.task.warm & (self.state.iterations == 0)
-        return flow.cheap_cond(
-            self.at_phase_start, lambda: (self.v, xp.where(warm, self.residuals.p, 0)), lambda: kept
-        )
+
+        def here() -> tuple[Array, Array]:
+            cones = self.terms.cones
+            v = self.v if cones is None else cones.put(self.v, self.decomposition.nearest)
+            return v, xp.where(warm, self.residuals.p, 0)
+
+        return flow.cheap_cond(self.at_phase_start, here, lambda: kept)
 
     @functools.cached_property
     def active_iterate(self) -> active_set.Iterate:
         """The iterate with its active set, and the multipliers that this set allows."""
-        terms, found, n = self.terms, self.residuals, self.n
+        terms, found, n = self.pinned, self.residuals, self.n
         side = flow.cheap_cond(
             self.at_phase_start,
             lambda: self.strongly_active,
@@ -225,7 +305,9 @@ class Evaluation:
         )
         side = terms.by_kind(xp.where(side == 0, xp.sign(self.outside), side), side)
         active, _, slope = terms.active_set(side)
-        y = xp.concatenate([found.p[:n], xp.where(self.at_phase_start, found.p[n:], self.y[n:])])
+        y = xp.concatenate(
+            [found.p[:n], xp.where(self.at_phase_start, found.p[n:], self._allowed_in_cones[n:])]
+        )
         return active_set.Iterate(self.x, xp.where(active, y, slope), side)
 
     @functools.cached_property
@@ -237,24 +319,27 @@ class Evaluation:
     def system(self) -> System:
         terms, state, unit_curvature = self.terms, self.state, self.metric.unit_curvature
 
-        def for_active_set() -> tuple[Array, Array, Array]:
-            current = terms.active_set(self.active_iterate.side)
+        def for_active_set() -> tuple[Array, Array, Array, Frames | None]:
+            current = self.pinned.active_set(self.active_iterate.side)
             residual = xp.where(current.active, self.v - current.bound, 0)
-            return (
-                active_set.inverse_sigma(current, unit_curvature),
-                self.active_iterate.y,
-                residual,
-            )
+            C, y = active_set.inverse_sigma(current, unit_curvature), self.active_iterate.y
+            if terms.cones is None:
+                return C, y, residual, None
+            C, tiny = self.decomposition.inverse_sigma(C), xp.eps(C) ** 2
+            C = xp.clip(C, tiny / unit_curvature, 1 / (tiny * unit_curvature))
+            return C, y, residual, self.decomposition.frames
 
-        def for_barrier() -> tuple[Array, Array, Array]:
-            at = state.interior
-            C = barrier.inverse_sigma(terms, at, unit_curvature)
+        def for_barrier() -> tuple[Array, Array, Array, Frames | None]:
+            at, scalings = state.interior, self.scalings
+            C = barrier.inverse_sigma(terms, at, scalings, unit_curvature)
             damped = state.progress.damps_narrow & self.narrow
-            return xp.where(damped, xp.minimum(C, 0.1 / unit_curvature), C), at.y, self.v - at.inner
+            C = xp.where(damped, xp.minimum(C, 0.1 / unit_curvature), C)
+            return C, at.y, self.v - at.inner, scalings and scalings.frames
 
-        C, y, residual = flow.cheap_cond(self.on_active_set, for_active_set, for_barrier)
-        dual = self.gradient + self.local.pullback(y)
-        equations = Equations(C, dual, residual - self.inverse_penalty * y, self.inverse_penalty)
+        C, y, residual, frames = flow.cheap_cond(self.on_active_set, for_active_set, for_barrier)
+        dual, primal = self.gradient + self.local.pullback(y), residual - self.inverse_penalty * y
+        primal = primal if frames is None else frames.inward(primal)
+        equations = Equations(C, dual, primal, self.inverse_penalty, frames)
         is_ordinary_step = self.on_active_set & (state.progress.saddle_checks == 0)
         shift = xp.where(
             is_ordinary_step | (state.progress.saddle_checks == 1), 0, state.controls.shift

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._backend import flow, xp
+from jaspal._interior import cone_barrier
 from jaspal._interior.barrier import Iterate
 from jaspal._interior.newton_system import System
 from jaspal._problem.intervals import Intervals
@@ -49,6 +50,9 @@ class Merit(NamedTuple):
             (hard / self.system.metric.sizes[n:]) ** 2,
             values.gradient * along.inner[:n],
         )
+        if terms.cones is not None:
+            pairs = cone_barrier.moved(at.pairs, along.pairs, t)
+            cost += cone_barrier.merit(terms.cones, pairs, self.mu * self.system.metric.weights)
         value = self.weight * values.f + cost + penalty / 2 + 0 * slope
         return value, constraint_terms, xp.sqrt(square), self.weight * slope
 

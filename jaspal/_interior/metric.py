@@ -191,7 +191,12 @@ def constant(
     alone = (found.curvatures[:n] == 0) & (local.abs_J.adjoint(found.norms[n:]) == 0)
     slope = ruiz.over_largest(d * slopes)
     d = xp.where(alone & (slope > 0) & (slope < EVEN) & (sweeps > 0), d / slope, d)
-    return local, found._replace(scales=xp.concatenate([d, found.scales[n:]]))
+    return local, within_cones(terms, found._replace(scales=xp.concatenate([d, found.scales[n:]])))
+
+
+def within_cones(terms: Intervals, scaled: Scales) -> Scales:
+    """One scale for all the entries of a cone, since its frame mixes them."""
+    return scaled._replace(scales=terms.coupled(scaled.scales), norms=terms.coupled(scaled.norms))
 
 
 def are_one_part(labels: Array) -> Array:
@@ -236,7 +241,7 @@ def entries(problem: Problem, terms: Intervals, values: Values, scaled: Scales) 
     is_row, known = np.arange(len(v)) >= n, e > 0
     distance = xp.where(is_row, _trusted(problem, scaled, abs(v - terms.clip(v))), abs(v))
     slopes = xp.pad(abs(values.gradient), len(v))
-    slopes = slopes if terms.weight is None else xp.maximum(slopes, terms.weight)
+    slopes = slopes if (weights := terms.slopes) is None else xp.maximum(slopes, weights)
     bounds = xp.maximum(*(xp.finite_part(abs(side)) for side in (terms.lower, terms.upper)))
     length, bound = (xp.where(known, u / e, 0) for u in (distance, bounds))
     widest, narrowest = (xp.where(is_row, 0, u) for u in (e, 1 / e))

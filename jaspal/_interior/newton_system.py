@@ -2,7 +2,7 @@
 
 Barrier and active-set steps share this system. Each entry of v has an equation dv − C·dy = b. In an
 active-set step, C is 0 for an active entry and infinite for a free one. In a barrier step, C lies
-between.
+between. For the entries of a cone, the equations and the step are in the coordinates of a frame.
 
 The step is centred at the iterate, with the primal regularisation ρ = 1/λ of a prox term and the
 dual regularisation δ = 1/c of a penalty. Both are proportional to the residuals, as in stabilised
@@ -15,8 +15,9 @@ from typing import NamedTuple
 from jax import Array
 
 from jaspal._backend import xp
+from jaspal._cones.product import Frames
 from jaspal._interior.metric import Metric
-from jaspal._linalg import kkt, refinement
+from jaspal._linalg import kkt, refinement, rotated
 from jaspal._problem.linearisation import Matrices
 
 MAX_RADIUS = 1e3  # the most that x and y move in a step, in multiples of their sizes
@@ -28,6 +29,7 @@ class Equations(NamedTuple):
     dual: Array  # the gradient of the Lagrangian
     primal: Array  # the residual of each entry of v
     inverse_penalty: Array  # in a restoration, 1 over the penalty on a constraint; else 0
+    frames: Frames | None = None
 
 
 class Controls(NamedTuple):
@@ -65,7 +67,8 @@ class System:
         tol: Array,
     ) -> None:
         self.local, self.metric, self.equations, self.controls = local, metric, equations, controls
-        (C, dual, primal, inverse_penalty), sizes, n = equations, metric.sizes, len(equations.dual)
+        C, dual, primal, inverse_penalty, frames = equations
+        self.in_frames, sizes, n = rotated.matrices(local, frames), metric.sizes, len(dual)
         self.n, unit_curvature = n, metric.unit_curvature
         self.violation, slope = xp.maxima(
             abs(primal) / sizes, abs(dual) * (sizes / metric.weights)[:n]
@@ -81,7 +84,7 @@ class System:
 
         self.unit_curvature, self.C = unit_curvature[:n], C[n:] + self.dual_regularisation
         D = 1 / C[:n] + self.rho * self.unit_curvature
-        factors = solver(local, xp.maximum(self.C, controls.floor / unit_curvature[n:]))
+        factors = solver(self.in_frames, xp.maximum(self.C, controls.floor / unit_curvature[n:]))
         self.inverse = kkt.factorise(factors, D, self.unit_curvature, controls.shift, tries)
         self.D = D + self.inverse.shift * self.unit_curvature
 
@@ -92,7 +95,7 @@ class System:
     def _step(self, b: Array, d: Array) -> Step:
         dx, n = d[: self.n], self.n
         dy = xp.concatenate([(dx - b[:n]) / self.equations.C[:n], d[n:]])
-        return Step(self.local.pushforward(dx), dy)
+        return Step(self.in_frames.pushforward(dx), dy)
 
     def unrefined(self, b: Array) -> Step:
         """The step from one solve with the factors."""
@@ -112,11 +115,16 @@ class System:
         )
 
         def apply(d: Array) -> Array:
-            return kkt.product(self.local, self.D, self.C, d)
+            return kkt.product(self.in_frames, self.D, self.C, d)
 
         rhs = self._right_side(b, extra_rhs)
         d, error = refinement.solve(apply, self.inverse.solve, rhs, units, relative_error, least)
         return self._step(b, d), error
+
+    def without_frames(self, step: Step) -> Step:
+        """The step in the coordinates of v."""
+        frames = self.equations.frames
+        return step if frames is None else Step(*frames.outward(xp.rows(*step)))
 
     def response(self, extra_rhs: Array) -> Array:
         """The scaled step in x for this right side in the equations of x, and 0 in the others."""
@@ -155,7 +163,7 @@ class Lengths(NamedTuple):
 
 
 def measured(system: System, gradient: Array, step: Step) -> Lengths:
-    (_, dual, primal, _), metric, n = system.equations, system.metric, system.n
+    (_, dual, primal, *_), metric, n = system.equations, system.metric, system.n
     dx, sizes = step.dv[:n], metric.sizes
     move = abs(dx) / sizes[:n]
     dual_move = abs(step.dy * metric.scales.scales * metric.lengths / metric.weights)[n:]

@@ -43,29 +43,33 @@ def residuals(
     v: Array,
     gradient: Array,
     y: Array,
+    y_terms: Array,
     inverse_penalty: Array,
 ) -> Residuals:
-    """The residuals with the constraints' multipliers from y, and the best ones for the bounds."""
+    """The residuals with the constraints' multipliers from y, and the best ones for the bounds.
+
+    `y_terms` is the size of the terms of each multiplier. Any cones must be `pinned`.
+    """
     n, eps, fine = len(gradient), xp.eps(v), tolerances.negligible_fraction(tol)
     x, sizes, smooth_gradient = v[:n], metric.sizes[:n], gradient + local.J.adjoint(y[n:])
     s = terms.subgradient(v, xp.pad(-smooth_gradient, len(v)))[:n]
     p, w = xp.concatenate([s, y[n:]]), smooth_gradient + s
     r = v - terms.nearest(v, p)
 
-    jacobian_terms = local.abs_J.adjoint(abs(y[n:]))
+    jacobian_terms = local.abs_J.adjoint(y_terms[n:])
     w_terms = abs(gradient) + jacobian_terms + abs(s)
     # Where x vanishes nothing has a size, so a fixed tiny distance serves.
     hessian_terms = local.weight * local.abs_H(xp.where(metric.vanishes, sizes, abs(x)))
     # The gradients of penalties may cancel one another, so all terms then count as the reference. A
     # gradient entry that an active bound balances must not loosen the limit.
-    reference = xp.where(inverse_penalty.any() | (terms.weight is not None), w_terms, abs(gradient))
+    reference = xp.where(inverse_penalty.any() | terms.has_costs, w_terms, abs(gradient))
     reference = xp.where((x == terms.lower[:n]) | (x == terms.upper[:n]), 0, reference)
     change = xp.where(metric.vanishes, tol.relative, fine)
     limit, loose_limit = tolerances.stationarity_limits(
         tol, reference, abs(gradient), w_terms, hessian_terms, change
     )
 
-    row_terms, violation = local.abs_pushforward(x), r - inverse_penalty * p
+    row_terms, violation = terms.row_terms(local.abs_pushforward(x)), r - inverse_penalty * p
     scale = sizes / metric.weights[:n] / metric.objective_scale
     allowed = feasibility_tolerance(tol, metric, v, row_terms)
     vectors = w, limit, loose_limit, w * scale, limit * scale, loose_limit * scale

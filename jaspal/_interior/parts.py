@@ -1,7 +1,8 @@
 """The independent parts of a problem, and a length and an objective scale for each.
 
-Two entries of v belong to one part if the Hessian or the Jacobian links them, directly or through
-other entries. A `Metric` has one length and one objective scale, which the largest part sets.
+Two entries of v belong to one part if the Hessian, the Jacobian or a cone links them, directly or
+through other entries.
+A `Metric` has one length and one objective scale, which the largest part sets.
 Measured in these, a far smaller part would start far outside its own scale, and the regularisation
 would outweigh its gradient. So such a part gets a length and an objective scale of its own, and
 then takes much the same steps as it would alone.
@@ -30,10 +31,10 @@ class Parts(NamedTuple):
     objective_scales: Array  # for each entry, its part's largest objective scale in this phase
 
 
-def unlinked(v: Array, n: int) -> Parts:
-    """Each entry of v as a part of its own."""
-    zeros = xp.full_like(v, 0)
-    return Parts(xp.positions(v), zeros[:n], zeros)
+def unlinked(terms: Intervals, n: int) -> Parts:
+    """Each entry of v, or each cone, as a part of its own."""
+    zeros = xp.full_like(terms.lower, 0)
+    return Parts(terms.coupled(xp.positions(zeros)), zeros[:n], zeros)
 
 
 def linked(local: Matrices, labels: Array) -> Array:

@@ -9,7 +9,7 @@ from jaspal._backend import flow, xp
 from jaspal._core import failure, solution
 from jaspal._core.solution import Counts, Solution, Steps
 from jaspal._core.status import RUNNING, Cause
-from jaspal._interior import active_set, newton_system
+from jaspal._interior import active_set, cone_barrier, newton_system
 from jaspal._interior.evaluation import Evaluation
 from jaspal._interior.state import (
     BOUND_PUSH,
@@ -231,8 +231,11 @@ def counts(task: Task, state: State) -> Counts:
 
 def result(task: Task, state: State, at: Point) -> Solution:
     """The solution at a point. If barrier steps were cut short, it keeps μ for a warm start."""
-    _, _, s, z = state.interior
+    _, y, s, z, pairs = state.interior
     gap, count = xp.totals(s * z, xp.like(task.terms.has_slack, s))
+    if (cones := task.terms.cones) is not None:
+        gap += cone_barrier.total(cone_barrier.products(cones, pairs))
+        count += cone_barrier.total(cone_barrier.degrees(cones, xp.full_like(y, 1)))
     was_on_barrier = (
         ~state.progress.before_barrier & (state.phase == OPTIMISE) & (at.distance == np.inf)
     )

@@ -21,7 +21,15 @@ from jaspal._core.request import Request
 from jaspal._core.solution import Counts
 from jaspal._core.status import RUNNING
 from jaspal._core.tolerances import Tolerances
-from jaspal._interior import active_set, barrier, metric, negative_curvature, newton_system, parts
+from jaspal._interior import (
+    active_set,
+    barrier,
+    cone_barrier,
+    metric,
+    negative_curvature,
+    newton_system,
+    parts,
+)
 from jaspal._interior.metric import Metric, Scales
 from jaspal._interior.newton_system import Controls
 from jaspal._interior.parts import Parts
@@ -152,6 +160,8 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
     problem, (x0, p, warm) = request.problem, request.start()
     terms, x = intervals.of(problem), problem.h.project(x0)
     y = xp.pad(xp.concatenate([0 * x, p]), len(terms.lower))
+    if terms.copied is not None and request.cause is not None:
+        y = xp.where(warm, intervals.with_copy_multipliers(problem, terms, x, y), y)
     sweeps = xp.count(metric.RUIZ_SWEEPS if request.options.scaling else 0)
     constant = metric.constant(problem, terms, solver.is_sparse, sweeps, y)
     linear = constant and problem.f.value_and_gradient(xp.full_like(x, 0))[1]
@@ -177,12 +187,12 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
     ones = xp.rows(zeros + 1, zeros + 1)
     bound_push = xp.where(warm, WARM_BOUND_PUSH, xp.like(BOUND_PUSH, x))
     mu = xp.where(warm, request.steps.mu, 0)
-    known = parts.unlinked(y, len(x))
+    known = parts.unlinked(terms, len(x))
     if constant is not None:
         known = known._replace(labels=parts.linked(constant[0], known.labels))
     unknown = Point.unknown(x, p, inf)
     return task, State(
-        barrier.Iterate(zeros, zeros, ones, ones),
+        barrier.Iterate(zeros, zeros, ones, ones, cone_barrier.blank(terms.cones, zeros)),
         active_set.Iterate(x, y, zeros),
         metric.blank(zeros),
         known,

@@ -26,6 +26,7 @@ from jaspal._core.entrywise import Residual
 from jaspal._core.tolerances import ROUNDING, Tolerances
 from jaspal._interior.newton_system import Lengths, System
 from jaspal._interior.optimality import Residuals
+from jaspal._problem.intervals import Intervals
 
 # The floors are the effect of one random perturbation, which may by chance be small in an entry. So
 # the perturbation is this many times the rounding error.
@@ -54,6 +55,7 @@ class Trial(NamedTuple):
     step_error: Array  # the estimated error of the linear solve
     dropped: Array  # the active entries whose multipliers the step reverses
     previous_length: Array  # the length of the last active-set step
+    terms: Intervals
 
 
 class Outcome(NamedTuple):
@@ -120,7 +122,7 @@ def _entries(tol: Tolerances, found: Residuals, system: System, at: Trial) -> _E
         entrywise.reference_gradient(at.slopes, at.slopes + curvature_terms, scales),
         w_floors,
     )
-    r = Residual(found.r, found.row_terms, local.abs_pushforward(x_floors))
+    r = Residual(found.r, found.row_terms, at.terms.coupled(local.abs_pushforward(x_floors)))
     vanished = _vanished(tol, system, at)
     tight = entrywise.error(tol, w, r, tol.relative)
     loose = entrywise.error(tol, w._replace(floors=w_floors + vanished), r, xp.sqrt(tol.relative))

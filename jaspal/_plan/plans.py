@@ -14,8 +14,9 @@ from typing import NamedTuple, TypeAlias
 from jax import Array
 
 from jaspal._aspal.newton import dense
-from jaspal._aspal.setup import allows_dense, cholesky, step_cost
+from jaspal._aspal.setup import allows_dense, cholesky, has_dense_hessian, step_cost
 from jaspal._backend import host_calls, xp
+from jaspal._cones import of_terms
 from jaspal._core.options import Options
 from jaspal._linalg import kkt
 from jaspal._plan import structure
@@ -67,11 +68,13 @@ class Plan(NamedTuple):
 def _dense_cost(problem: Problem) -> float:
     """The cost of a dense factorisation, or ∞ if one is impossible or too large."""
     m, n = problem.A.shape
-    fits = allows_dense(problem) and n <= dense.LARGEST and m * n <= scaling.DENSE_ENTRIES
-    solver = cholesky(problem)
+    conic_rows, rotation_cost = of_terms.costs(problem.h, problem.S)
+    m, solver = m + conic_rows, cholesky(problem)
+    fits = has_dense_hessian(problem) and n <= dense.LARGEST and m * n <= scaling.DENSE_ENTRIES
+    solver = solver._replace(m=m)
     if problem.is_quadratic:  # the Hessian of a QP is formed only once
         solver = solver._replace(column_cost=0)
-    return float(solver.cost(xp.cast(n, float))) if fits else math.inf
+    return float(solver.cost(xp.cast(n, float))) + n * rotation_cost if fits else math.inf
 
 
 def _functions_to_differentiate(problem: Problem) -> list[GeneralObjective | Mapped]:
@@ -113,7 +116,7 @@ def _is_small(problem: Problem) -> bool:
         return False
     if not all(part.mode.is_exact for part in functions):
         return n <= SMALL_FOR_DIFFERENCES
-    return n <= (SMALL if problem.h.separable or problem.is_quadratic else SMALL_SIMPLEX)
+    return n <= (SMALL if not problem.h.count_of_sums or problem.is_quadratic else SMALL_SIMPLEX)
 
 
 def _suits_interior(problem: Problem) -> bool:
@@ -124,8 +127,8 @@ def _suits_interior(problem: Problem) -> bool:
     end near 0 but not on it, where only the interior method finds them.
     """
     is_dense_nlp = not problem.is_quadratic and allows_dense(problem)
-    suits = problem.h.separable or is_dense_nlp or _is_small(problem)
-    return suits and intervals.is_polyhedral(problem)
+    suits = not problem.h.count_of_sums or is_dense_nlp or _is_small(problem)
+    return suits and intervals.can_state(problem)
 
 
 def _wait(problem: Problem, found: Structure, on_host: bool) -> float:
@@ -145,7 +148,7 @@ def _wait(problem: Problem, found: Structure, on_host: bool) -> float:
 def _interior_only(problem: Problem, x: Array | None) -> Plan:
     """The interior method's plan for a problem. Raises ValueError if the method cannot take it."""
     found, reason = None, NOT_POLYHEDRAL
-    if intervals.is_polyhedral(problem):
+    if intervals.can_state(problem):
         found, reason = _factorisation(problem, x, full_analysis=True)
         reason = reason if found else f"there are {reason}"
     if found is None:

@@ -66,6 +66,11 @@ class Intervals(NamedTuple):
     cones: Cones | None
 
     @property
+    def has_costs(self) -> bool:
+        """Whether some term is not a set."""
+        return self.weight is not None or (self.cones is not None and self.cones.has_costs)
+
+    @property
     def slopes(self) -> Array | None:
         """The weight of the l1 term or the norm of each entry, or None if every term is a set."""
         if self.cones is None or not self.cones.has_costs:
@@ -96,6 +101,13 @@ class Intervals(NamedTuple):
         in_cone = values != np.inf
         lower, upper = (xp.where(in_cone, values, side) for side in (self.lower, self.upper))
         return self._replace(lower=lower, upper=upper, fixed=self.fixed | in_cone)
+
+    def row_terms(self, magnitudes: Array) -> Array:
+        """The size of the terms of v. A projection mixes the entries and the offsets of a cone."""
+        if self.cones is None:
+            return magnitudes
+        both = zip(self.cones.groups, self.cones.parts(magnitudes), strict=True)
+        return self.cones.put(magnitudes, [(part + abs(g.offset)).max(0) for g, part in both])
 
     def coupled(self, magnitudes: Array) -> Array:
         """The magnitudes of the entries of v, with the largest of each cone in all its entries."""
@@ -219,3 +231,12 @@ def of(problem: Problem) -> Intervals:
     has_l1_term = any(term._polyhedral and not term._is_set for term in both.terms)
     weights = xp.pad(weight, len(lower)) if has_l1_term else None
     return _intervals(lower, upper, weights, None if sums is None else sums[0], cones)
+
+
+def with_copy_multipliers(problem: Problem, terms: Intervals, x: Array, y: Array) -> Array:
+    """y, with the multipliers of the copies that make the Lagrangian stationary at x."""
+    assert terms.copied is not None
+    m, n = problem.A.shape
+    gradient = problem.f.value_and_gradient(x)[1] + problem.A.pullback(x, y[n : n + m])
+    copies = -xp.finite_part(xp.take(gradient, terms.copied, 0))
+    return xp.concatenate([y[: n + m], copies, y[n + m + len(copies) :]])

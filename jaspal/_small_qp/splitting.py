@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaspal._backend import xp
 from jaspal._backend.xla import batches
-from jaspal._problem import scaling
+from jaspal._problem import intervals, scaling
 from jaspal._problem.blocks import Stacked
 from jaspal._problem.problem import Problem
 from jaspal._small_qp import polish
@@ -37,7 +37,8 @@ ROUNDOFF_FACTOR = 30  # a relative size below this multiple of ε counts as roun
 
 def applies(problem: Problem) -> bool:
     m, n = problem.A.shape
-    return problem.is_quadratic and n <= MAX_VARIABLES and m <= MAX_CONSTRAINTS
+    is_qp = problem.is_quadratic and intervals.is_polyhedral(problem)
+    return is_qp and n <= MAX_VARIABLES and m <= MAX_CONSTRAINTS
 
 
 class Shared(NamedTuple):

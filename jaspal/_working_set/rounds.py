@@ -149,7 +149,7 @@ def begin(request: Request, plan: Working) -> tuple[Task, State]:
     """
     problem, (x0, p, _) = request.problem, request.start()
     terms, x = intervals.of(problem), problem.h.project(x0)
-    rows = terms.with_sum_rows(problem.jacobian(x).dense(x))
+    rows = terms.with_added_rows(problem.jacobian(x).dense(x))
     task, y = Task(request, plan.f, terms, rows), xp.pad(p, len(rows))
     value, gradient = task.f.value_and_gradient(x)
     best = _point(task, x, y, value, gradient)

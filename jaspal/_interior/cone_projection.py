@@ -1,0 +1,92 @@
+"""The part of an active-set step that concerns the cones: Newton's method on v = Π(v + y/ρ).
+
+Π is the projection on the cone, or the prox of the norm. Moreau's decomposition of v + y/ρ gives a
+point v̂ of the cone and a multiplier that is exactly normal there. These take the place of an active
+bound and its multiplier, so the residuals of an iterate include its complementarity. The Jacobian
+of Π tells which directions are active, and adds the curvature of the cone's boundary.
+
+Variables in a cone are put on their v̂, so a variable at an apex is exactly 0, and f is evaluated
+only within the domain of h.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaspal._backend import flow, xp
+from jaspal._cones.product import Cones, Frames, Group
+from jaspal._cones.protocol import Frame
+from jaspal._core.tolerances import ROUNDING
+
+
+class Projected(NamedTuple):
+    """The decomposition for one group. Its last three arrays are in the frame's coordinates."""
+
+    nearest: Array  # v̂
+    y: Array
+    y_terms: Array  # for each cone, the size of the terms from which y is computed
+    frame: Frame
+    C: Array
+    margin: Array  # the change of a multiplier that may free its direction; ∞ if it is free
+
+
+def _first_rho(v: Array, y: Array, x: Array) -> Array:
+    """A ρ that balances v and y, for the start of a phase, when no sizes are known yet.
+
+    Without multipliers ρ is huge, so that the prox of a norm leaves v where it is.
+    """
+    eps, largest = xp.eps(v), xp.largest(y)
+    length = xp.positive_or_one(xp.maximum(xp.largest(v), eps**0.5 * xp.largest(x)))
+    return xp.where(largest > 0, largest / length, eps**-3)
+
+
+def project(group: Group, v: Array, y: Array, rho: Array, is_first: Array, x: Array) -> Projected:
+    """Decompose the group's values v and multipliers y, with a ρ for each cone."""
+    s = v + group.offset
+    rho = flow.cheap_cond(
+        is_first, lambda: xp.broadcast_to(_first_rho(s, y, x), rho.shape), lambda: rho
+    )
+    point = s + y / rho[None]
+    nearest, normal, frame, ratios, depth = group.cone.split(point, rho)
+    # A start outside a cone says nothing of the multipliers.
+    factor = xp.where(is_first & (y == 0).all(), 0, rho) if group.cone.is_set else rho
+    size = abs(point).max(0)
+    # A direction with a multiplier at the level of roundoff is free, or it could hide a saddle.
+    is_active = (ratios == 0) & (depth > ROUNDING * xp.eps(v) * size[None])
+    return Projected(
+        nearest - group.offset,
+        factor[None] * normal,
+        xp.where((normal == 0).all(0), 0, factor * size if group.cone.is_set else 0)
+        + factor * abs(normal).max(0),
+        frame,
+        xp.where((ratios == 0) & ~is_active, np.inf, ratios / rho[None]),
+        xp.where(is_active, rho[None] * depth, np.inf),
+    )
+
+
+class Decomposition(NamedTuple):
+    cones: Cones
+    each: list[Projected]
+
+    @property
+    def nearest(self) -> list[Array]:
+        return [part.nearest for part in self.each]
+
+    @property
+    def frames(self) -> Frames:
+        return Frames(self.cones, [part.frame for part in self.each])
+
+    def multipliers(self, y: Array) -> Array:
+        return self.cones.put(y, [part.y for part in self.each])
+
+    def multiplier_terms(self, y: Array) -> Array:
+        """|y|, with the size of the terms of each cone's multipliers in all its entries."""
+        return self.cones.put(abs(y), [part.y_terms for part in self.each])
+
+    def inverse_sigma(self, C: Array) -> Array:
+        return self.cones.put(C, [part.C for part in self.each])
+
+    def to_drop(self, dy: Array) -> Array:
+        """The active directions that this step of the multipliers, in the frames, may free."""
+        return abs(dy) > self.cones.put(xp.full_like(dy, np.inf), [p.margin for p in self.each])
