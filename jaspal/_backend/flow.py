@@ -163,3 +163,12 @@ def loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T
         lambda c: fusion.fused(step, _own_condition(c[0]), c[1]),
         start,
     )[1]
+
+
+def repeat(times: int, body: Callable[[T], T], state: T) -> T:
+    """`state = body(state)` a fixed number of times. The body is traced only once."""
+    if any(map(xp.in_jax, jax.tree.leaves(state))):
+        return lax.fori_loop(0, times, lambda _, state: body(state), state)
+    for _ in range(times):
+        state = body(state)
+    return state

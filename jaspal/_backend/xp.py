@@ -52,8 +52,10 @@ def _variadic(name: str) -> Callable[..., Array]:
 
 sqrt, log, log2, exp, exp2, sign = map(_unary, ("sqrt", "log", "log2", "exp", "exp2", "sign"))
 isnan, isfinite = map(_unary, ("isnan", "isfinite"))
+log1p, expm1 = map(_unary, ("log1p", "expm1"))
 _minimum, _maximum, fmin, full_like = map(_variadic, ("minimum", "maximum", "fmin", "full_like"))
 broadcast_to, _where = map(_variadic, ("broadcast_to", "where"))
+hypot, copysign = map(_variadic, ("hypot", "copysign"))
 
 
 def cast(value: Any, to: DTypeLike) -> Array:
