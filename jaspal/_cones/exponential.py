@@ -110,7 +110,7 @@ class Exponential(Nonsymmetric):
 
 
 def _projected_ratio(point: Array, inside: Array, polar: Array) -> Array:
-    """x/y at the projection. For a point of the cone or its polar, that of a nearby boundary ray."""
+    """x/y at the projection. For a point of the cone or its polar, that of a nearby ray."""
     x, y, z = point
     # The ratio lies between 1 − y/x and x/y. Beyond `limit` it equals one of them up to roundoff,
     # and beyond `huge` the ray does not change any more.

@@ -159,7 +159,7 @@ _Search = tuple[Nonsymmetric, Array, Array, Array, Array, Array]
 
 
 def _inverse_length(cone: Nonsymmetric, points: Array, steps: Array) -> Array:
-    """The reciprocal of a length that keeps all the points inside. They have shape (3, 2, count)."""
+    """The reciprocal of a length that keeps all `points`, of shape (3, 2, count), inside."""
 
     def bisect(state: _Search) -> _Search:
         cone, points, steps, logit, width, found = state

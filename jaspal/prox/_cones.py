@@ -16,6 +16,7 @@ from jaspal._backend import xp
 from jaspal._backend.kinds import Numbers
 from jaspal._backend.tree import Tree
 from jaspal._backend.xp import like
+from jaspal.prox import _cone_equations
 from jaspal.prox._norms import safe_norm
 from jaspal.prox._roots import root
 from jaspal.prox._term import Carry, Cone, Rule
@@ -48,14 +49,7 @@ class _OfTriples(Cone):
 
 
 def _exponential_residual(rho: Array, point: tuple[Array, ...]) -> Array:
-    """The residual of the equation for the projection on the exponential cone (Friberg, 2023).
-
-    It is 0 if the point lies in the plane spanned by the boundary ray (ρ, 1, exp ρ) and the normal
-    to the cone along that ray. The equation is multiplied by exp(−|ρ|) to avoid overflow.
-    """
-    (x, y, z), small = point, jnp.exp(jnp.where(rho > 0, -rho, rho))
-    up, down = jnp.where(rho > 0, 1, small**2), jnp.where(rho > 0, small**2, 1)
-    return ((rho - 1) * x + y) * up - (x - rho * y) * down - (rho * (rho - 1) + 1) * z * small
+    return _cone_equations.exponential(rho, *point)[0]
 
 
 class ExponentialCone(_OfTriples):
@@ -95,32 +89,8 @@ class ExponentialCone(_OfTriples):
         return inside, jnp.where(has_closed_form[..., None], closed_form, on_boundary)
 
 
-def _log_positive_root(x: Array, share: Array, log_product: Array) -> Array:
-    """log u for the positive root u of u(u − x) = share·exp(log_product)."""
-    log_right_side = jnp.log(share) + log_product
-    total = jnp.log((jnp.hypot(x, 2 * jnp.exp(log_right_side / 2)) + jnp.where(x > 0, x, -x)) / 2)
-    return jnp.where(x > 0, total, log_right_side - total)
-
-
-def _power_point(w: Array, data: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    """The logarithms of (u, v, r), the candidate projection on the power cone (Hien, 2015).
-
-    Here r = sigmoid(w)·|z|, u(u − x) = alpha·r(|z| − r), and v(v − y) = (1 − alpha)·r(|z| − r).
-    """
-    x, y, log_z, alpha = data
-    log_r = log_z + jax.nn.log_sigmoid(w)
-    log_product = 2 * log_r - w
-    return (
-        _log_positive_root(x, alpha, log_product),
-        _log_positive_root(y, 1 - alpha, log_product),
-        log_r,
-    )
-
-
 def _power_residual(w: Array, data: tuple[Array, ...]) -> Array:
-    """A residual that is 0 if `_power_point` lies on the boundary of the power cone."""
-    log_x, log_y, log_z = _power_point(w, data)
-    return log_z - data[3] * log_x - (1 - data[3]) * log_y
+    return _cone_equations.power(w, *data)[0]
 
 
 class PowerCone(_OfTriples):
@@ -156,7 +126,7 @@ class PowerCone(_OfTriples):
         inside, polar = in_cone(x, y), in_cone(-x / alpha, -y / (1 - alpha))
         w_limit = jnp.where(inside | polar, 0, like(-math.log(min_z), x))
         w = root(_power_residual, (x, y, log_z, alpha), -w_limit, w_limit)
-        log_x, log_y, _ = _power_point(w, (x, y, log_z, alpha))
+        _, _, log_x, log_y = _cone_equations.power(w, x, y, log_z, alpha)
         on_boundary = jnp.stack([jnp.exp(log_x), jnp.exp(log_y), z * jax.nn.sigmoid(w)], -1)
         return inside, jnp.where(polar[..., None], 0, on_boundary)
 
