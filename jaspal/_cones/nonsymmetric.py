@@ -134,7 +134,7 @@ class DahlAndersen(Scaling):
         self.frame, self.eigenvalues = jacobi.spectrum(Bases(self.local.basis).outward(self.factor))
 
     def target(self, mu: Array) -> Array:
-        return mu * self.shadow - self.at.s
+        return mu[None] * self.shadow - self.at.s
 
     def correction(self, predictor: Pair) -> Array:
         """½C·∇³φ(s)[ds, ∇²φ(s)⁻¹dz]."""

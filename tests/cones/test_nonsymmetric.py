@@ -101,7 +101,7 @@ def test_barrier_and_central_path(kind):
 def test_secant_equations(kind, mu):
     at = pair_of(kind, mu)
     scaling = cone_of(kind).scaling(at)
-    shadow = scaling.target(np.float64(1e30)) / 1e30
+    shadow = scaling.target(np.full(COUNT, 1e30)) / 1e30
     assert relative(-derivative(kind, 1, shadow), at.z) < 1e-9
     assert relative(times_c(scaling, at.z), at.s) < 1e-6
     assert relative(times_c(scaling, -derivative(kind, 1, at.s)), shadow) < 1e-6
@@ -208,7 +208,7 @@ def test_jit_agrees_with_numpy(kind, dtype):
     def everything(cone, at, step):
         scaling, split = cone.scaling(at), cone.split(step.s, dtype(1))
         centred = cone.centred(cone.pushed(at.s, at.s[1]), at.s[1])
-        vectors = scaling.target(dtype(0.1)), scaling.correction(step), *centred, split.nearest + 9
+        vectors = scaling.target(at.s[1]), scaling.correction(step), *centred, split.nearest + 9
         eigenvalues = scaling.eigenvalues.prod(0)[None]
         return *vectors, eigenvalues, scaling.inverse_length(step)[None]
 
