@@ -23,6 +23,7 @@ from benchmarks import report
 from jaspal import prox
 
 ROOT = Path(__file__).parents[1]
+REPEATS = 3
 FIRST_ORDER = jaspal.Options(method="aspal")
 
 
@@ -138,8 +139,13 @@ def _in_new_process(name: str, mode: str, cache: str) -> float:
     return float(subprocess.check_output(command, cwd=ROOT, env={**os.environ, **settings}))
 
 
+def lbfgs_seconds() -> float:
+    """The yardstick for compile times that are measured elsewhere: the median on the box job."""
+    return float(np.median([_in_new_process("box", "lbfgs", "") for _ in range(REPEATS)]))
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=REPEATS)
     parser.add_argument("--job", choices=JOBS, action="append")
     parser.add_argument("--call", choices=CALLS, action="append")
 

@@ -1,4 +1,4 @@
-"""Problems that were written elsewhere, solved with the defaults and beside PIQP or IPOPT."""
+"""Problems that were written elsewhere, solved with the defaults and beside a peer."""
 
 import argparse
 import functools
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaspal
-from benchmarks import cutest, cutest_large, report, variants
+from benchmarks import cutest, cutest_large, report, sdplib, variants
 from benchmarks.problems import outside, textbook
 from benchmarks.problems.outside import QP
 from benchmarks.solvers import usual
@@ -25,6 +25,7 @@ SETS = (
     "cutest",
     "cutest-nonlinear",
     "cutest-large",
+    "sdplib",
 )
 TRACED = "maros", "nonconvex-qp", "cutest", "cutest-nonlinear"
 SECONDS = 60
@@ -42,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--repeated", action="store_true", help=f"CUTEst: {variants.REPEATED}")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="append to it, and resume")
+    sdplib.configure(parser.add_argument_group("SDPLIB"))
 
 
 def _ipopt(qp: QP) -> tuple[Any, float]:
@@ -150,10 +152,17 @@ def run(options: argparse.Namespace) -> None:
     sheet, data = report.Sheet(options.csv, resume=True), options.data or Path()
     if unknown := set(options.sets) - set(SETS):
         raise SystemExit(f"{min(unknown)} is not one of the sets: {', '.join(SETS)}")
-    for name in [*(options.set or ()), *options.sets] or (TRACED if options.jit else SETS):
+    names = [*(options.set or ()), *options.sets] or (TRACED if options.jit else SETS)
+    for name in names:
         done = {record["name"] for record in sheet.records if record["set"] == name}
         if name == "textbook":
             _run_textbook(options.name)
+            continue
+        if name == "sdplib":  # Its columns differ, so beside other sets it has its own file.
+            path = options.csv
+            if path and len(names) > 1:
+                path = path.with_stem(f"{path.stem}-sdplib")
+            sdplib.run(data / name, options, report.Sheet(path, resume=True))
             continue
         if name == "cutest-large":
             cutest_large.run(options, done, sheet)

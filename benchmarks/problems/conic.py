@@ -1,4 +1,4 @@
-"""Seeded CVXPY problems with hundreds to thousands of cones.
+"""Seeded CVXPY problems with hundreds to thousands of cones, and a measure of their violation.
 
 `PROBLEMS[name](seed, scale)` multiplies the number of cones by about `scale`.
 """
@@ -8,6 +8,8 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+
+from benchmarks.problems.instance import Vector
 
 
 def _sized(count: int, scale: float) -> int:
@@ -99,7 +101,8 @@ def contacts(seed: int, scale: float = 1) -> cp.Problem:
     """
     rng, bodies = np.random.default_rng(seed), _sized(100, scale)
     below, above = (
-        scipy.sparse.block_diag(list(rng.normal(size=(bodies, 6, 15))), "csr") for _ in range(2)
+        scipy.sparse.block_diag([scipy.sparse.coo_array(J) for J in jacobians], "csr")
+        for jacobians in rng.normal(size=(2, bodies, 6, 15))
     )
     wrenches = below - scipy.sparse.eye_array(6 * bodies, k=6) @ above
     impulses = cp.Variable((5 * bodies, 3))
@@ -146,6 +149,24 @@ def small_blocks(seed: int, scale: float = 1) -> cp.Problem:
         held.append(shifts[block] * np.eye(order) + pencil + F[..., 0] >> 0)
     prices = rng.normal(size=10) * blocks**0.5
     return cp.Problem(cp.Minimize(cp.sum(shifts) + prices @ shared), [*held, cp.abs(shared) <= 1])
+
+
+def _power_cone_violation(cone: cp.PowCone3D) -> Vector:
+    """A bound on the distance to each cone: the lesser of a move in z alone and in x alone."""
+    (x, y, z), alpha = (np.ravel(part.value) for part in cone.args), np.ravel(cone.alpha.value)
+    outside, x, y = np.maximum(-x, -y), np.maximum(x, 0), np.maximum(y, np.finfo(float).tiny)
+    moves = abs(z) - x**alpha * y ** (1 - alpha), (abs(z) / y ** (1 - alpha)) ** (1 / alpha) - x
+    return np.maximum(outside, np.minimum(*moves))
+
+
+def violation(problem: cp.Problem) -> float:
+    """The largest violation of a constraint, in NumPy from the values of the variables."""
+    # CVXPY's own measure for a power cone calls a solver.
+    each = (
+        _power_cone_violation(held) if isinstance(held, cp.PowCone3D) else held.violation()
+        for held in problem.constraints
+    )
+    return float(np.max([0, *map(np.max, each)]))
 
 
 PROBLEMS: dict[str, Callable[..., cp.Problem]] = {

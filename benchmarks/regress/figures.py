@@ -90,7 +90,7 @@ def _cvxpy_layer(name: str, row: str) -> Measurement:
 
     label, where = _over("Moreau", f"CVXPY layer ({name})"), (("library", "MOREAU"),)
     figure = Figure(label, Cell(row, "Moreau"), "over_jaspal", where)
-    return Measurement(f"modelling --part layers --layer {name}", [figure], is_right)
+    return Measurement(f"modelling --layer {name} --no-diffcp", [figure], is_right)
 
 
 def _batch(job: str, row: str, other_minima: int = 0) -> Measurement:

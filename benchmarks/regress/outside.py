@@ -9,13 +9,14 @@ import jax
 import numpy as np
 
 import jaspal
-from benchmarks import cutest_large
+from benchmarks import cutest_large, sdplib
 from benchmarks.cutest import GAP, SECONDS, call
 from benchmarks.outside import starts
-from benchmarks.problems import cutest, outside, textbook
+from benchmarks.problems import cutest, outside, sdpa, textbook
 from benchmarks.problems.outside import QP
 from benchmarks.regress.results import Grade, Outcome
 from benchmarks.regress.workers import cpu_limit
+from benchmarks.solvers import conic
 from jaspal import Status
 from jaspal._cli import mps
 
@@ -95,6 +96,20 @@ def qps_file(folder: Path, name: str) -> Outcome:
     if solution.status is Status.UNBOUNDED:
         return outcome(Grade.RIGHT, solution)
     return outcome(Grade.WRONG if solution.success else without_success(solution), solution)
+
+
+def semidefinite(folder: Path, name: str) -> Outcome:
+    sdp = sdpa.read(folder / f"{name}.dat-s")
+    problem = sdp.problem()
+    jax.clear_caches()
+    with cpu_limit(ALLOWANCE * SECONDS):
+        status, iterations = conic.solve(problem, "jaspal", None)
+    verdict, gap, violation = sdplib.judge(
+        sdp, sdplib.optima(folder)[name], status, problem.variables()[0].value
+    )
+    grade = {"right": Grade.RIGHT, "wrong": Grade.WRONG, "failed": Grade.MISSED}[verdict]
+    errors = f"gap {gap:.1e}, violation {violation:.1e}"
+    return Outcome(grade, f"{status} after {iterations} iterations, {errors}")
 
 
 def small_cutest(path: Path, name: str, jit: bool = False) -> Outcome:

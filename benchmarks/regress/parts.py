@@ -82,6 +82,7 @@ PARTS = {
     ),
     "cutest-large": _built_in(_LARGE, outside.large_cutest)._replace(every=4),
     "maros-large": _folder("maros-large", outside.convex_qp),
+    "sdplib": _folder("sdplib", outside.semidefinite),
     "cutest": _cutest(linear=True),
     "multistart": _folder("nonconvex-qp", outside.multistart)._replace(every=13),
     "maros-jit": _folder("maros", _maros_under_jit)._replace(every=10),
