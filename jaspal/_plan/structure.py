@@ -13,7 +13,8 @@ from jax import Array
 from jaspal._backend import tree, xp
 from jaspal._linalg import kkt, tiled
 from jaspal._linalg.sparse import Ldl
-from jaspal._problem import blocks, scaling, sparsity
+from jaspal._linalg.sparse_frames import InFrames, Places, Rotation
+from jaspal._problem import blocks, intervals, scaling, sparsity
 from jaspal._problem.blocks import Stacked
 from jaspal._problem.matrices import Matrix, Sparse
 from jaspal._problem.objectives import QuadraticForm
@@ -27,6 +28,7 @@ MAX_ALWAYS_DENSE = 100
 MIN_SIZE_FOR_DETECTION = 500
 # Matrices with more nonzeros than this are analysed only after AS-PAL has used up its wait.
 MAX_QUICK_ENTRIES = 2_000_000
+MAX_ROTATED_ENTRIES = 10_000_000  # the analysis of a Jacobian with more would take gigabytes
 MAX_DENSITY = 0.2  # the largest fraction of nonzeros with which Q and A count as sparse
 
 
@@ -63,7 +65,7 @@ def _check_entries(entries: int, shape: tuple[int, int], max_entries: float = np
 def _with_sparse_matrices(problem: Problem, full_analysis: bool) -> Problem:
     """The problem with Q and each matrix block of A in sparse form. Functions stay as they are."""
     (f, h, A, *_), (m, n) = problem, problem.A.shape
-    if not h.separable:
+    if h.count_of_sums:
         raise TooDense("a simplex couples its variables")
     if n + m <= MAX_ALWAYS_DENSE:
         raise TooDense(f"there are only {n + m} variables and constraints")
@@ -79,6 +81,24 @@ def _with_sparse_matrices(problem: Problem, full_analysis: bool) -> Problem:
 def _is_in_matrices(problem: Problem) -> bool:
     """Whether f and A are given by matrices, so that no pattern has to be detected."""
     return isinstance(problem.f, QuadraticForm) and isinstance(problem.A, Matrix)
+
+
+def _rotation(problem: Problem, J: Places, full_analysis: bool) -> Rotation | None:
+    """The tables for the problem's Jacobian in the frames of its cones, or None without cones."""
+    if intervals.is_polyhedral(problem) or (cones := intervals.of(problem).cones) is None:
+        return None
+    (m, n), (rows, columns) = problem.A.shape, J
+    if cones.copied is not None:
+        rows = np.concatenate([rows, m + np.arange(len(cones.copied))])
+        columns, m = np.concatenate([columns, cones.copied]), m + len(cones.copied)
+    limit = MAX_ROTATED_ENTRIES if full_analysis else MAX_QUICK_ENTRIES
+    return Rotation(cones, (rows, columns), (m, n), min(MAX_DENSITY * n * (n + m), limit))
+
+
+def _in_frames(found: Structure, rotation: Rotation | None) -> Structure:
+    if rotation is None:
+        return found
+    return Structure(found.problem, InFrames(rotation, found.solver), found.work + rotation.work)
 
 
 def on_host(problem: Problem, x: Array, full_analysis: bool) -> Structure:
@@ -97,10 +117,14 @@ def on_host(problem: Problem, x: Array, full_analysis: bool) -> Structure:
         x = problem.nearby(problem.h.project(x))
         problem = problem._replace(sparsity=sparsity.Checked(problem.f, problem.A, x))
     H = problem.hessian(x, xp.like(np.ones(m), x), xp.like(1, x))[0]
-    solver = Ldl(H, problem.jacobian(x), full_analysis)  # type: ignore[arg-type]
+    J = problem.jacobian(x)
+    assert isinstance(H, Sparse) and isinstance(J, Sparse)
+    if rotation := _rotation(problem, (J.rows, J.columns), full_analysis):
+        J = Sparse(np.zeros(len(rotation.places[0])), *rotation.places, rotation.shape)
+    solver = Ldl(H, J, full_analysis)
     if not solver.affordable:
         raise TooDense("sparse factors would fill in too much")
-    return Structure(problem, solver, solver.work)
+    return _in_frames(Structure(problem, solver, solver.work), rotation)
 
 
 def in_program(problem: Problem, full_analysis: bool) -> Structure:
@@ -115,8 +139,11 @@ def in_program(problem: Problem, full_analysis: bool) -> Structure:
     problem = _with_sparse_matrices(problem, full_analysis)
     f, A = problem.f, problem.A
     if isinstance(f, QuadraticForm) and isinstance(f.Q, Sparse) and isinstance(A, Sparse):
-        return Structure(problem, *tiled.of((f.Q.rows, f.Q.columns), (A.rows, A.columns), (m, n)))
-    found = sparsity.Sparsity(f, A, xp.cast(np.zeros(n), problem.variables.dtype))
-    _check_entries(len(found.second.found.rows) + len(found.places[0]), (m, n))
-    solver, work = tiled.of(found.second.found[:2], found.places, (m, n))
-    return Structure(problem._replace(sparsity=found), solver, work)
+        H, J = (f.Q.rows, f.Q.columns), (A.rows, A.columns)
+    else:
+        found = sparsity.Sparsity(f, A, xp.cast(np.zeros(n), problem.variables.dtype))
+        problem, H, J = problem._replace(sparsity=found), found.second.found[:2], found.places
+        _check_entries(len(H[0]) + len(J[0]), (m, n))
+    rotation = _rotation(problem, J, full_analysis)
+    J, shape = (J, (m, n)) if rotation is None else (rotation.places, rotation.shape)
+    return _in_frames(Structure(problem, *tiled.of(H, J, shape)), rotation)

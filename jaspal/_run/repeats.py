@@ -17,6 +17,7 @@ from jaspal._core.solution import Solution
 from jaspal._core.status import Cause
 from jaspal._linalg.kkt import Solver
 from jaspal._linalg.sparse import Ldl
+from jaspal._linalg.sparse_frames import InFrames
 from jaspal._plan import plans
 from jaspal._run import traced
 
@@ -55,6 +56,7 @@ def _signature(data: Tree) -> int:
 def record(request: Request, solver: Solver, iterations: int) -> None:
     """Count the iterations of a solve in NumPy, if it is small and makes no call to the host."""
     size = sum(request.problem.A.shape)
+    solver = solver.inner if isinstance(solver, InFrames) else solver
     if solver.work > MAX_SPARSE_WORK if isinstance(solver, Ldl) else size > MAX_DENSE_SIZE:
         return
     if any(host_calls.CALL.name in program.operations for program in request.problem.programs()):
