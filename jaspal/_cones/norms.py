@@ -62,7 +62,7 @@ class _Radius(SecondOrder):
 
 
 def _split_on_ball(point: Array, radius: Array) -> tuple[Array, Array, Radial, Array]:
-    """The projection on a ball, the rest of the point, a frame, and the distance beyond the ball."""
+    """The projection on a ball, the rest of the point, a frame, and the distance outside."""
     length = lengths(point)
     u, beyond = direction(point, length), length - radius
     within = xp.where((beyond > 0)[None], radius[None] * u, point)

@@ -11,7 +11,9 @@ from jax import Array
 from jaspal._backend import flow, pairs, tree, xp
 from jaspal._backend.blas import Host
 from jaspal._backend.tree import Layout
+from jaspal._cones.exponential import Exponential
 from jaspal._cones.norms import Ball, Norm
+from jaspal._cones.power import Power
 from jaspal._cones.product import Cones, Group
 from jaspal._cones.protocol import Cone
 from jaspal._cones.second_order import SecondOrder
@@ -19,13 +21,13 @@ from jaspal._cones.semidefinite import Semidefinite, Storage
 from jaspal.prox._balls import L2Ball, SecondOrderCone
 from jaspal.prox._complex import OnComplex
 from jaspal.prox._compose import Stack
-from jaspal.prox._cones import Shifted
+from jaspal.prox._cones import ExponentialCone, PowerCone, Shifted
 from jaspal.prox._penalties import L1, GroupL1
 from jaspal.prox._spectral import PSDCone, Triangles
 from jaspal.prox._term import Term
 
 ROTATION_COST = 30  # for each entry, in the time of one entry of a dense product
-_CONES = SecondOrderCone, Triangles, Shifted, PSDCone
+_CONES = SecondOrderCone, ExponentialCone, PowerCone, Triangles, Shifted, PSDCone
 
 
 def is_conic(term: Term) -> bool:
@@ -83,6 +85,10 @@ def _found(term: Term, layout: Layout) -> _Found:
     cone: Cone = SecondOrder()
     if isinstance(term, Triangles):
         cone = Semidefinite(Storage(math.isqrt(2 * places.shape[-1]), is_packed=True))
+    elif isinstance(term, ExponentialCone):
+        cone = Exponential()
+    elif isinstance(term, PowerCone):
+        cone = Power(xp.broadcast_to(term.alpha, places.shape[:-1]).ravel())
     elif places.shape[-1] == 1:  # t ≥ 0, which is the semidefinite cone of order 1
         cone = Semidefinite(Storage(1, is_packed=True))
     return _Found(cone, _columns(places), _columns(offset))

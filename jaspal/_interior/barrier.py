@@ -20,6 +20,7 @@ from jaspal._interior.newton_system import Equations, Step, System
 from jaspal._problem.intervals import Intervals
 
 BOUNDARY = 0.99  # the fraction-to-the-boundary parameter, far from a solution
+MAX_PUSH = 0.4  # of the width of two bounds, which the large push of a problem with cones exceeds
 MAX_RAISED_MU = 0.005  # the most that μ is raised to, over the objective scale
 NEGLIGIBLE = 0.65  # a scaled slack below this power of ε is too small for any tolerance to see
 
@@ -57,6 +58,7 @@ def start(
     )
     mu = xp.where(mu > 0, mu, 2 * bound_push * bound_push * metric.objective_scale) * metric.weights
     push = xp.fmin(bound_push * xp.minimum(metric.sizes, upper - lower), mu / abs(y))
+    push = push if terms.cones is None else xp.minimum(push, MAX_PUSH * (upper - lower))
     inner = terms.with_sums(xp.clip(v, lower + push, upper - push))
     distances = xp.rows(inner - lower, upper - inner)
     distances = xp.where(

@@ -150,7 +150,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     stuck = stalled | _takes_tiny_steps(here, t, idle_steps)
     blocked = (xp.minimum(longest, dual) < 0.2) & (lengths.primal > 3) & usable & ~system.is_shifted
     # If the bounds cut short a long early step of a QP, the start had the wrong magnitude.
-    wrong_size = blocked & (state.iterations < 3) & (not is_non_qp)
+    wrong_size = blocked & (state.iterations < 3) & (not is_non_qp and terms.cones is None)
     # A value that has fallen to 0 is below its roundoff too, but its decrease is not.
     largest_value = xp.maximum(abs(value), abs(state.memory.first_value))
     events = Events.none(here.x)._replace(

@@ -96,7 +96,12 @@ class Evaluation:
     @functools.cached_property
     def decomposition(self) -> Decomposition:
         assert self.terms.cones is not None
-        parts = self.terms.cones.parts(self.v)
+        v = self.v
+        if not flow.is_known_true(self.optimising):  # the penalty accounts for a part of v
+            v = v - xp.where(
+                self.optimising, 0, self._inverse_penalty(self.state.metric.sizes) * self.y
+            )
+        parts = self.terms.cones.parts(v)
         return Decomposition(self.terms.cones, [self._project(*part) for part in enumerate(parts)])
 
     @functools.cached_property

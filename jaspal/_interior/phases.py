@@ -12,13 +12,13 @@ from jaspal._core.status import RUNNING, Cause
 from jaspal._interior import active_set, cone_barrier, newton_system
 from jaspal._interior.evaluation import Evaluation
 from jaspal._interior.state import (
-    BOUND_PUSH,
     LEAST_VIOLATION,
     OPTIMISE,
     RESTORE,
     Point,
     State,
     Task,
+    cold_bound_push,
     new_progress,
 )
 
@@ -69,7 +69,9 @@ def conclude(here: Evaluation, state: State, events: Events) -> State:
 
     cause = _cause(here, events, first, ends, ray, feasible, undefined, restarts, starts_phase)
     bound_push = xp.where(
-        restarts, xp.where(undefined, known.bound_push / 100, events.bound_push), BOUND_PUSH
+        restarts,
+        xp.where(undefined, known.bound_push / 100, events.bound_push),
+        cold_bound_push(task.terms),
     )
     known = known._replace(
         feasible=feasible,

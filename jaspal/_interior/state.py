@@ -44,6 +44,9 @@ from jaspal._problem.problem import Problem
 OPTIMISE, RESTORE, LEAST_VIOLATION = map(xp.count, range(3))
 ON_BARRIER = xp.count(-1)  # the value of `Progress.steps` during barrier steps
 BOUND_PUSH, WARM_BOUND_PUSH = 0.05, 0.01  # for a cold and a warm start; see `barrier.start`
+# With cones a cold start must be about as far inside as the solution is large. From a nearer start
+# the iterates reach a curved boundary while still infeasible, and the steps then stay short.
+CONE_BOUND_PUSH = 1.0
 FIRST_THRESHOLD = 1e-5  # the barrier's error at which active-set steps are first tried
 
 
@@ -131,6 +134,10 @@ class State(NamedTuple):
     cause: Array  # why the solve has ended, or RUNNING
 
 
+def cold_bound_push(terms: Intervals) -> float:
+    return BOUND_PUSH if terms.cones is None else CONE_BOUND_PUSH
+
+
 def new_progress(x: Array) -> Progress:
     inf, one = xp.like(np.inf, x), xp.like(1, x)
     return Progress(
@@ -185,7 +192,7 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
 
     zeros, nan, inf = xp.cast(np.zeros(len(y)), x.dtype), xp.like(np.nan, x), xp.like(np.inf, x)
     ones = xp.rows(zeros + 1, zeros + 1)
-    bound_push = xp.where(warm, WARM_BOUND_PUSH, xp.like(BOUND_PUSH, x))
+    bound_push = xp.where(warm, WARM_BOUND_PUSH, xp.like(cold_bound_push(terms), x))
     mu = xp.where(warm, request.steps.mu, 0)
     known = parts.unlinked(terms, len(x))
     if constant is not None:
