@@ -15,10 +15,14 @@ from jaspal._cones.frames import Bases, direction, lengths
 from jaspal._cones.protocol import Cone, Pair, Scaling, Split
 
 ROOT_3 = 3**0.5  # the length of s in its own local coordinates
+CENTRAL = 30  # a pair within this multiple of its roundoff from the central path counts as on it
 
 # A step length is LONGEST·sigmoid(w), and bisection finds w between these limits. Short steps and
 # the distance of long steps from LONGEST thus have the same relative accuracy, about 5%.
 LONGEST, LOW_LOGIT, HIGH_LOGIT, BISECTIONS = 1 / 0.99, -18.0, 8.0, 9
+# A short step hardly lowers μ, so a pair that it takes near the boundary is far from the central
+# path. The shortest steps go this fraction of the way, and the fraction rises to 1 with the length.
+SHORT_FRACTION = 0.8
 
 # The Newton iteration of a projection converges quadratically, so it may end with a step of this
 # power of ε.
@@ -123,13 +127,13 @@ class DahlAndersen(Scaling):
         )
         # On the central path both differences are roundoff. With m = n, C is (μ∇²φ)⁻¹ there.
         roundoff = xp.eps(mu) * abs(at.s * at.z).sum(0) / mu
-        m = xp.where(((distance > 30 * roundoff) & ((m * n).sum(0) > 0))[None], m, n)
+        m = xp.where(((distance > CENTRAL * roundoff) & ((m * n).sum(0) > 0))[None], m, n)
         overlap, scale = (m * n).sum(0), 1 / xp.sqrt(mu)
-        second, third, zero = scale / xp.sqrt(overlap), scale, xp.full_like(mu, 0)
+        second, zero = scale / xp.sqrt(overlap), xp.full_like(mu, 0)
         self.factor = xp.rows(  # the columns of B in local coordinates
             xp.rows(scale, zero, zero),
             xp.rows(distance * overlap * second / -ROOT_3, second * m[0], second * m[1]),
-            xp.rows(zero, -third * n[1], third * n[0]),
+            xp.rows(zero, -scale * n[1], scale * n[0]),
         )
         self.frame, self.eigenvalues = jacobi.spectrum(Bases(self.local.basis).outward(self.factor))
 
@@ -152,7 +156,8 @@ class DahlAndersen(Scaling):
         def both(pair: Pair) -> Array:
             return xp.join([pair.s[:, None], self.cone.from_dual(pair.z)[:, None]], 1)
 
-        return _inverse_length(self.cone, both(self.at), both(step))
+        r = _inverse_length(self.cone, both(self.at), both(step))
+        return r / (SHORT_FRACTION + (1 - SHORT_FRACTION) / xp.maximum(r, 1))
 
 
 _Search = tuple[Nonsymmetric, Array, Array, Array, Array, Array]

@@ -150,7 +150,7 @@ def test_step_length(kind, size):
         return (is_inside(kind, at.s + t * step.s) & is_inside(kind, at.z + t * step.z, True)).all()
 
     assert fits(length)
-    assert length > 1.01 or not fits(1.1 * length)
+    assert length > 1.01 or not fits(1.06 * length / (0.8 + 0.2 * length))
 
 
 def hard_points(kind):
