@@ -38,6 +38,8 @@ CONTRACTION = 0.8
 # The first steps of a run need not shrink, since the active set may still be changing. A point with
 # acceptable residuals is allowed more of them.
 MIN_STEPS, MIN_STEPS_IF_ACCEPTABLE = 3, 8
+# With cones, steps that grow seldom recover before a few more barrier steps would have.
+MIN_STEPS_WITH_CONES = 1
 GRACE = xp.count(8)  # extra idle barrier steps for a feasible problem with no acceptable point
 MAX_SADDLE_CHECKS = 10  # iterations of the second-order check at one point
 MAX_RETRIES = 5  # evaluations in a phase that are repeated because a derivative is undefined
@@ -85,6 +87,7 @@ def _test(
         dropped=dropped,
         previous_length=progress.length,
         terms=here.terms,
+        has_closed_gap=here.has_closed_gap,
     )
     outcome = termination.check(here.tol, found, here.system, direction.lengths, trial)
     testable = (here.fault == RUNNING) & (here.optimising | ~here.at_phase_start)
@@ -120,6 +123,9 @@ def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tupl
 
     length = xp.maximum(lengths.primal, system.violation)
     min_steps = xp.where(found.acceptable, xp.count(MIN_STEPS_IF_ACCEPTABLE), xp.count(MIN_STEPS))
+    if terms.cones is not None:
+        is_early = progress.before_barrier | found.acceptable
+        min_steps = xp.where(is_early, min_steps, xp.count(MIN_STEPS_WITH_CONES))
     goes_on = _may_continue(here, state, newton, length, min_steps, finite, testable)
     failures = progress.failures + xp.count(~goes_on & ~progress.before_barrier)
     stalled = _has_stalled(state, acceptable, failures)

@@ -22,6 +22,9 @@ from jaspal._problem.intervals import Intervals
 BOUNDARY = 0.99  # the fraction-to-the-boundary parameter, far from a solution
 MAX_PUSH = 0.4  # of the width of two bounds, which the large push of a problem with cones exceeds
 MAX_RAISED_MU = 0.005  # the most that μ is raised to, over the objective scale
+# For a nonconvex problem with cones: the fraction to the boundary, the least fraction of μ that a
+# step keeps, and the least scaled gap over the scaled residual while the Hessian needs a shift.
+NONCONVEX_BOUNDARY, NONCONVEX_SIGMA, GAP_PER_RESIDUAL = 0.9, 0.2, 0.1
 NEGLIGIBLE = 0.65  # a scaled slack below this power of ε is too small for any tolerance to see
 
 
@@ -174,6 +177,7 @@ def predict(
     mu_cap: Array,
     is_non_qp: bool,
     skips_corrector: Array,
+    is_nonconvex: Array,
 ) -> Prediction:
     """Take Mehrotra's predictor step, and choose μ and the target of the corrector.
 
@@ -214,6 +218,9 @@ def predict(
     # more slowly must not raise μ.
     mean = gap / xp.positive_or_one(share)
     mu = mean * xp.minimum(after / xp.positive_or_one(gap), 1) ** 3
+    if cones is not None:
+        # At an infeasible iterate, even a short step may make the gap vanish.
+        mu = mean * (1 - dual) ** 3
 
     # Only on a convex QP does the predictor show how far μ may fall. Elsewhere μ must not fall far
     # below the residuals or the predicted gain, or the iterates get stuck at the bounds.
@@ -230,15 +237,34 @@ def predict(
     mu = xp.maximum(
         xp.maximum(mu, lagging), xp.minimum(gain, MAX_RAISED_MU * mu_cap * metric.objective_scale)
     )
+    if cones is not None:
+        mu = xp.maximum(mu, _least_mu_with_cones(system, mean, share, is_nonconvex))
+        skips_corrector |= shifted
     corrector_weight = xp.where(shifted, primal * dual, xp.minimum(3 * xp.minimum(primal, dual), 1))
     corrector_weight = xp.where(skips_corrector, 0, corrector_weight)
     change = xp.where(
         terms.has_slack, mu * weights - products - corrector_weight * trial.s * trial.z, 0
     )
     if scalings is not None:
-        of_cones = scalings.targets(mu * metric.weights, trial.pairs, corrector_weight)
+        of_cones = scalings.targets(mu * metric.weights)
+        of_cones = scalings.corrected(of_cones, trial.pairs, corrector_weight)
     target = Target(change, scalings, of_cones)
     return Prediction(target, dx, mu, weighted_gap, mu > mean, _indicated(terms, at, trial, metric))
+
+
+def _least_mu_with_cones(system: System, mean: Array, degree: Array, is_nonconvex: Array) -> Array:
+    """The least μ that keeps the iterates of a nonconvex problem near the central path.
+
+    Only there does the scaling of a cone have the curvature of its boundary, which may be what
+    makes a point a minimum. So μ does not fall while the Hessian needs a shift, and afterwards
+    falls slowly.
+    """
+    residual = xp.minimum(xp.maximum(system.slope, system.violation), 1)
+    raised = (
+        GAP_PER_RESIDUAL * residual * system.metric.objective_scale / xp.positive_or_one(degree)
+    )
+    least = xp.where(is_nonconvex, NONCONVEX_SIGMA * mean, 0)
+    return xp.where(system.is_shifted, xp.maximum(mean, raised), least)
 
 
 def _indicated(terms: Intervals, at: Iterate, trial: Iterate, metric: Metric) -> Array:

@@ -17,13 +17,17 @@ from jaspal._interior.direction import Direction
 from jaspal._interior.evaluation import Evaluation
 from jaspal._interior.newton_system import MAX_RADIUS, Lengths
 from jaspal._interior.phases import Events
-from jaspal._interior.state import ON_BARRIER, Progress, State
+from jaspal._interior.state import LARGE_BOUND_PUSH, ON_BARRIER, Progress, State
 from jaspal._problem import linearisation
 
 FEW_IDLE_STEPS = 4  # idle steps that make a stall if the error is below √ε or the steps are tiny
 NEARLY_FEASIBLE = 1e-2  # in a QP, a lower value is progress only below this scaled violation
 TINY_STEP = 0.01  # a step length below which the line search has all but failed
 TINY_STEP_COST, NO_STEP_COST = 3, 5  # such steps count as this many idle ones
+# A step that the bounds cut to this length is blocked. With cones and an error above FAR_ERROR, the
+# barrier then starts again farther inside.
+BLOCKED_STEP, FAR_ERROR = 0.2, 1e-3
+CLOSED_GAP = 0.1  # times tol and the value, a duality gap that is negligible
 KINK_RADIUS = 0.1  # a radius below which the iterates are taken to be following a kink
 
 # Signs of infeasibility only start a restoration, so a false alarm costs time and one restart.
@@ -78,8 +82,12 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     error = xp.maximum(violation, (prediction.gap + lengths.gain) / scale)
 
     fraction = xp.maximum(barrier.BOUNDARY, 1 - xp.maximum(error, 1e-4))
-    if terms.cones is not None:  # near a curved boundary, the next steps would be short
-        fraction = xp.like(barrier.BOUNDARY, error)
+    if terms.cones is not None:  # nearer to a curved boundary, the next steps would be short
+        is_nonconvex = progress.is_nonconvex | system.is_shifted
+        fraction = xp.where(
+            is_nonconvex, barrier.NONCONVEX_BOUNDARY, xp.like(barrier.BOUNDARY, error)
+        )
+        progress = progress._replace(is_nonconvex=is_nonconvex)
     longest, dual = barrier.longest(at, along, here.scalings, fraction)
     usable = system.inverse.definite & xp.isfinite(lengths.gain + lengths.square + longest + dual)
     is_non_qp, sizes = here.is_non_qp, metric.sizes[:n]
@@ -105,6 +113,11 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     fell, idle_steps = _measure_progress(
         here, progress, error, violation, rounding, radius, t, moved
     )
+    if terms.cones is not None:  # an iterate that roundoff has put outside a cone cannot move
+        idle_steps = xp.where(xp.isnan(longest), xp.count(failure.MAX_IDLE + 1), idle_steps)
+        limit = CLOSED_GAP * here.tol.relative * xp.minimum(abs(value), value_terms)
+        is_closed = (prediction.gap + lengths.gain <= limit) & ~system.is_shifted
+        progress = progress._replace(closed_gap=xp.where(usable, is_closed, progress.closed_gap))
     stalled = is_stalled(idle_steps, error)
     close = (error <= progress.threshold) & (system.inverse.shift <= 1e-3) & (lengths.primal < 1)
     switches = (close & moved) | stalled
@@ -148,9 +161,9 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         evaluations=state.evaluations + trials,
     )
     stuck = stalled | _takes_tiny_steps(here, t, idle_steps)
-    blocked = (xp.minimum(longest, dual) < 0.2) & (lengths.primal > 3) & usable & ~system.is_shifted
+    blocked = (xp.minimum(longest, dual) < BLOCKED_STEP) & usable & ~system.is_shifted
     # If the bounds cut short a long early step of a QP, the start had the wrong magnitude.
-    wrong_size = blocked & (state.iterations < 3) & (not is_non_qp and terms.cones is None)
+    wrong_size = blocked & (lengths.primal > 3) & (state.iterations < 3) & (not is_non_qp)
     # A value that has fallen to 0 is below its roundoff too, but its decrease is not.
     largest_value = xp.maximum(abs(value), abs(state.memory.first_value))
     events = Events.none(here.x)._replace(
@@ -163,6 +176,15 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         value_is_roundoff=(progress.drift > DIVERGED_DRIFT)
         & (rounding > DIVERGED_ROUNDOFF * largest_value),
     )
+    if terms.cones is not None:
+        is_too_near = blocked & ~progress.is_nonconvex & (not is_non_qp)
+        events = events._replace(
+            restart=is_too_near
+            & (state.memory.bound_push < LARGE_BOUND_PUSH)
+            & (error > FAR_ERROR),
+            restart_point=here.x,
+            bound_push=xp.like(LARGE_BOUND_PUSH, t),
+        )
     return state, events
 
 

@@ -21,7 +21,7 @@ def start(cones: Cones, nearest: Array, y: Array, push: Array, mu: Array) -> Pai
     entries = cones.parts(nearest), cones.parts(y), cones.per_cone(push), cones.per_cone(mu)
     for group, v, own_y, own_push, own_mu in zip(cones.groups, *entries, strict=True):
         s = group.masked(v + group.offset)
-        own_push = xp.fmin(own_push, own_mu / abs(own_y).max(0))
+        own_push = own_push / xp.maximum(own_push * abs(own_y).max(0) / own_mu, 1)
         own_push = xp.maximum(own_push, 1e3 * xp.eps(s) * abs(s).max(0))
         pairs.append(group.cone.centred(group.cone.pushed(s, own_push), own_mu))
     return tuple(pairs)
@@ -89,13 +89,14 @@ class Scalings(NamedTuple):
         """The diagonal C, with the eigenvalues of the cones' blocks."""
         return self.cones.put(C, [scaling.eigenvalues for scaling in self.each])
 
-    def targets(self, mu: Array, predictor: Pairs, weight: Array | None = None) -> list[Array]:
-        """The right sides of a step toward the vector `mu`, with `weight` times a correction."""
-        targets = [s.target(m) for s, m in zip(self.each, self.cones.per_cone(mu), strict=True)]
-        if weight is None:
-            return targets
-        corrections = (s.correction(step) for s, step in zip(self.each, predictor, strict=True))
-        return [t + weight * xp.finite_part(c) for t, c in zip(targets, corrections, strict=True)]
+    def targets(self, mu: Array) -> list[Array]:
+        """The right sides of a step toward the central path at `mu`, which is a vector like v."""
+        return [s.target(own) for s, own in zip(self.each, self.cones.per_cone(mu), strict=True)]
+
+    def corrected(self, targets: list[Array], predictor: Pairs, weight: Array) -> list[Array]:
+        """The targets plus `weight` times Mehrotra's correction."""
+        each = zip(self.each, targets, predictor, strict=True)
+        return [t + weight * xp.finite_part(scaling.correction(step)) for scaling, t, step in each]
 
     def right_side(self, b: Array, targets: list[Array]) -> Array:
         """b, with the right sides of the cones' equations in the coordinates of their frames."""

@@ -31,13 +31,15 @@ class Projected(NamedTuple):
     margin: Array  # the change of a multiplier that may free its direction; ∞ if it is free
 
 
-def _first_rho(v: Array, y: Array, x: Array) -> Array:
+def _first_rho(group: Group, v: Array, y: Array, x: Array) -> Array:
     """A ρ that balances v and y, for the start of a phase, when no sizes are known yet.
 
-    Without multipliers ρ is huge, so that the prox of a norm leaves v where it is.
+    Without multipliers ρ is huge, so that the prox of a norm leaves v where it is. Variables start
+    within their cones, and their multipliers are only estimates. So their ρ is large too.
     """
     eps, largest = xp.eps(v), xp.largest(y)
     length = xp.positive_or_one(xp.maximum(xp.largest(v), eps**0.5 * xp.largest(x)))
+    length = length if group.variables is None else length * eps**0.25
     return xp.where(largest > 0, largest / length, eps**-3)
 
 
@@ -45,20 +47,23 @@ def project(group: Group, v: Array, y: Array, rho: Array, is_first: Array, x: Ar
     """Decompose the group's values v and multipliers y, with a ρ for each cone."""
     s = v + group.offset
     rho = flow.cheap_cond(
-        is_first, lambda: xp.broadcast_to(_first_rho(s, y, x), rho.shape), lambda: rho
+        is_first, lambda: xp.broadcast_to(_first_rho(group, s, y, x), rho.shape), lambda: rho
     )
     point = s + y / rho[None]
     nearest, normal, frame, ratios, depth = group.cone.split(point, rho)
     # A start outside a cone says nothing of the multipliers.
     factor = xp.where(is_first & (y == 0).all(), 0, rho) if group.cone.is_set else rho
-    size = abs(point).max(0)
+    size, is_inside = abs(point).max(0), (normal == 0).all(0)
+    if group.variables is not None:  # a multiplier that turns out to be 0 must not move the start
+        stays = is_first & ((ratios == np.inf) | (depth == np.inf)).all(0)
+        nearest = xp.where(stays[None], s, nearest)
+    cancelled = xp.where(is_inside | is_first, 0, size) if group.cone.is_set else 0
     # A direction with a multiplier at the level of roundoff is free, or it could hide a saddle.
     is_active = (ratios == 0) & (depth > ROUNDING * xp.eps(v) * size[None])
     return Projected(
         nearest - group.offset,
         factor[None] * normal,
-        xp.where((normal == 0).all(0), 0, factor * size if group.cone.is_set else 0)
-        + factor * abs(normal).max(0),
+        factor * (abs(normal).max(0) + cancelled),
         frame,
         xp.where((ratios == 0) & ~is_active, np.inf, ratios / rho[None]),
         xp.where(is_active, rho[None] * depth, np.inf),

@@ -46,6 +46,7 @@ def find(here: Evaluation) -> Direction:
             progress.mu_cap,
             here.is_non_qp,
             progress.skips_corrector,
+            progress.is_nonconvex,
         )
 
     def corrector() -> tuple[Array, Array, Array, Array]:

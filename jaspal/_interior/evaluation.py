@@ -35,6 +35,7 @@ class Evaluation:
         self.m, self.n = problem.A.shape
         self.on_active_set, self.optimising = progress.steps != ON_BARRIER, state.phase == OPTIMISE
         self.at_phase_start = progress.before_barrier & (progress.steps == 0)
+        self.follows_barrier = ~progress.before_barrier & (progress.steps == 0)
         # A cold start is the start of a phase with no active set to try from a warm start.
         self.is_cold = self.at_phase_start & ~(
             task.warm & (state.iterations == 0) & (state.memory.mu == 0)
@@ -75,8 +76,9 @@ class Evaluation:
         """The decomposition of the k-th group of cones, whose entries of v are given."""
         assert self.terms.cones is not None
         if k not in self._projected:
-            cones = self.terms.cones
-            y, rho = cones.parts(self.y)[k], cones.per_cone(self.state.metric.unit_curvature)[k]
+            cones, last = self.terms.cones, self.state.metric
+            y, rho = cones.parts(self.y)[k], cones.per_cone(last.unit_curvature)[k]
+            rho = rho * (last.dual_scale / last.objective_scale)
             self._projected[k] = cone_projection.project(
                 cones.groups[k], v, y, rho, self.at_phase_start, self.x
             )
@@ -118,7 +120,9 @@ class Evaluation:
         assert self.terms.cones is not None
         cones, inner = self.terms.cones, self.state.interior.inner
         near = flow.cheap_cond(
-            self.on_active_set, lambda: self.decomposition.nearest, lambda: cones.parts(inner)
+            self.on_active_set & ~self.follows_barrier,
+            lambda: self.decomposition.nearest,
+            lambda: cones.parts(inner),
         )
         parts = zip(cones.groups, near, cones.parts(self.v), strict=True)
         return self.terms.pinned([near if group.cone.is_set else v for group, near, v in parts])
@@ -244,6 +248,19 @@ class Evaluation:
         return self.metric.slope == 0
 
     @functools.cached_property
+    def has_closed_gap(self) -> Array:
+        """Whether this is a feasible barrier iterate with cones, whose duality gap is negligible.
+
+        Without strict complementarity, Newton steps on the projection may not converge, and the
+        distance from complementarity falls only as the root of the gap. The gap then stands in for
+        the Newton step in the test for an acceptable point, with the barrier's own multipliers.
+        """
+        if self.terms.cones is None:
+            return xp.NO
+        is_closed = self.follows_barrier & self.optimising & self.state.progress.closed_gap
+        return is_closed & self.is_nearly_feasible
+
+    @functools.cached_property
     def _allowed_in_cones(self) -> Array:
         """y, with multipliers for the cones that are normal at their projections."""
         return self.y if self.terms.cones is None else self.decomposition.multipliers(self.y)
@@ -251,7 +268,8 @@ class Evaluation:
     @functools.cached_property
     def residuals(self) -> Residuals:
         """The residuals, with the active set's multipliers, or those given at a phase's start."""
-        terms, y, n = self.pinned, self._allowed_in_cones, self.n
+        terms, n = self.pinned, self.n
+        y = flow.choose(self.has_closed_gap, self.y, self._allowed_in_cones)
         active, bound, slope = terms.active_set(self.state.active_iterate.side)
         given = terms.subgradient(terms.nearest(self.v, y), y)
         given = xp.where(abs(terms.nearest(self.v, y)) < np.inf, given, 0)
@@ -275,6 +293,7 @@ class Evaluation:
             y,
             y_terms,
             self.inverse_penalty,
+            self.has_closed_gap,
         )
 
     @functools.cached_property
@@ -357,7 +376,9 @@ class Evaluation:
         )
         tries = xp.where(is_ordinary_step, ACTIVE_SET_SHIFTS, SHIFTS)
         solver, tol = self.task.solver, self.tol.relative
-        return System(solver, self.local, self.metric, equations, controls, tries, tol)
+        return System(
+            solver, self.local, self.metric, equations, controls, tries, tol, self.on_active_set
+        )
 
     @functools.cached_property
     def _sums(self) -> list[Array]:

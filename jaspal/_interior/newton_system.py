@@ -65,6 +65,7 @@ class System:
         controls: Controls,
         tries: Array,
         tol: Array,
+        on_active_set: Array = xp.NO,
     ) -> None:
         self.local, self.metric, self.equations, self.controls = local, metric, equations, controls
         C, dual, primal, inverse_penalty, frames = equations
@@ -80,6 +81,13 @@ class System:
         self.delta = xp.maximum(
             self.violation / MAX_RADIUS * (metric.objective_scale / metric.dual_scale), least
         )
+        if frames is not None:
+            # Where the solutions are not isolated, a long step would leave a curved boundary. With
+            # the regularisation of Levenberg and Marquardt, a step is as short as its residual.
+            ratio = metric.dual_scale / metric.objective_scale
+            residual = xp.where(on_active_set, xp.maximum(self.violation, self.slope / ratio), 0)
+            self.rho = xp.maximum(self.rho, residual * ratio)
+            self.delta = xp.maximum(self.delta, residual / ratio)
         self.dual_regularisation = (self.delta / unit_curvature + inverse_penalty)[n:]
 
         self.unit_curvature, self.C = unit_curvature[:n], C[n:] + self.dual_regularisation

@@ -11,6 +11,10 @@ from jaspal._interior.metric import Metric
 from jaspal._problem.intervals import Intervals
 from jaspal._problem.linearisation import Matrices
 
+# Once the duality gap is closed, an acceptable point may be as far from complementarity as its
+# limit over tol to this power, which is halfway to the √tol of the other acceptable tests.
+EXCESS_POWER = 0.25
+
 
 class Residuals(NamedTuple):
     p: Array  # a subgradient for each entry of v
@@ -45,6 +49,7 @@ def residuals(
     y: Array,
     y_terms: Array,
     inverse_penalty: Array,
+    has_closed_gap: Array,
 ) -> Residuals:
     """The residuals with the constraints' multipliers from y, and the best ones for the bounds.
 
@@ -97,7 +102,11 @@ def residuals(
     infeasible = xp.where(
         tol.feasibility >= 0, tolerances.ratio(feasibility, tol.feasibility), infeasible
     )
-    acceptable = ((error <= 1) | (acceptable & ~absolute)) & (infeasible <= 1)
+    is_feasible = infeasible <= 1
+    if terms.cones is not None:
+        is_near = infeasible * tol.relative**EXCESS_POWER <= 1
+        is_feasible |= has_closed_gap & is_near & (tol.feasibility < 0)
+    acceptable = ((error <= 1) | (acceptable & ~absolute)) & is_feasible
     entries = p, w, violation, w_terms + hessian_terms, jacobian_terms, hessian_terms, row_terms
     norms = size, feasibility, error, infeasible
     return Residuals(*entries, *norms, acceptable, gap / normal, eps * quadratic_terms)

@@ -71,7 +71,7 @@ def conclude(here: Evaluation, state: State, events: Events) -> State:
     bound_push = xp.where(
         restarts,
         xp.where(undefined, known.bound_push / 100, events.bound_push),
-        cold_bound_push(task.terms),
+        cold_bound_push(task.terms, task.x0),
     )
     known = known._replace(
         feasible=feasible,

@@ -44,9 +44,10 @@ from jaspal._problem.problem import Problem
 OPTIMISE, RESTORE, LEAST_VIOLATION = map(xp.count, range(3))
 ON_BARRIER = xp.count(-1)  # the value of `Progress.steps` during barrier steps
 BOUND_PUSH, WARM_BOUND_PUSH = 0.05, 0.01  # for a cold and a warm start; see `barrier.start`
-# With cones a cold start must be about as far inside as the solution is large. From a nearer start
-# the iterates reach a curved boundary while still infeasible, and the steps then stay short.
-CONE_BOUND_PUSH = 1.0
+# Iterates that start less far inside a cone than the solution is large may reach a curved boundary
+# while still infeasible, and then take short steps. So the push is large if the start is 0, which
+# says nothing of where the minimum is wanted, and after a short step from any other start.
+LARGE_BOUND_PUSH = 4.0
 FIRST_THRESHOLD = 1e-5  # the barrier's error at which active-set steps are first tried
 
 
@@ -94,6 +95,8 @@ class Progress(NamedTuple):
     drift: Array  # the factor by which x has grown along directions without curvature
     imprecise: Array  # `termination.Outcome.imprecise` has held in this phase
     retries: Array  # evaluations repeated nearby because a derivative was undefined
+    is_nonconvex: Array  # a barrier step with cones has needed a shift in this phase
+    closed_gap: Array  # the duality gap of the last barrier step was negligible
     saddle_checks: Array  # iterations of the second-order check at an otherwise solved point
 
 
@@ -134,8 +137,9 @@ class State(NamedTuple):
     cause: Array  # why the solve has ended, or RUNNING
 
 
-def cold_bound_push(terms: Intervals) -> float:
-    return BOUND_PUSH if terms.cones is None else CONE_BOUND_PUSH
+def cold_bound_push(terms: Intervals, x0: Array) -> Array:
+    usual = xp.like(BOUND_PUSH, x0)
+    return usual if terms.cones is None else xp.where(x0.any(), usual, LARGE_BOUND_PUSH)
 
 
 def new_progress(x: Array) -> Progress:
@@ -158,6 +162,8 @@ def new_progress(x: Array) -> Progress:
         drift=one,
         imprecise=xp.NO,
         retries=xp.ZERO,
+        is_nonconvex=xp.NO,
+        closed_gap=xp.NO,
         saddle_checks=xp.ZERO,
     )
 
@@ -192,7 +198,7 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
 
     zeros, nan, inf = xp.cast(np.zeros(len(y)), x.dtype), xp.like(np.nan, x), xp.like(np.inf, x)
     ones = xp.rows(zeros + 1, zeros + 1)
-    bound_push = xp.where(warm, WARM_BOUND_PUSH, xp.like(cold_bound_push(terms), x))
+    bound_push = xp.where(warm, WARM_BOUND_PUSH, cold_bound_push(terms, x))
     mu = xp.where(warm, request.steps.mu, 0)
     known = parts.unlinked(terms, len(x))
     if constant is not None:

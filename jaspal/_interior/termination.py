@@ -56,6 +56,7 @@ class Trial(NamedTuple):
     dropped: Array  # the active entries whose multipliers the step reverses
     previous_length: Array  # the length of the last active-set step
     terms: Intervals
+    has_closed_gap: Array  # see `Evaluation.has_closed_gap`
 
 
 class Outcome(NamedTuple):
@@ -256,7 +257,8 @@ def check(
     close = ((short | (flat & no_gain)) & ~drops) | absolute
     small = (found.stationarity_error <= 1) & (found.feasibility_error <= 1) & entries.tight
     solved = small & close & definite & (system.inverse.shift == 0)
-    acceptable = found.acceptable & entries.loose & (near | no_gain | absolute) & definite
+    is_excused = absolute if at.terms.cones is None else absolute | at.has_closed_gap
+    acceptable = found.acceptable & entries.loose & (near | no_gain | is_excused) & definite
 
     # A step that drops entries from the active set measures the distance to the solution only if
     # the previous step, which dropped entries too, was short.
