@@ -26,7 +26,6 @@ from jaspal.prox._penalties import L1, GroupL1
 from jaspal.prox._spectral import PSDCone, Triangles
 from jaspal.prox._term import Term
 
-ROTATION_COST = 30  # for each entry, in the time of one entry of a dense product
 _CONES = SecondOrderCone, ExponentialCone, PowerCone, Triangles, Shifted, PSDCone
 
 
@@ -138,10 +137,3 @@ def cones(h: Stack, S: Stack, lower: Array, upper: Array) -> tuple[Cones | None,
             )
     groups = [group for group, _ in found]
     return Cones(groups, size + h.count_of_sums) if groups else None, lower, upper
-
-
-def costs(h: Stack, S: Stack) -> tuple[int, float]:
-    """The number of copies of variables, and the cost of taking one vector to the frames."""
-    copies = sum(v.size for term, v in zip(h.terms, h.layouts, strict=True) if is_conic(term))
-    rows = sum(v.size for term, v in zip(S.terms, S.layouts, strict=True) if is_conic(term))
-    return copies, ROTATION_COST * (copies + rows)

@@ -1,10 +1,11 @@
 """The choice between AS-PAL and the interior method, from the structure of a problem alone.
 
-The interior method needs polyhedral terms and a factorisation of the KKT matrix. It runs from the
-start if the problem is small, or if the factorisation is cheap and the constraints are sparse or
-nonlinear, since such constraints are seldom well conditioned. Otherwise AS-PAL runs first, and the
-interior method takes over only if AS-PAL has spent the cost of several factorisations without
-finishing. `Options.method` overrides this choice.
+The interior method needs polyhedral or conic terms and a factorisation of the KKT matrix. It runs
+from the start if the problem is small, or if the factorisation is cheap and the constraints are
+sparse, conic or nonlinear, since such constraints are seldom well conditioned. Otherwise AS-PAL
+runs first, and the interior method takes over only if AS-PAL has spent the cost of several
+factorisations without finishing. A large problem whose conic terms AS-PAL handles well stays with
+AS-PAL. `Options.method` overrides this choice.
 """
 
 import math
@@ -16,7 +17,7 @@ from jax import Array
 from jaspal._aspal.newton import dense
 from jaspal._aspal.setup import allows_dense, cholesky, has_dense_hessian, step_cost
 from jaspal._backend import host_calls, xp
-from jaspal._cones import of_terms
+from jaspal._cones import costs
 from jaspal._core.options import Options
 from jaspal._linalg import kkt
 from jaspal._plan import structure
@@ -28,6 +29,8 @@ from jaspal._problem.objectives import GeneralObjective, QuadraticForm
 from jaspal._problem.operators import Mapped
 from jaspal._problem.problem import Problem
 from jaspal._tracing.patterns import TooDense
+from jaspal.prox._spectral import PSDCone
+from jaspal.prox._term import Cone
 
 # The numbers of variables up to which the interior method runs from the start.
 SMALL = 256  # a Hessian of this order is cheap
@@ -38,6 +41,7 @@ SMALL_SIMPLEX = 1000  # the limit for a problem on a simplex that is not a QP
 # A factorisation counts as cheap up to this cost. For a QP on the host, whose wait is short anyway,
 # the limit is divided by SWITCH_COST_RATIO.
 CHEAP_FACTORISATION = 500
+CHEAP_WITH_CONES = 2000  # the limit with cones on constraints, where AS-PAL needs far more steps
 # On a QP, AS-PAL may spend the cost of this many factorisations; on other problems ten times that.
 SWITCH_COST_RATIO = 3
 # The steps added to the wait of a problem that is not a QP. A QP waits at least half as many.
@@ -46,10 +50,7 @@ BASE_WAIT = 1000
 STEPS_BEFORE_ANALYSIS = 20_000
 
 ASPAL, INTERIOR = "first-order steps of AS-PAL", "barrier steps of the interior method"
-NOT_POLYHEDRAL = (
-    "it takes only boxes, l1 terms and simplices in `h`, and only boxes and l1 terms on "
-    "constraints and penalties"
-)
+UNKNOWN_TERM = "it takes only boxes, l1 terms, cones, `L2Ball`, `GroupL1` and, in `h`, simplices"
 
 Say: TypeAlias = Callable[[str], None]  # a function that reports the reason for each plan
 
@@ -67,14 +68,15 @@ class Plan(NamedTuple):
 
 def _dense_cost(problem: Problem) -> float:
     """The cost of a dense factorisation, or ∞ if one is impossible or too large."""
-    m, n = problem.A.shape
-    conic_rows, rotation_cost = of_terms.costs(problem.h, problem.S)
-    m, solver = m + conic_rows, cholesky(problem)
-    fits = has_dense_hessian(problem) and n <= dense.LARGEST and m * n <= scaling.DENSE_ENTRIES
-    solver = solver._replace(m=m)
+    (m, n), copies = problem.A.shape, costs.entries(problem.h)
+    solver = cholesky(problem)._replace(m=m + copies)
+    fits = (
+        has_dense_hessian(problem) and n <= dense.LARGEST and solver.m * n <= scaling.DENSE_ENTRIES
+    )
+    rotation = n * costs.ROTATION * (copies + costs.entries(problem.S))
     if problem.is_quadratic:  # the Hessian of a QP is formed only once
         solver = solver._replace(column_cost=0)
-    return float(solver.cost(xp.cast(n, float))) + n * rotation_cost if fits else math.inf
+    return float(solver.cost(xp.cast(n, float))) + rotation if fits else math.inf
 
 
 def _functions_to_differentiate(problem: Problem) -> list[GeneralObjective | Mapped]:
@@ -120,7 +122,7 @@ def _is_small(problem: Problem) -> bool:
 
 
 def _suits_interior(problem: Problem) -> bool:
-    """Whether the terms are polyhedral, and the interior method may be faster on them.
+    """Whether the interior method can take the terms, and may be faster on them.
 
     On a large simplex most variables of a QP end at exactly 0, so AS-PAL's Newton steps on the free
     variables are far cheaper than the interior method. The variables of a likelihood or an entropy
@@ -131,15 +133,32 @@ def _suits_interior(problem: Problem) -> bool:
     return suits and intervals.can_state(problem)
 
 
+def _has_hard_cones(problem: Problem, is_sparse: bool) -> bool:
+    """Whether there are conic terms on which AS-PAL is slow: on constraints, and many or curved.
+
+    AS-PAL is fast with a conic term in h, whose prox it applies exactly, and with a ball or a few
+    norms on dense constraints.
+    """
+    S = problem.S
+    has_cone = any(isinstance(term, Cone | PSDCone) for term in S.terms)
+    return has_cone or (is_sparse and costs.entries(S) > 0)
+
+
 def _wait(problem: Problem, found: Structure, on_host: bool) -> float:
     """The first-order steps that AS-PAL may take before the interior method takes over."""
-    A, (m, n), cost = problem.A, problem.A.shape, found.work / step_cost(problem)
+    A, (m, n) = problem.A, problem.A.shape
+    cost = found.work / (step_cost(problem) + costs.projections(problem.h + problem.S))
     # Many constraints with a cheap product count as sparse, even if the factorisation is dense.
     has_cheap_product = m > scaling.MAX_EXPLICIT_ROWS and A.cost() < m * n / 2
     sparse_or_nonlinear = (found.solver.is_sparse and m > 0) or has_cheap_product or not A.is_affine
     cheap = CHEAP_FACTORISATION / (SWITCH_COST_RATIO if problem.is_quadratic and on_host else 1)
     if _is_small(problem) or (sparse_or_nonlinear and cost <= cheap):
         return 0
+    if _has_hard_cones(problem, found.solver.is_sparse):
+        if cost <= CHEAP_WITH_CONES:
+            return 0
+    elif not intervals.is_polyhedral(problem):
+        return math.inf
     if problem.is_quadratic:
         return max(SWITCH_COST_RATIO * cost, BASE_WAIT / 2)
     return BASE_WAIT + 10 * SWITCH_COST_RATIO * cost
@@ -147,7 +166,7 @@ def _wait(problem: Problem, found: Structure, on_host: bool) -> float:
 
 def _interior_only(problem: Problem, x: Array | None) -> Plan:
     """The interior method's plan for a problem. Raises ValueError if the method cannot take it."""
-    found, reason = None, NOT_POLYHEDRAL
+    found, reason = None, UNKNOWN_TERM
     if intervals.can_state(problem):
         found, reason = _factorisation(problem, x, full_analysis=True)
         reason = reason if found else f"there are {reason}"
@@ -180,8 +199,11 @@ def choose(
     if found is None:
         has_pattern = isinstance(problem.f, QuadraticForm) and isinstance(problem.f.Q, Sparse)
         wait = STEPS_BEFORE_ANALYSIS / (10 if has_pattern else 1)
-        wait = math.inf if x is None or full_analysis else wait
+        may_follow = intervals.is_polyhedral(problem) or _has_hard_cones(problem, False)
+        wait = wait if may_follow and not (x is None or full_analysis) else math.inf
         return Plan(problem, None, wait, f"{ASPAL} with {reason}")
     wait = 0 if full_analysis else _wait(problem, found, x is not None)
+    if wait == math.inf:
+        return Plan(problem, None, wait, f"{ASPAL}, since a factorisation would cost too much")
     first = f"{wait:.0f} {ASPAL}, then " if wait else ""
     return Plan(found.problem, found.solver, wait, f"{first}{INTERIOR} with {reason}")
