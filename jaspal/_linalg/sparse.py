@@ -42,7 +42,7 @@ class _Simplicial:
         except (RuntimeError, ValueError, MemoryError):
             return 0, 0
         pivots = self.factors.factors()[1]
-        return (pivots < 0).sum(), (pivots > 0).sum()
+        return np.count_nonzero(pivots < 0), np.count_nonzero(pivots > 0)
 
     def solve(self, b: Host) -> Host:
         return self.factors.solve(b)
@@ -113,6 +113,12 @@ class Ldl:
         slots, pattern, (flops, entries, ordering) = analyse(keys.tobytes(), n + m, full_analysis)
         self.slots, self.diagonal_slots = slots[: -(n + m)], slots[-(n + m) :]
         self.matrix = pattern.copy()
+        # The last m columns of the upper triangle are the rows of J. They hold its squares here.
+        start = pattern.indptr[n]
+        self.squares = scipy.sparse.csc_array(
+            (np.zeros(pattern.nnz - start), pattern.indices[start:], pattern.indptr[n:] - start),
+            (n + m, m),
+        )
         self.loaded: Matrices | None = None
         self.method = _Simplicial() if ordering is None else _Supernodal(ordering)
         self.affordable = flops <= MAX_FLOPS and entries <= MAX_ENTRIES
@@ -125,16 +131,15 @@ class Ldl:
         self.matrix.data[:] = np.bincount(self.slots, entries, self.matrix.nnz)
         self.base_diagonal = self.matrix.data[self.diagonal_slots]
         self.finite = np.isfinite(entries).all()
-        self.loaded, self.squares = local, local.J.map(lambda values: values * values)
+        np.square(self.matrix.data[self.matrix.indptr[self.shape[1]] :], out=self.squares.data)
+        self.loaded = local
 
     def __call__(self, local: Matrices, C: Array) -> "Ldl":
         old = self.loaded
         if not (old and old.H is local.H and old.J is local.J and old.weight == local.weight):
             self._load(local)
-        self.C = C
-        self.diagonal = xp.like(
-            abs(self.base_diagonal[: self.shape[1]]) + self.squares.adjoint(1 / C), C
-        )
+        self.C, n = C, self.shape[1]
+        self.diagonal = xp.like(abs(self.base_diagonal[:n]) + (self.squares @ (1 / C))[:n], C)
         return self
 
     def blank(self) -> Array:
