@@ -14,7 +14,7 @@ one more row for each such cone, which follow the given variables and rows.
 
 import functools
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -29,18 +29,16 @@ from jaspal._cones.protocol import Frame
 from jaspal._cones.second_order import SecondOrder
 from jaspal._linalg import kkt
 from jaspal._linalg.rotated import Rotated
+from jaspal._linalg.tiled import Places
 from jaspal._problem.linearisation import Matrices
 from jaspal._problem.matrices import Sparse
 from jaspal._tracing.patterns import TooDense
 
-# The row and column indices of the entries of a sparse matrix.
-Places: TypeAlias = tuple[Host, Host]
-
 # A group of cones is expanded if that divides the number of its entries by more than this. A
 # smaller saving does not pay for the added variables and rows.
 MIN_SAVING = 2
-# The cost of an entry of a dense block, in the units of `Matrix.cost`, is this many times the root
-# of the cone's dimension. The root is the order of a semidefinite cone's matrices.
+# The cost of rotating an entry, in the units of `Matrix.cost`, is twice this for a `Radial` frame.
+# Otherwise it is this times the root of the dimension, which is about a semidefinite cone's order.
 ROTATION_COST = 10
 
 
@@ -105,7 +103,8 @@ class _Expansion(tree.Node):
     """The entries of an expanded group: the rows of v, the dense rows, and the columns −u.
 
     The last coordinate that is not tangential has the added row. With a height, the first
-    coordinate has the row of the height. `weights` indexes the factor of each entry in ⟨u, v⟩.
+    coordinate has the row of the height. For each entry in a row of v, `weights` has the index in
+    the flattened u of its coefficient in ⟨u, v⟩.
     """
 
     _data = ("of_v", "pairs", "weights", "of_height", "pairs_of_height")

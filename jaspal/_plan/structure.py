@@ -13,7 +13,8 @@ from jax import Array
 from jaspal._backend import tree, xp
 from jaspal._linalg import kkt, tiled
 from jaspal._linalg.sparse import Ldl
-from jaspal._linalg.sparse_frames import InFrames, Places, Rotation
+from jaspal._linalg.sparse_frames import InFrames, Rotation
+from jaspal._linalg.tiled import Places
 from jaspal._problem import blocks, intervals, scaling, sparsity
 from jaspal._problem.blocks import Stacked
 from jaspal._problem.matrices import Matrix, Sparse

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose as close
 
-from jaspal import Penalty, Quadratic, _arguments, prox
+import jaspal
+from jaspal import Constraint, Penalty, Quadratic, _arguments, prox
 from jaspal._cones.frames import Bases, Radial
 from jaspal._cones.norms import Norm
 from jaspal._cones.product import Cones, Frames, Group
@@ -197,3 +198,16 @@ def test_a_large_semidefinite_cone_is_refused():
     x = np.zeros((300, 300))
     with pytest.raises(TooDense, match="rows of the cones"):
         structure.on_host(quadratic(x, h=prox.PSDCone()), x.ravel(), True)
+
+
+@pytest.mark.parametrize("transform", [None, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_a_projection_on_a_large_ball_of_constraint_values(transform, capsys):
+    y, identity = np.random.default_rng(0).normal(size=2000), scipy.sparse.eye_array(2000).tocsr()
+
+    def project(y):
+        ball = Constraint(2 * identity, prox.L2Ball(6.0))
+        return jaspal.solve(Quadratic(identity, -y), np.zeros(2000), constraints=ball, verbose=True)
+
+    solution = (transform(project) if transform else project)(y)
+    assert solution.success and "sparse factors" in capsys.readouterr().out
+    close(solution.x, 3 * y / np.linalg.norm(y), atol=1e-7)
