@@ -42,7 +42,7 @@ class _Simplicial:
         except (RuntimeError, ValueError, MemoryError):
             return 0, 0
         pivots = self.factors.factors()[1]
-        return np.count_nonzero(pivots < 0), np.count_nonzero(pivots > 0)
+        return int(np.count_nonzero(pivots < 0)), int(np.count_nonzero(pivots > 0))
 
     def solve(self, b: Host) -> Host:
         return self.factors.solve(b)
