@@ -18,6 +18,8 @@ from jaspal._cones.frames import lengths
 from jaspal._cones.norms import Norm
 from jaspal._cones.protocol import Cone, Frame, Pair
 
+FEW_VECTORS = 4  # NumPy writes to this many vectors faster one at a time than all at once
+
 
 class Group(NamedTuple):
     """The condition that v[rows] + offset lies in `cone`, or the cost of that norm."""
@@ -76,7 +78,13 @@ class Cones(tree.Node):
         if not (xp.in_jax(v) or any(map(xp.in_jax, parts))):
             result: Host = v.copy()
             for group, part in zip(self.groups, parts, strict=True):
-                result[..., start:][..., group.rows] = part
+                if v.ndim == 1:
+                    result[start:][group.rows] = part
+                elif len(v) <= FEW_VECTORS:
+                    for vector, own in zip(result, part, strict=True):
+                        vector[start:][group.rows] = own
+                else:
+                    result[:, start:][:, group.rows] = part
             return result
         flat = (part.reshape(*v.shape[:-1], -1) for part in parts)
         order = xp.concatenate([np.arange(start, dtype=np.int32), start + self.order])

@@ -42,7 +42,7 @@ class Options(tree.Node):
     Args:
         method: "aspal" runs AS-PAL alone, and "interior" the interior method alone. "auto" chooses
             from the structure of the problem, and may run both. With "interior", `solve` raises
-            ValueError if a term is neither polyhedral nor conic, or if no factorisation is small enough.
+            ValueError if a term is neither polyhedral nor conic, or if no factorisation fits.
         scaling: rescale the variables, and normalise or whiten the rows of A.
         newton: allow the interior method, and Newton steps within AS-PAL. Their factorisations need
             memory. If false, AS-PAL takes only L-BFGS and proximal gradient steps, and uses

@@ -35,10 +35,10 @@ def correct(
     return flow.loop(lambda state: ~state[1] & (state[3] < max_attempts), attempt, start)[:3]
 
 
-def cholesky(H: Array, first_shift: Array, growth: int = 10) -> tuple[Array, Array]:
+def cholesky(H: Array, first_shift: Array) -> tuple[Array, Array]:
     """The Cholesky factor of H + shift·I, and the shift. The factor is NaN if no shift worked.
 
-    The shifts tried are 0, `first_shift`, and then each `growth` times the last.
+    The shifts tried are 0, `first_shift`, and then each ten times the last.
     """
 
     def factorise(shift: Array, _: Array) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ def cholesky(H: Array, first_shift: Array, growth: int = 10) -> tuple[Array, Arr
         return lower, ~xp.isnan(lower[-1, -1])
 
     def raised(shift: Array) -> Array:
-        return xp.where(shift == 0, first_shift, growth * shift)
+        return xp.where(shift == 0, first_shift, 10 * shift)
 
     blank = xp.broadcast_to(H[-1, -1] * np.nan, H.shape)
     lower, _, shift = correct(factorise, raised, blank, xp.like(0, H), CHOLESKY_ATTEMPTS)

@@ -273,8 +273,7 @@ class Stack(tree.Node):
         For a polyhedral set, this is the component of v normal to the active constraints. J is
         obtained in one of three ways.
 
-        If every term is a cone or separable, J is exact. The map is then exactly linear, which a
-        factorisation requires.
+        If every term is a cone or separable, J is exact, and a product needs no projection.
 
         For a costly spectral term, J comes from one matrix decomposition, since a finite difference
         would need a new decomposition for each v.

@@ -73,7 +73,7 @@ def _on_free_variables(
     """The equations for a polyhedral h, preconditioned by the `inverse`, or else by this `kind`."""
     h, diagonal = local.model.problem.h, _diagonal(local)
     weights, inverse_diagonal = (xp.where(active.free, 1 / v, 0) for v in (local.metric, diagonal))
-    preconditioner = preconditioners.build(kind, H, active.free, inverse_diagonal, None, diagonal)
+    preconditioner = preconditioners.build(kind, H, inverse_diagonal)
     approximate = matrix_free.on_free_variables(H, h, inverse_diagonal, preconditioner).precondition
 
     def precondition(r: Array) -> Array:
@@ -105,7 +105,7 @@ def _through_prox(
             return v - tangent(v) + of_others(v)
 
     kind = preconditioners.choose(local.model.problem)
-    preconditioner = preconditioners.build(kind, H, active.free, 1 / diagonal, normal, diagonal)
+    preconditioner = preconditioners.build(kind, H, 1 / diagonal)
     basic = matrix_free.through_prox(H, normal, diagonal, _diagonal(local), preconditioner)
     # A random direction may point out of a cone, but then its opposite does not.
     return basic._replace(

@@ -63,7 +63,7 @@ def without_matrix(
     if kind in (Kind.NYSTROM, Kind.DIAGONAL):
         sizes, probes = matrix_free.diagonal(H, free, x)
     weights = xp.where(free, 1 / sizes, 0)
-    preconditioner = preconditioners.build(kind, H, free, weights, normal, L)
+    preconditioner = preconditioners.build(kind, H, weights)
     if normal is None:
         equations = matrix_free.on_free_variables(H, h, weights, preconditioner)
     else:

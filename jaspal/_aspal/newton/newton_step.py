@@ -89,7 +89,7 @@ class Plan:
     @property
     def first_wait(self) -> Array:
         """The number of first-order steps before the first Newton step."""
-        if self.preconditioner in (Kind.CONIC, Kind.EIGENBASIS):  # a step takes few products
+        if self.preconditioner is Kind.EIGENBASIS:  # a step takes few products
             return 2 * self.least_cost
         return NEWTON_COST_RATIO * self.least_cost if self.is_strong else xp.count(LONG_RUN)
 
