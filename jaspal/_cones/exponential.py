@@ -100,6 +100,7 @@ class Exponential(Nonsymmetric):
         nearest = xp.rows(point[0], zero, xp.maximum(point[2], 0))
         normal, flat = point - nearest, is_flat[None]
         axes = np.eye(3, dtype=point.dtype)[:, :, None]
+        assert isinstance(curved.frame, Bases)
         return Split(
             xp.where(flat, nearest, curved.nearest),
             xp.where(flat, normal, curved.normal),

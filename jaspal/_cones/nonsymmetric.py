@@ -160,6 +160,8 @@ class DahlAndersen(Scaling):
         return r / (SHORT_FRACTION + (1 - SHORT_FRACTION) / xp.maximum(r, 1))
 
 
+# The cones, their points and steps, the next logit, the width of the bracket around it, and
+# the least inverse length that is known to fit.
 _Search = tuple[Nonsymmetric, Array, Array, Array, Array, Array]
 
 
@@ -188,7 +190,7 @@ def _inverse_length(cone: Nonsymmetric, points: Array, steps: Array) -> Array:
             xp.where(fits, xp.minimum(trial, found), found),
         )
 
-    # The first trial is the length LONGEST itself.
+    # A bracket twice as wide as the limits marks the first trial, which is LONGEST itself.
     logit, width, inf = (
         xp.like(v, points) for v in (HIGH_LOGIT, 2 * (HIGH_LOGIT - LOW_LOGIT), np.inf)
     )
