@@ -80,7 +80,8 @@ def _found(term: Term, layout: Layout) -> _Found:
         storage = Storage(len(places), is_packed=False)
         return _Found(Semidefinite(storage), places.reshape(-1, 1), offset.reshape(-1, 1))
     if isinstance(term, Shifted):
-        term, offset, places = term.cone, term.offset, places.reshape(term.offset.shape)
+        offset, places = term.offset, places.reshape(term.offset.shape)
+        term = term.cone
     cone: Cone = SecondOrder()
     if isinstance(term, Triangles):
         cone = Semidefinite(Storage(math.isqrt(2 * places.shape[-1]), is_packed=True))

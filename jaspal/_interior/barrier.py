@@ -97,7 +97,7 @@ def with_raised_multipliers(
 
 
 def scalings_at(terms: Intervals, at: Iterate) -> Scalings | None:
-    return terms.cones and Scalings.at(terms.cones, at.pairs)
+    return None if terms.cones is None else Scalings.at(terms.cones, at.pairs)
 
 
 def inverse_sigma(

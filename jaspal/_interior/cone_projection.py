@@ -18,6 +18,7 @@ from jaspal._backend import flow, xp
 from jaspal._cones.product import Cones, Frames, Group
 from jaspal._cones.protocol import Frame
 from jaspal._core.tolerances import ROUNDING
+from jaspal._interior.metric import Metric
 
 
 class Projected(NamedTuple):
@@ -43,7 +44,7 @@ def _first_rho(group: Group, v: Array, y: Array, x: Array) -> Array:
     return xp.where(largest > 0, largest / length, eps**-3)
 
 
-def project(group: Group, v: Array, y: Array, rho: Array, is_first: Array, x: Array) -> Projected:
+def _project(group: Group, v: Array, y: Array, rho: Array, is_first: Array, x: Array) -> Projected:
     """Decompose the group's values v and multipliers y, with a ρ for each cone."""
     s = v + group.offset
     rho = flow.cheap_cond(
@@ -95,3 +96,32 @@ class Decomposition(NamedTuple):
     def to_drop(self, dy: Array) -> Array:
         """The active directions that this step of the multipliers, in the frames, may free."""
         return abs(dy) > self.cones.put(xp.full_like(dy, np.inf), [p.margin for p in self.each])
+
+
+class Projector:
+    """Decomposes each group of cones once, though the variables are needed before the rest."""
+
+    def __init__(self, cones: Cones, x: Array, y: Array, last: Metric, is_first: Array) -> None:
+        """`last` is the metric of the last iterate, whose sizes of v and y give ρ."""
+        rho = last.unit_curvature * (last.dual_scale / last.objective_scale)
+        self.cones, self.x, self.is_first = cones, x, is_first
+        self.y, self.rho = cones.parts(y), cones.per_cone(rho)
+        self.known: dict[int, Projected] = {}
+
+    def _of_group(self, k: int, v: Array) -> Projected:
+        if k not in self.known:
+            group = self.cones.groups[k]
+            self.known[k] = _project(group, v, self.y[k], self.rho[k], self.is_first, self.x)
+        return self.known[k]
+
+    def variables(self) -> Array:
+        """x, with the variables in cones at their projections."""
+        parts = [
+            None if places is None else self._of_group(k, xp.take(self.x, places, 0)).nearest
+            for k, places in enumerate(group.variables for group in self.cones.groups)
+        ]
+        return self.cones.with_copies(self.x, parts)
+
+    def decomposition(self, v: Array) -> Decomposition:
+        parts = enumerate(self.cones.parts(v))
+        return Decomposition(self.cones, [self._of_group(*part) for part in parts])

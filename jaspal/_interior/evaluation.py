@@ -8,9 +8,9 @@ from jax import Array
 from jaspal._backend import flow, xp
 from jaspal._cones.product import Frames
 from jaspal._core import faults, tolerances
-from jaspal._interior import active_set, barrier, cone_projection, metric, optimality, parts
+from jaspal._interior import active_set, barrier, metric, optimality, parts
 from jaspal._interior.cone_barrier import Scalings
-from jaspal._interior.cone_projection import Decomposition, Projected
+from jaspal._interior.cone_projection import Decomposition, Projector
 from jaspal._interior.metric import Metric
 from jaspal._interior.newton_system import MAX_RADIUS, Controls, Equations, System
 from jaspal._interior.optimality import Residuals
@@ -51,9 +51,8 @@ class Evaluation:
         )
         on_barrier = state.interior.inner[: self.n], state.interior.y
         self.x, self.y = flow.choose(self.on_active_set, state.active_iterate[:2], on_barrier)
-        self._projected: dict[int, Projected] = {}  # by the index of the group of cones
         if self.terms.copied is not None and not flow.is_known_true(~self.on_active_set):
-            self.x = xp.where(self.on_active_set, self._on_cones(), self.x)
+            self.x = xp.where(self.on_active_set, self._projector.variables(), self.x)
 
         self.values = linearisation.values(problem, self.terms, self.x)
         self.v, self.gradient = self.values.v, xp.where(self.optimising, self.values.gradient, 0)
@@ -72,39 +71,19 @@ class Evaluation:
         # The user's absolute tolerances do not apply to a restoration.
         self.tol = flow.choose(self.optimising, task.tol, tolerances.relative_only(task.tol))
 
-    def _project(self, k: int, v: Array) -> Projected:
-        """The decomposition of the k-th group of cones, whose entries of v are given."""
+    @functools.cached_property
+    def _projector(self) -> Projector:
         assert self.terms.cones is not None
-        if k not in self._projected:
-            cones, last = self.terms.cones, self.state.metric
-            y, rho = cones.parts(self.y)[k], cones.per_cone(last.unit_curvature)[k]
-            rho = rho * (last.dual_scale / last.objective_scale)
-            self._projected[k] = cone_projection.project(
-                cones.groups[k], v, y, rho, self.at_phase_start, self.x
-            )
-        return self._projected[k]
-
-    def _on_cones(self) -> Array:
-        """x, with the variables in cones at their projections."""
-        assert self.terms.cones is not None
-        parts = [
-            None
-            if g.variables is None
-            else self._project(k, xp.take(self.x, g.variables, 0)).nearest
-            for k, g in enumerate(self.terms.cones.groups)
-        ]
-        return self.terms.cones.with_copies(self.x, parts)
+        return Projector(self.terms.cones, self.x, self.y, self.state.metric, self.at_phase_start)
 
     @functools.cached_property
     def decomposition(self) -> Decomposition:
-        assert self.terms.cones is not None
-        v = self.v
-        if not flow.is_known_true(self.optimising):  # the penalty accounts for a part of v
-            v = v - xp.where(
-                self.optimising, 0, self._inverse_penalty(self.state.metric.sizes) * self.y
-            )
-        parts = self.terms.cones.parts(v)
-        return Decomposition(self.terms.cones, [self._project(*part) for part in enumerate(parts)])
+        """The projection of the iterate on the cones, which the problem must have."""
+        if flow.is_known_true(self.optimising):
+            return self._projector.decomposition(self.v)
+        # In a restoration, the penalty accounts for a part of v.
+        penalised = self._inverse_penalty(self.state.metric.sizes) * self.y
+        return self._projector.decomposition(self.v - xp.where(self.optimising, 0, penalised))
 
     @functools.cached_property
     def pinned(self) -> Intervals:

@@ -12,7 +12,9 @@ from jaspal._linalg.kkt import Solver
 
 def _solve(request: Request, solver: Solver) -> Solution:
     task, start = state.begin(request, solver, False)
-    step, width = functools.partial(iteration.iterate, task), batches.width_for(len(task.x0))
+    # With cones an iteration also works on the whole Jacobian, which it takes to their frames.
+    size = len(task.x0 if task.terms.cones is None else task.terms.lower)
+    step, width = functools.partial(iteration.iterate, task), batches.width_for(size)
     end = batches.loop(lambda now: now.cause == RUNNING, step, start, width)
     return phases.result(task, end, end.best)
 

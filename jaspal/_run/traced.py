@@ -15,9 +15,10 @@ from jaspal._core.solution import Solution
 from jaspal._interior import traced as interior
 from jaspal._linalg.kkt import Solver
 from jaspal._plan.plans import Plan
+from jaspal._problem import intervals
 from jaspal._problem.problem import Problem
 from jaspal._run import starts
-from jaspal._small_qp import batch
+from jaspal._small_qp import batch, conic
 from jaspal._working_set import traced as working
 from jaspal._working_set.choice import Working
 
@@ -64,7 +65,10 @@ def _run(
         assert solver is not None
         return interior.solve(request._replace(problem=sparse or request.problem), solver)
 
-    if not waits and sparse is None and batch.applies(request):
+    is_small_qp = not waits and batch.applies(request)
+    if is_small_qp and not intervals.is_polyhedral(request.problem):
+        return interior_method(conic.warmed(request))
+    if is_small_qp and sparse is None:
         known = batch.attempt(request)
         # Where a batch iterates together, the solved problems also enter the interior method. They
         # get no iterations, so that they do not prolong it.

@@ -10,6 +10,7 @@ The iterate is ζ (`zeta`). It gives the primal point y = prox(ζ) and the multi
 ρ (`rho`) is the penalty parameter of the splitting.
 """
 
+import copy
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -36,9 +37,9 @@ ROUNDOFF_FACTOR = 30  # a relative size below this multiple of ε counts as roun
 
 
 def applies(problem: Problem) -> bool:
+    """Whether the problem is a small QP, with or without cones."""
     m, n = problem.A.shape
-    is_qp = problem.is_quadratic and intervals.is_polyhedral(problem)
-    return is_qp and n <= MAX_VARIABLES and m <= MAX_CONSTRAINTS
+    return problem.is_quadratic and n <= MAX_VARIABLES and m <= MAX_CONSTRAINTS
 
 
 class Shared(NamedTuple):
@@ -64,6 +65,8 @@ def precompute(problem: Problem) -> Shared:
     curvature, C = jnp.trace(Q) / n, A if problem.h.is_zero else jnp.concatenate([eye, A])
     # The shift covers the rounding error of Cholesky, and its tiny constant a diagonal entry of 0.
     convex = xp.isfinite(xp.cholesky(Q + 10 * n * xp.eps(Q) * jnp.diag(Q.diagonal()) + 1e-30 * eye))
+    if not intervals.is_polyhedral(problem):  # with cones a linear objective is usual
+        curvature = xp.positive_or_one(curvature)
     lower = xp.cholesky(Q + curvature * (PENALTY * xp.matmul(C.T, C) + xp.eps(Q) ** 0.5 * eye))
     return Shared(chosen, Q, A, curvature, convex.all(), xp.solve_cholesky(lower, eye), C)
 
@@ -86,45 +89,75 @@ class _Iterate(NamedTuple):
     newton_steps: Array
 
 
-def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol: Array) -> Result:
-    """Solve the QP. If `warm`, the Newton steps start from x and p, with no splitting steps."""
-    (f, h, _, S, *_), (units, Q, A, curvature, convex, inverse, C) = problem, shared
-    rho, w, n = PENALTY * curvature, jnp.sqrt(units.weights), len(x)
-    step, c = units.to_user(units.to_user(1 / rho)), polish.relative_penalty(x) * curvature
-    origin = problem.A(jnp.zeros(n, x.dtype)) if isinstance(problem.A, Stacked) else 0
+class Splitting:
+    """The Douglas–Rachford iteration in the scaled variables."""
 
-    def gradient(z: Array) -> Array:
-        return units.to_user(f.value_and_gradient(units.to_user(z))[1])
+    def __init__(self, problem: Problem, shared: Shared) -> None:
+        self.problem, self.shared, self.units = problem, shared, shared.scaling
+        self.rho, self.w = PENALTY * shared.curvature, jnp.sqrt(self.units.weights)
+        zero = jnp.zeros(problem.variables.size, shared.Q.dtype)
+        self.origin = problem.A(zero) if isinstance(problem.A, Stacked) else 0
+        self.inverse, C_inverse = shared.inverse, xp.matmul(shared.C, shared.inverse)
+        self.W, self.q = self.rho * xp.matmul(C_inverse, shared.C.T), self.gradient(zero)
+        self.offset = -xp.matmul(C_inverse, self.q)
 
-    def prox_x(zeta: Array) -> Array:
-        return units.from_user(h.prox(units.to_user(zeta), step)[0])
+    def with_rho_over(self, divisor: Array) -> "Splitting":
+        """The iteration with ρ/divisor. The divisor may differ from 1 only if Q is 0."""
+        new = copy.copy(self)
+        new.rho, new.offset = self.rho / divisor, self.offset * divisor
+        new.inverse = self.inverse * divisor
+        return new
 
-    def set_point(zeta: Array) -> Array:
+    @property
+    def step_size(self) -> Array:
+        """The step of the prox of h, in the user's units."""
+        return self.units.to_user(self.units.to_user(1 / self.rho))
+
+    def gradient(self, z: Array) -> Array:
+        return self.units.to_user(self.problem.f.value_and_gradient(self.units.to_user(z))[1])
+
+    def prox_x(self, zeta: Array) -> Array:
+        units = self.units
+        return units.from_user(self.problem.h.prox(units.to_user(zeta), self.step_size)[0])
+
+    def set_point(self, zeta: Array) -> Array:
         """The prox of S at the constraint part of ζ, in the user's units."""
-        return S.prox(zeta / w + origin, 1 / (rho * units.weights))[0]
+        step = 1 / (self.rho * self.units.weights)
+        return self.problem.S.prox(zeta / self.w + self.origin, step)[0]
 
-    def prox_rows(zeta: Array) -> Array:
-        return w * (set_point(zeta) - origin)
+    def prox_rows(self, zeta: Array) -> Array:
+        return self.w * (self.set_point(zeta) - self.origin)
 
-    def prox(zeta: Array) -> Array:
-        if h.is_zero:
-            return prox_rows(zeta)
-        return jnp.concatenate([prox_x(zeta[:n]), prox_rows(zeta[n:])])
+    def prox(self, zeta: Array) -> Array:
+        if self.problem.h.is_zero:
+            return self.prox_rows(zeta)
+        n = len(self.q)
+        return jnp.concatenate([self.prox_x(zeta[:n]), self.prox_rows(zeta[n:])])
 
-    z, q = units.from_user(x), gradient(jnp.zeros(n, x.dtype))
-    C_inverse = xp.matmul(C, inverse)
-    W, offset = rho * xp.matmul(C_inverse, C.T), -xp.matmul(C_inverse, q)
+    def step(self, zeta: Array, y: Array) -> Array:
+        """The next ζ, given y = prox(ζ)."""
+        return zeta + RELAXATION * (xp.matmul(2 * y - zeta, self.W) + self.offset - y)
 
-    def splitting_step(_: Array, zeta: Array) -> Array:
-        y = prox(zeta)
-        return zeta + RELAXATION * (xp.matmul(2 * y - zeta, W) + offset - y)
+    def variables(self, zeta: Array, y: Array) -> Array:
+        """The scaled x at which the step from ζ, with y = prox(ζ), minimises f."""
+        return xp.matmul(self.rho * xp.matmul(2 * y - zeta, self.shared.C) - self.q, self.inverse)
 
-    zeta = lax.cond(
-        warm, lambda: offset, lambda: lax.fori_loop(0, SPLITTING_STEPS, splitting_step, offset)
-    )
-    cold = zeta[:n]
-    if h.is_zero:
-        cold = xp.matmul(rho * xp.matmul(2 * prox(zeta) - zeta, C) - q, inverse)
+
+def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol: Array) -> Result:
+    """Solve a QP without cones. If `warm`, the Newton steps start from x and p at once."""
+    (_, h, _, S, *_), (units, Q, A, curvature, convex, *_) = problem, shared
+    split, n, z = Splitting(problem, shared), len(x), units.from_user(x)
+    rho, w, c = split.rho, split.w, polish.relative_penalty(x) * curvature
+    gradient, prox_x, prox_rows = split.gradient, split.prox_x, split.prox_rows
+
+    def estimate() -> Array:
+        def step(_: Array, zeta: Array) -> Array:
+            return split.step(zeta, split.prox(zeta))
+
+        return lax.fori_loop(0, SPLITTING_STEPS, step, split.offset)
+
+    zeta = lax.cond(warm, lambda: split.offset, estimate)
+    cold = split.variables(zeta, split.prox(zeta)) if h.is_zero else zeta[:n]
 
     def forward(z: Array, p: Array) -> tuple[Array, Array]:
         """The two parts of the ζ that corresponds to the scaled point z and multipliers p."""
@@ -132,7 +165,7 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
 
     def newton(now: _Iterate) -> _Iterate:
         z, y = prox_x(now.zeta_x), prox_rows(now.zeta_rows)
-        active = ~S.free(set_point(now.zeta_rows))
+        active = ~S.free(split.set_point(now.zeta_rows))
         s, p = rho * (now.zeta_x - z), rho * (now.zeta_rows - y)
         weights = jnp.where(active, c, 0)
         factor = polish.factor(Q, A, weights, h, h.free(units.to_user(z)), curvature)
@@ -162,7 +195,7 @@ def solve(problem: Problem, shared: Shared, x: Array, p: Array, warm: Array, tol
         start,
         batches.width_for(n),
     )
-    x, v = h.prox(units.to_user(end.zeta_x), step)[0], set_point(end.zeta_rows)
-    p = rho * w * (end.zeta_rows - w * (v - origin))
+    x, v = h.prox(units.to_user(end.zeta_x), split.step_size)[0], split.set_point(end.zeta_rows)
+    p = rho * w * (end.zeta_rows - w * (v - split.origin))
     splitting_steps = jnp.where(warm, xp.ZERO, SPLITTING_STEPS)
     return Result(x, S.subgradient(v, p, p), v, end.converged, splitting_steps, end.newton_steps)
