@@ -138,3 +138,8 @@ def cones(h: Stack, S: Stack, lower: Array, upper: Array) -> tuple[Cones | None,
             )
     groups = [group for group, _ in found]
     return Cones(groups, size + h.count_of_sums) if groups else None, lower, upper
+
+
+def given(h: Stack, S: Stack) -> list[Cone]:
+    """The cone of each group of `cones`, with its weights or radii even if they are 0 or ∞."""
+    return [part.cone for stack in (S, h) for part in _merged(stack)]

@@ -1,9 +1,9 @@
 """Differentiate a solution through its optimality conditions, never through the iterations.
 
 Below, θ is every number in the problem, and `pair` is the solution (x, p), with p the multipliers.
-`solver` is the KKT solver for the conditions on the active set (`polyhedral`), or None if the
-fixed-point conditions (`fixed_point`) are used. The rules are forward-mode: JAX transposes them for
-reverse mode, and differentiates them again for higher orders.
+`solver` is the KKT solver for the conditions on the active set (`polyhedral` and `conic`), or None
+if the fixed-point conditions (`fixed_point`) are used. The rules are forward-mode: JAX transposes
+them for reverse mode, and differentiates them again for higher orders.
 """
 
 import dataclasses
@@ -16,8 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaspal._backend import undefined, xp
+from jaspal._cones import of_terms
 from jaspal._core.solution import Solution
 from jaspal._derivatives import (
+    conic,
     failures,
     fixed_point,
     polyhedral,
@@ -31,12 +33,14 @@ from jaspal._linalg import kkt
 from jaspal._linalg.kkt import Solver
 from jaspal._problem import intervals
 from jaspal._problem.problem import Problem
+from jaspal._problem.scaling import DENSE_ENTRIES
 
 # Takes a function of the problem, and gives its directional derivative in θ.
 InTheta: TypeAlias = Callable[[Callable[[Problem], Array]], Array]
 
 # The fixed-point system is solved by LU up to this number of unknowns, and by MINRES above it.
 MAX_DENSE_UNKNOWNS = 400
+MAX_DENSE_VARIABLES = 1000  # the limit for dense factors of the conditions on the active set
 
 
 def _in_theta(
@@ -66,18 +70,25 @@ def _point_jvp(
     return pair, change(problem, pair, solved, partial(_in_theta, primals[0], input_tangents[0]))
 
 
+def _conditions(
+    solver: Solver, problem: Problem, pair: Pair
+) -> polyhedral.Conditions | conic.Conditions:
+    kind = polyhedral.Conditions if intervals.of(problem).cones is None else conic.Conditions
+    return kind(solver, problem, *pair)
+
+
 def _tangent_on_active_set(
     solver: Solver, problem: Problem, pair: Pair, solved: Array, in_theta: InTheta
 ) -> Pair:
     """The tangent (dx, dp), from the optimality conditions on the active set."""
-    (active_set, y), (m, n) = polyhedral.active_set_at(problem, *pair), problem.A.shape
-    z = jnp.concatenate([*pair, y[n + m :]])
-    inverse = polyhedral.inverse_on_active_set(solver, problem, active_set, pair[0], y, solved)
-    jacobian = jax.linearize(partial(polyhedral.residual, problem, active_set), z)[1]
-    rhs = in_theta(lambda theta: polyhedral.residual(theta, active_set, z))
+    conditions, (m, n) = _conditions(solver, problem, pair), problem.A.shape
+    z, inverse = conditions.z, conditions.inverse(solved)
+    jacobian = jax.linearize(partial(conditions.residual, problem), z)[1]
+    rhs = in_theta(lambda theta: conditions.residual(theta, z))
     dz = lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), symmetric=True)
-    direct = in_theta(lambda theta: jnp.concatenate(polyhedral.point(theta, active_set, z)))
-    change = direct - dz  # `direct` is the change at fixed z, as when an active bound moves.
+    direct = in_theta(lambda theta: jnp.concatenate(conditions.point(theta, z)))
+    # `direct` is the change at fixed z, as when an active bound moves.
+    change = direct - dz[: len(direct)]
     return change[:n], change[n : n + m]
 
 
@@ -145,8 +156,7 @@ def _value_jvp(
     (x, p), problem = _point(*primals[:4]), primals[0].prepared()
     lagrangian: Callable[[Problem], Array]
     if primals[3] is not None:
-        active_set, y = polyhedral.active_set_at(problem, x, p)
-        lagrangian = partial(polyhedral.lagrangian, active_set=active_set, x=x, y=y)
+        lagrangian = _conditions(primals[3], problem, (x, p)).lagrangian
     else:
         at = fixed_point.step(problem, fixed_point.scales(problem, x, p), x, p)
         lagrangian = partial(fixed_point.lagrangian, at=at, x=x, p=p)
@@ -173,6 +183,18 @@ def _results(solved: _Solved) -> tuple[Pair, Array]:
     return _smoothed(problem, pair, success, solver or kkt.Dense(), kappa), value
 
 
+def _solver(problem: Problem, planned: Solver | None, is_smoothed: bool) -> Solver | None:
+    """The solver for the conditions on the active set, or None if the fixed-point form is used."""
+    # Only the fixed-point form allows for a phase that leaves a complex problem unchanged.
+    may_have_phase = problem.view is not None and not intervals.is_polyhedral(problem)
+    if not intervals.can_state(problem) or (may_have_phase and not is_smoothed):
+        return None
+    if planned and planned.is_sparse:
+        return planned
+    (m, n), copies = problem.A.shape, of_terms.costs(problem.h, problem.S)[0]
+    return kkt.Dense() if n <= MAX_DENSE_VARIABLES and (m + copies) * n <= DENSE_ENTRIES else None
+
+
 @jax.jit
 def attach(
     problem: Problem, solution: Solution, solver: Solver | None = None, kappa: Array | None = None
@@ -182,8 +204,7 @@ def attach(
     `solver` is the KKT solver of the problem's plan, if the plan has one. If `kappa` is given, the
     derivatives of `x` and of the multipliers are smoothed, as `smoothed` describes.
     """
-    if not (solver and solver.is_sparse and intervals.is_polyhedral(problem)):
-        solver = kkt.Dense() if polyhedral.applies(problem) else None
+    solver = _solver(problem, solver, kappa is not None)
     pair = problem.variables.flatten(solution.x), problem.rows.flatten(solution._all_multipliers)
     solved = _Solved(problem, pair, solution.value, solution.success, solver, kappa)
     (x, p), value = failures.following(_results, solution.success, solved, (pair, solution.value))

@@ -1,4 +1,4 @@
-"""Solve the saddle-point (KKT) system of the derivative rules in `polyhedral` and `smoothed`.
+"""Solve the saddle-point (KKT) system of the derivative rules that use the structure of the terms.
 
     [H + diag(D)    Jᵀ    ] [dx]
     [     J      −diag(C) ] [dy] = b
@@ -11,14 +11,18 @@ well scaled, so the system is equilibrated first. The scales come from the entri
 alone, so neither the cost of a variable on its bound nor an inactive constraint affects them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaspal._backend import flow, xp
+from jaspal._backend.xla import batches, fusion
+from jaspal._cones.product import Frames
 from jaspal._derivatives import verified
-from jaspal._linalg import kkt
+from jaspal._linalg import kkt, rotated
+from jaspal._linalg.sparse_frames import InFrames
 from jaspal._problem.linearisation import Matrices
 from jaspal._problem.matrices import Dense, Matrix, Sparse
 
@@ -142,3 +146,24 @@ def solve(solver: kkt.Solver, system: Saddle, x: Array, y: Array, b: Array) -> A
         return scales, _factorised(solver, system, scales)
 
     return verified.solve(scaled, len(starts), jnp.where(system.unknown, b, 0), REFINEMENTS)
+
+
+def solve_in_frames(
+    solver: kkt.Solver, system: Saddle, frames: Frames, x: Array, y: Array, b: Array
+) -> Array:
+    """`solve` for a system whose C and mask, and nothing else, are in the frames' coordinates."""
+    local, b, y = rotated.matrices(system.local, frames), frames.inward(b), frames.inward(y)
+    if not isinstance(solver, InFrames):
+        J = Dense(local.J.values)
+        system = system._replace(local=local._replace(J=J, abs_J=J.magnitudes()))
+        return frames.outward(solve(solver, system, x, y, b))
+    large, (_, D, C, unknown) = solver.explicit(local), system
+    system = Saddle(large.matrices, large.variables(D), large.rows(C), large.mask(unknown))
+    b = large.right_side(jnp.where(unknown, b, 0))
+    d = solve(solver.inner, system, large.variables(x), large.rows(y), b)
+    return frames.outward(large.solution(d))
+
+
+def for_batches(solve: Callable[[Array], Array], n: int) -> Callable[[Array], Array]:
+    """A solve in n variables, with its small operations fused and a batch taken in groups."""
+    return lambda b: batches.grouped(lambda b: fusion.fused(solve, b), b, batches.width_for(n))

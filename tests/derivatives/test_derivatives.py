@@ -9,7 +9,7 @@ import pytest
 
 import jaspal
 from jaspal import _arguments, prox
-from jaspal._derivatives import implicit, polyhedral
+from jaspal._derivatives import implicit
 from tests.qp import planted, tiny
 from tests.terms import TERMS
 
@@ -144,7 +144,7 @@ def test_a_singular_system_gives_nan_but_value_needs_none(solved):
 @pytest.mark.parametrize("factorised", [True, False])
 @pytest.mark.slow
 def test_a_large_solve_in_both_modes(solved, monkeypatch, factorised):
-    monkeypatch.setattr(polyhedral, "VARIABLES", 1000 * factorised)
+    monkeypatch.setattr(implicit, "MAX_DENSE_VARIABLES", 1000 * factorised)
     implicit.attach.clear_cache()
     qp, x, p = planted(0, n=implicit.MAX_DENSE_UNKNOWNS, m=10)
     free, binding = (qp.lower < x) & (x < qp.upper), p != 0
