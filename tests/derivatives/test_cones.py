@@ -1,0 +1,147 @@
+"""Exact derivatives of problems with cones, judged by differences of solves and by closed forms."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose as close
+
+import jaspal
+from jaspal import Constraint, Options, Penalty, Quadratic, prox
+from jaspal.prox._cones import Shifted
+from jaspal.prox._spectral import Triangles
+
+slow = pytest.mark.slow
+
+
+class Data:
+    """Random arrays that move along random directions with the scalar t."""
+
+    def __init__(self, t, seed=0):
+        self.t, self.rng = t, np.random.default_rng(seed)
+
+    def normal(self, *shape):
+        return self.rng.normal(size=shape) + self.t * self.rng.normal(size=shape)
+
+    def near(self, values):
+        """The values at t = 0. An infinite one stays infinite."""
+        return np.asarray(values, float) + self.t * self.rng.uniform(0.5, 1, np.shape(values))
+
+    def quadratic(self, n):
+        root = self.normal(n, n) / n**0.5
+        return Quadratic(root @ root.T + np.eye(n) / 2, 2 * self.normal(n))
+
+    def distance(self, *shape):
+        target, weights = 2 * self.normal(*shape), self.near(self.rng.uniform(1, 3, shape))
+        return lambda x: jnp.sum(weights * (x - target) ** 2) / 2
+
+
+def rows_in(d, cone, centre, count, n):
+    """Random affine rows in `count` cones, which x = 0 satisfies strictly."""
+    return Constraint(
+        d.normal(count * len(centre), n), Shifted(cone, d.near(np.tile(centre, (count, 1))))
+    )
+
+
+def second_order_rows(d):
+    cones = [rows_in(d, prox.SecondOrderCone(), np.eye(k)[0], 3, 8) for k in (3, 4)]
+    return d.quadratic(8), np.zeros(8), {"h": prox.Box(d.near(-0.3), None), "constraints": cones}
+
+
+def exponential_rows(d):
+    cones = rows_in(d, prox.ExponentialCone(), [-1, 1, 1], 4, 7)
+    return d.quadratic(7), np.zeros(7), {"h": prox.L1(d.near(0.5)), "constraints": cones}
+
+
+def power_rows(d):
+    cones = rows_in(d, prox.PowerCone(d.near([0.2, 0.5, 0.7, 0.4])), [1, 1, 0], 4, 7)
+    return d.quadratic(7), np.zeros(7), {"constraints": cones}
+
+
+def semidefinite_rows(d):
+    cones = rows_in(d, Triangles(), [1, 0, 1, 0, 0, 1], 2, 8)
+    return d.quadratic(8), np.zeros(8), {"constraints": cones}
+
+
+def matrix_inequality(d):
+    """The skew part of the matrix is zero for every x, and so gives redundant equalities."""
+    parts = d.normal(4, 4, 6)
+    held = Constraint(lambda x: np.eye(4) + (parts + parts.swapaxes(0, 1)) @ x, prox.PSDCone())
+    return d.quadratic(6), np.zeros(6), {"constraints": held}
+
+
+def variables_in(term, shape, d):
+    rows = d.normal(2, *shape)
+    stated = {"h": term(d), "A": lambda x: jnp.tensordot(rows, x, 2), "b": d.near([0.3, 0.1])}
+    return d.distance(*shape), np.zeros(shape), stated
+
+
+def portfolio(d):
+    returns, held, factors = d.normal(8), d.near(np.full(8, 1 / 8)), d.normal(8, 8)
+    risk = Constraint(factors, prox.L2Ball(d.near(1.2), d.normal(8) / 10))
+    turnover = Penalty(lambda x: x - held, prox.L1(d.near(0.2)))
+    stated = {"h": prox.Simplex(), "constraints": risk, "penalties": turnover}
+    return lambda x: returns @ x, np.full(8, 1 / 8), stated
+
+
+def norms_of_nonlinear_rows(d):
+    A, weights = d.normal(5, 2, 9), d.near([0.3, 0.5, 8, np.inf, 0])
+    penalty = Penalty(lambda x: A @ (x + jnp.sin(x) / 10) + 0.1, prox.GroupL1(weights))
+    return d.quadratic(9), np.zeros(9), {"penalties": penalty}
+
+
+def balls_of_every_radius(d):
+    balls = [prox.L2Ball(d.near(radius), d.normal(2) / 5) for radius in (0, 0.3, 50, np.inf)]
+    parts = [d.distance(2) for _ in balls]
+    held = Constraint(lambda x: x[2] + x[3] + x[0], prox.L2Ball(d.near(0.0), d.normal(2)))
+
+    def f(x):
+        return sum(part(v) for part, v in zip(parts, x, strict=True)) + x[0] @ x[1] / 3
+
+    return f, [np.zeros(2)] * 4, {"h": balls, "constraints": held}
+
+
+TERMS = {
+    "second-order variables": (lambda d: prox.SecondOrderCone(), (8, 3)),
+    "exponential variables": (lambda d: prox.ExponentialCone(), (10, 3)),
+    "power variables": (lambda d: prox.PowerCone(d.near(0.3)), (8, 3)),
+    "semidefinite variables": (lambda d: prox.PSDCone(), (4, 4)),
+    "group lasso": (lambda d: prox.GroupL1(d.near([0, 1, 2, 30, np.inf, 5])), (6, 3)),
+}
+PROBLEMS = {
+    function.__name__.replace("_", " "): function
+    for function in (
+        second_order_rows,
+        exponential_rows,
+        power_rows,
+        semidefinite_rows,
+        matrix_inequality,
+        portfolio,
+        norms_of_nonlinear_rows,
+        balls_of_every_radius,
+    )
+} | {name: functools.partial(variables_in, *term) for name, term in TERMS.items()}
+
+
+def results(name, t, seed=0, **settings):
+    """x, the multipliers and the value, as one vector."""
+    f, start, stated = PROBLEMS[name](Data(t, seed))
+    found = jaspal.solve(f, start, **stated, **settings)
+    multipliers = found.multipliers, found.constraint_multipliers, found.penalty_multipliers
+    return jnp.concatenate([jnp.ravel(v) for v in jax.tree.leaves((found.x, multipliers, found.value))])
+
+
+def differences(function, step):
+    """Two derivatives at 0 from the right, since a weight or a radius may be 0 there."""
+    values = np.stack([function(k * step) for k in range(5)])
+    return np.array([[-25, 48, -36, 16, -3], [35 / step, -104 / step, 114 / step, -56 / step, 11 / step]]) @ values / (12 * step)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "portfolio" else slow) for name in PROBLEMS]
+)
+def test_every_datum(name):
+    wanted = differences(functools.partial(results, name, tol=1e-12), 1e-4)[0]
+    close(jax.jacfwd(functools.partial(results, name))(0.0), wanted, atol=1e-5 * abs(wanted).max())
