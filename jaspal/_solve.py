@@ -119,7 +119,8 @@ def solve(
             at the returned point.
         smoothing: a number κ ≥ 0 that smooths the derivatives. With κ > 0, `x` is still exact,
             but its derivative is that of the nearby point where the slack of each inequality
-            times its multiplier is κ. Only boxes, simplices and l1 terms can be smoothed.
+            times its multiplier is κ, and each cone has κ times its barrier. Boxes, simplices, l1
+            terms, cones, `L2Ball` and `GroupL1` can be smoothed.
 
     Returns:
         A `Solution`. A numerical failure is reported in its `status`, and never as an exception.
@@ -193,10 +194,10 @@ def smoothing_of(smoothing: ArrayLike, problem: Problem) -> Array | None:
         if kappa:
             raise ValueError("`smoothing` must be finite")
         return None
-    if not intervals.is_polyhedral(problem):
+    if not intervals.can_state(problem):
         raise ValueError(
-            "`smoothing` needs inequalities with slacks: boxes, simplices and l1 terms in `h`, "
-            "and boxes and l1 terms on constraint rows. This problem has another kind of term"
+            "`smoothing` needs terms that have a barrier: boxes, l1 terms, cones, `L2Ball`, "
+            "`GroupL1` and, in `h`, simplices. This problem has another kind of term"
         )
     return xp.cast(kappa, problem.variables.dtype)
 

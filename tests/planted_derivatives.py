@@ -98,7 +98,7 @@ def draw(seed, kind, change):
 
 
 def statement(parts, kind, change, ball):
-    """f, the start and the keywords of `solve`. An idle ball rules out the polyhedral rule."""
+    """f, the start and the keywords of `solve`. An idle `ball` decides the derivative rule."""
 
     def f(x):
         rest = jnp.sum((x[2] - 0.5) ** 2) * parts[0].size if ball else 0
@@ -110,14 +110,14 @@ def statement(parts, kind, change, ball):
     h = [prox.Box(part.lower[:N] / part.units, part.upper[:N] / part.units) for part in parts]
     lower = jnp.concatenate([part.lower[N:] * part.row_units for part in parts])
     upper = jnp.concatenate([part.upper[N:] * part.row_units for part in parts])
-    start = (np.zeros(N),) * 2 + (np.zeros(2),) * ball
+    start = (np.zeros(N),) * 2 + (np.zeros(2),) * bool(ball)
     held = jaspal.Constraint(rows, prox.Box(lower, upper))
-    return f, start, {"h": (*h, *[prox.L2Ball(10)] * ball), "constraints": held}
+    return f, start, {"h": (*h, *[ball] * bool(ball)), "constraints": held}
 
 
 def solution(parts, ball):
     """x and the multipliers, in the units of the statement."""
-    x = (*(part.z / part.units for part in parts), *[np.full(2, 0.5)] * ball)
+    x = (*(part.z / part.units for part in parts), *[np.full(2, 0.5)] * bool(ball))
     return x, jnp.concatenate([part.size * part.p / part.row_units for part in parts])
 
 

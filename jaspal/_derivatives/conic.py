@@ -102,7 +102,7 @@ class Conditions:
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def _nearest(self, problem: Problem, z: Array) -> list[Array]:
-        """Π(u + y/ρ) for each group. Its argument has its value from the face, its tangent from z."""
+        """Π(u + y/ρ) for each group. The face gives the argument's value, and z its tangent."""
         change, size = z - lax.stop_gradient(z), len(self.y)
         given = of_terms.given(problem.h, problem.S)
         steps = self._parts(change[size:]), self.cones.parts(change[:size])
@@ -130,7 +130,9 @@ class Conditions:
 
     def residual(self, problem: Problem, z: Array) -> Array:
         nearest, size = self._nearest(problem, z), len(self.y)
-        rest = polyhedral.residual(problem, self._terms(problem, nearest), self.active_set, z[:size])
+        rest = polyhedral.residual(
+            problem, self._terms(problem, nearest), self.active_set, z[:size]
+        )
         triples = zip(self.faces, self._parts(z[size:]), nearest, strict=True)
         return xp.concatenate([rest, _flat([at.rho[None] * (u - v) for at, u, v in triples])])
 
@@ -159,7 +161,7 @@ class Conditions:
         def solve(b: Array) -> Array:
             b, of_u = jnp.split(jnp.where(solved | (b == 0), b, jnp.nan), [len(y)])
             C = cones.put(jnp.zeros_like(y[n:]), [face.C for face in self.faces])
-            unknown = xp.concatenate([~active[:n], active[n:] & (C < np.inf)])
+            unknown = xp.concatenate([~active[:n], active[n:] & jnp.isfinite(C)])
             system = saddle.Saddle(local, jnp.zeros_like(self.x), xp.finite_part(C), unknown)
             shift = jnp.where(active[n:], cones.put(jnp.zeros_like(C), self._parts(of_u)), 0)
             rhs = xp.concatenate([b[:n] + local.J.adjoint(shift), b[n:]])

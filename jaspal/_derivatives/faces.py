@@ -12,7 +12,7 @@ and that error must not look like a value. So ρ is chosen to let the more relia
 No argument of this module may be differentiated.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +38,6 @@ APEX_POWERS, ERROR_FACTOR = (0.85, 0.4), 30
 INCONSISTENT = 0.1
 # A derivative is NaN if roundoff changes the curvature of a cone by more than ε to this power.
 CURVATURE_POWER = 0.25
-ROUNDOFF_MULTIPLE = 100  # the rounding error of a change of coordinates, in multiples of ε
 
 
 class Face(NamedTuple):
@@ -52,30 +51,6 @@ class Face(NamedTuple):
     is_reliable: Array  # a scalar
 
 
-class _Exact(Frame):
-    """A frame that gives exactly 0 for a coordinate that is only roundoff.
-
-    The skew part of a symmetric matrix is such a coordinate. Equilibration would otherwise enlarge
-    its row of the Jacobian into a constraint.
-    """
-
-    _data = ("frame",)
-
-    def __init__(self, frame: Frame) -> None:
-        self.frame = frame
-
-    def inward(self, vectors: Array) -> Array:
-        found = self.frame.inward(vectors)
-        roundoff = ROUNDOFF_MULTIPLE * xp.eps(found) * abs(vectors).max(1, keepdims=True)
-        return jnp.where(abs(found) < roundoff, 0, found)
-
-    def outward(self, coordinates: Array) -> Array:
-        return self.frame.outward(coordinates)
-
-    def take(self, cones: Array) -> Self:
-        return type(self)(self.frame.take(cones))
-
-
 def _aligned(frame: Frame, at_apex: Array) -> Frame:
     """The frame, with the coordinate axes at an apex, where any axes serve and these are exact."""
     if isinstance(frame, Radial):
@@ -86,7 +61,7 @@ def _aligned(frame: Frame, at_apex: Array) -> Frame:
         return Bases(jnp.where(at_apex[None, None], axes, frame.vectors))
     assert isinstance(frame, Congruence)
     axes = xp.eye(frame.storage.order, frame.U)[None]
-    return _Exact(Congruence(frame.storage, jnp.where(at_apex[:, None, None], axes, frame.U)))
+    return Congruence(frame.storage, jnp.where(at_apex[:, None, None], axes, frame.U))
 
 
 def _quotient(a: Array, b: Array, otherwise: Array) -> Array:
@@ -118,9 +93,7 @@ def _is_reliable(group: Group, s: Array, rho: Array, stiffness: Array, diagonal:
     return ~group.masked(xp.like(~(is_inside | is_known | (size == 0)), s)).any()
 
 
-def _face(
-    group: Group, given: Cone, s: Array, y: Array, curvature: Array, terms: Array
-) -> Face:
+def _face(group: Group, given: Cone, s: Array, y: Array, curvature: Array, terms: Array) -> Face:
     """The face of one group. `terms` is the size of the terms of s, for each cone."""
     cone, eps, size, force = group.cone, xp.eps(s), lengths(s), lengths(y)
     on_variables, is_idle = group.variables is not None, force == 0

@@ -3,10 +3,11 @@
 At this point, the centre, each slack times its multiplier is κ. Barrier steps with μ = κ find it.
 There the multiplier of an entry of v is the slope of its barrier, unless the entry is fixed. The
 unknowns z are x and the multipliers of the constraints, and the Jacobian of these conditions in z
-is the Newton system of a barrier step.
+is the Newton system of a barrier step. `smoothed_cones` has the conditions of the cones.
 
 An inequality that every feasible point meets with equality, such as a row of zeros ≤ 0, can have no
-positive slack. It is treated as an equality, so the centre lies in the relative interior.
+positive slack. It is treated as an equality, so the centre lies in the relative interior. A cone
+is never treated so, and there is no centre unless some feasible point lies inside it.
 """
 
 import functools
@@ -17,9 +18,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaspal._backend import flow, xp
-from jaspal._backend.xla import batches
-from jaspal._derivatives import polyhedral, saddle
-from jaspal._interior import barrier, metric, newton_system
+from jaspal._backend.xla import batches, fusion
+from jaspal._cones.product import Frames
+from jaspal._cones.protocol import Frame
+from jaspal._derivatives import polyhedral, saddle, smoothed_cones
+from jaspal._interior import barrier, cone_barrier, metric, newton_system
 from jaspal._interior.barrier import Iterate
 from jaspal._interior.newton_system import Equations, System
 from jaspal._interior.state import BOUND_PUSH
@@ -31,6 +34,9 @@ from jaspal._problem.problem import Problem
 STEPS = 80  # the most barrier steps in one round
 ROUNDS = 4  # the most rounds, each with more inequalities treated as equalities
 GROWTH = 1e3  # a multiplier that grows by this factor in a failed round counts as unbounded
+# The fraction-to-the-boundary parameter with cones. From nearer to a curved boundary, the next
+# steps would be short.
+BOUNDARY_OF_CONES = 0.8
 
 
 class Centre(NamedTuple):
@@ -70,12 +76,16 @@ def find(
         scales = metric.scales(
             problem, values, local, jnp.ones_like(x), xp.count(metric.RUIZ_SWEEPS)
         )[0]
+        scales = metric.within_cones(terms, scales)
     else:
         scales = constant[1]
     sizes = metric.at(problem, terms, values, y, scales, metric.blank(y), xp.YES)
+    sizes, cones = sizes._replace(sizes=terms.coupled(sizes.sizes)), terms.cones
     # A traced κ may be 0. One large part of the problem must not raise the floor for the others.
     kappa = xp.maximum(kappa, xp.eps(x) ** 1.5 * xp.minimum(sizes.objective_scale, 1))
     controls = newton_system.first_controls(x, constant is None)
+
+    fraction = barrier.BOUNDARY if cones is None else BOUNDARY_OF_CONES
 
     def step(terms: Intervals, now: Centre) -> Centre:
         at, x = now.at, now.at.inner[:n]
@@ -85,10 +95,15 @@ def find(
             if constant
             else linearisation.matrices(problem, terms, solver.is_sparse, x, at.y, one)
         )
-        C = barrier.inverse_sigma(terms, at, None, sizes.unit_curvature)
+        scalings = barrier.scalings_at(terms, at)
+        C = barrier.inverse_sigma(terms, at, scalings, sizes.unit_curvature)
         change = xp.where(terms.has_slack, kappa - at.s * at.z, 0)
         target = barrier.Target(change, None, [])
         equations = Equations(C, here.gradient + local.pullback(at.y), here.v - at.inner, 0 * C)
+        if scalings is not None:
+            target = barrier.Target(change, scalings, scalings.targets(jnp.full_like(C, kappa), ()))
+            frames = scalings.frames
+            equations = equations._replace(primal=frames.inward(equations.primal), frames=frames)
         # The dual regularisation must not limit the growth of the multipliers.
         grown = sizes._replace(
             dual_scale=xp.maximum(sizes.objective_scale, xp.largest(at.y * sizes.sizes))
@@ -98,9 +113,11 @@ def find(
         along = barrier.move(
             terms, at, system, b, target, system.refined(b, 0.0, part, 0 * part)[0]
         )
-        t = xp.minimum(*barrier.longest(at, along, None, barrier.BOUNDARY))
+        t = xp.minimum(*barrier.longest(at, along, scalings, fraction))
         errors = xp.maxima(abs(along.inner) / sizes.sizes, abs(change) / kappa)
         error = xp.where(system.is_shifted, 1, xp.maximum(xp.maximum(*errors), system.violation))
+        if cones is not None:
+            error = xp.maximum(error, smoothed_cones.error(cones, at.pairs, along.pairs, kappa))
         at = barrier.advanced(terms, at, along, t, t, t)
         return now._replace(at=at, error=error, steps=now.steps + 1)
 
@@ -111,7 +128,8 @@ def find(
         """One round. With no interior the steps fail, and diverging multipliers show why."""
         last, _, rounds = state
         tightened = _with_equalities(terms, last.tight)
-        first = barrier.start(tightened, values.v, y, sizes, BOUND_PUSH * one, kappa)
+        v = values.v if cones is None else smoothed_cones.projected(cones, values.v)
+        first = barrier.start(tightened, v, y, sizes, BOUND_PUSH * one, kappa)
         start = last._replace(at=first, error=xp.where(solved, one, jnp.nan), steps=xp.ZERO)
         end = flow.loop(going, functools.partial(step, tightened), start)
         is_active = xp.rows(values.v - terms.lower, terms.upper - values.v) < first.s / GROWTH
@@ -125,7 +143,8 @@ def find(
         return flow.loop(lambda s: s[1] & (s[2] < ROUNDS), search, (blank, xp.YES, xp.ZERO))[0]
 
     none, pairs = jnp.zeros_like(terms.has_slack), xp.rows(y, y)
-    blank = Centre(Iterate(y, y, pairs, pairs), kappa, y, one, xp.ZERO, none)
+    at = Iterate(y, y, pairs, pairs, cone_barrier.blank(cones, y))
+    blank = Centre(at, kappa, y, one, xp.ZERO, none)
     return batches.grouped(searches, blank, batches.width_for(n))
 
 
@@ -159,7 +178,9 @@ def _point(problem: Problem, centre: Centre, z: Array) -> tuple[Array, Array]:
     return jnp.where(terms.fixed[:n], terms.lower[:n], z[:n]), z[n:]
 
 
-def _residual(problem: Problem, centre: Centre, unknown: Array, z: Array) -> Array:
+def _residual(
+    problem: Problem, centre: Centre, frames: Frames | None, unknown: Array, z: Array
+) -> Array:
     """The conditions that define the centre, which are 0 at its z."""
     terms, (x, y), n = _terms(problem, centre), _point(problem, centre, z), problem.variables.size
     _, gradient, v = linearisation.values(problem, terms, x)
@@ -167,6 +188,9 @@ def _residual(problem: Problem, centre: Centre, unknown: Array, z: Array) -> Arr
     stationarity = polyhedral.with_constraint_terms(problem, terms, x, gradient + slopes[:n], y)
     rows = jnp.where(terms.fixed, v - jnp.where(terms.fixed, terms.lower, 0), 0)[n:]
     rows += jnp.where(terms.fixed[n:], 0, centre.C[n:] * (slopes[n:] - y))
+    if (cones := terms.cones) is not None and frames is not None:
+        at, kappa = centre.at.pairs, centre.kappa
+        rows = cones.put(rows, smoothed_cones.residual(cones, frames, centre.C, at, kappa, v, y))
     return jnp.where(unknown, jnp.concatenate([stationarity, rows]), 0)
 
 
@@ -184,8 +208,19 @@ def of(
     unknown = jnp.where(is_row, terms.fixed | terms.has_slack.any(0), ~terms.fixed)
     diagonal = jnp.where(terms.fixed, 0, jnp.where(is_row, centre.C, 1 / centre.C))
     diagonal = jnp.where(terms.has_slack.any(0), diagonal, 0)
+    frames = None
+    if (cones := terms.cones) is not None:
+
+        def spectra(pairs: cone_barrier.Pairs) -> tuple[list[Frame], list[Array]]:
+            each = smoothed_cones.scalings(cones, pairs, centre.kappa).each
+            return [scaling.frame for scaling in each], [scaling.eigenvalues for scaling in each]
+
+        each, eigenvalues = fusion.fused(spectra, at.pairs)
+        frames, diagonal = Frames(cones, each), cones.put(diagonal, eigenvalues)
+        unknown = cones.put(unknown, [xp.YES] * len(each))
+        centre = centre._replace(C=cones.put(centre.C, eigenvalues))
     inverse = polyhedral.inverse(
-        solver, problem, diagonal, unknown, at.inner[:n], at.y, centre.is_found
+        solver, problem, diagonal, unknown, at.inner[:n], at.y, centre.is_found, frames
     )
 
     def linear(jacobian: Callable[[Array], Array], b: Array) -> Array:
@@ -193,7 +228,7 @@ def of(
 
     def point(theta: Problem) -> Array:
         known = jnp.where(is_row, at.y, at.inner)
-        residual = functools.partial(_residual, theta, centre, unknown)
+        residual = functools.partial(_residual, theta, centre, frames, unknown)
         x, y = _point(theta, centre, lax.custom_root(residual, known, lambda _, z: z, linear))
         return jnp.concatenate([x, y[: len(p)]])
 

@@ -66,7 +66,7 @@ def semidefinite_rows(d):
 
 
 def matrix_inequality(d):
-    """The skew part of the matrix is zero for every x, and so gives redundant equalities."""
+    """The skew part of the matrix is zero for every x, so that of the multipliers is arbitrary."""
     parts = d.normal(4, 4, 6)
     held = Constraint(lambda x: np.eye(4) + (parts + parts.swapaxes(0, 1)) @ x, prox.PSDCone())
     return d.quadratic(6), np.zeros(6), {"constraints": held}
@@ -130,18 +130,104 @@ def results(name, t, seed=0, **settings):
     f, start, stated = PROBLEMS[name](Data(t, seed))
     found = jaspal.solve(f, start, **stated, **settings)
     multipliers = found.multipliers, found.constraint_multipliers, found.penalty_multipliers
-    return jnp.concatenate([jnp.ravel(v) for v in jax.tree.leaves((found.x, multipliers, found.value))])
+    if name == "matrix inequality":
+        multipliers = found.constraint_multipliers + found.constraint_multipliers.T
+    return jnp.concatenate(
+        [jnp.ravel(v) for v in jax.tree.leaves((found.x, multipliers, found.value))]
+    )
 
 
-def differences(function, step):
-    """Two derivatives at 0 from the right, since a weight or a radius may be 0 there."""
+def slope(function, step=1e-4):
+    """The derivative at 0 from the right, since a weight or a radius may be 0 there."""
     values = np.stack([function(k * step) for k in range(5)])
-    return np.array([[-25, 48, -36, 16, -3], [35 / step, -104 / step, 114 / step, -56 / step, 11 / step]]) @ values / (12 * step)
+    return np.array([-25, 48, -36, 16, -3]) @ values / (12 * step)
+
+
+def forward(function, t=0.0):
+    return jax.jvp(function, (t,), (np.ones_like(t),))[1]
 
 
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name == "portfolio" else slow) for name in PROBLEMS]
 )
-def test_every_datum(name):
-    wanted = differences(functools.partial(results, name, tol=1e-12), 1e-4)[0]
-    close(jax.jacfwd(functools.partial(results, name))(0.0), wanted, atol=1e-5 * abs(wanted).max())
+def test_every_datum_in_forward_mode(name):
+    wanted = slope(functools.partial(results, name, tol=1e-12))
+    close(forward(functools.partial(results, name)), wanted, atol=1e-6 * abs(wanted).max())
+
+
+@slow
+@pytest.mark.parametrize(
+    "name", ["power rows", "balls of every radius", "group lasso", "matrix inequality"]
+)
+def test_reverse_mode_and_second_derivatives(name):
+    def loss(t):
+        found = results(name, t, tol=1e-12)
+        return found @ np.cos(np.arange(len(found)))
+
+    first, second = jax.value_and_grad(jax.grad(loss))(0.0)
+    close(first, slope(loss), rtol=1e-6)
+    close(second, slope(lambda t: slope(lambda s: loss(t + s), 5e-4), 5e-4), rtol=1e-3)
+
+
+def test_a_group_at_zero_has_a_derivative_of_exactly_zero():
+    target, mixing = np.array([[3.0, 1], [0.1, -0.2], [-1, 2]]), np.eye(6) + 0.05
+
+    def groups(target):
+        f = Quadratic(mixing, -target.ravel())
+        return jaspal.solve(lambda x: f(x.ravel()), 0 * target, h=prox.GroupL1(1.0)).x
+
+    J = jax.jacrev(groups)(target)
+    assert J[0, :, 0].all() and not J[1].any() and not J[:, :, 1].any()
+
+
+def denoised(weights, noisy, **settings):
+    def gradient(u):
+        return jnp.stack([jnp.diff(u, axis=0)[:, :-1], jnp.diff(u, axis=1)[:-1]], -1)
+
+    penalty = Penalty(gradient, prox.GroupL1(weights))
+    start = np.zeros(noisy.shape, noisy.dtype)
+    return jaspal.solve(lambda u: jnp.sum((u - noisy) ** 2) / 2, start, penalties=penalty, **settings)
+
+
+def image(size, seed=0):
+    """Weights and a noisy square, each with a direction of change."""
+    rng, clean = np.random.default_rng(seed), np.pad(np.ones((size // 2,) * 2), size // 4)
+    weights, change = rng.uniform(0.1, 0.3, (2, size - 1, size - 1))
+    return weights, change, clean + rng.normal(size=clean.shape) / 10, rng.normal(size=clean.shape)
+
+
+@slow
+@pytest.mark.parametrize(("size", "method"), [(12, "aspal"), (12, "interior"), (32, "interior")])
+def test_total_variation_whose_flat_regions_have_many_multipliers(size, method):
+    weights, change, noisy, w = image(size)
+
+    def loss(t, **settings):
+        return jnp.vdot(w, denoised(weights + t * change, noisy + t * w.T / 10, **settings).x)
+
+    wanted = slope(functools.partial(loss, tol=1e-12), 1e-5)
+    close(jax.grad(loss)(0.0, options=Options(method=method)), wanted, rtol=1e-4)
+
+
+@slow
+def test_large_cones_in_sparse_factors(capsys):
+    """The nearest point of a ball, and the prox of a norm, with 1,200 variables in all."""
+    target, w = np.random.default_rng(0).normal(size=(2, 2, 600))
+
+    def loss(target, size):
+        h = prox.L2Ball(size), prox.GroupL1(size)
+        x = jaspal.solve(
+            lambda x: jnp.sum((jnp.stack(x) - target) ** 2) / 2,
+            (np.zeros(600),) * 2,
+            h=h,
+            options=Options(method="interior"),
+            verbose=True,
+        ).x
+        return jnp.vdot(w, jnp.stack(x))
+
+    def closed_form(target, size):
+        unit = target / jnp.linalg.norm(target, axis=1, keepdims=True)
+        return size * w[0] @ unit[0] + w[1] @ (target[1] - size * unit[1])
+
+    found, wanted = (jax.grad(f, (0, 1))(target, 5.0) for f in (loss, closed_form))
+    assert "sparse factors" in capsys.readouterr().out
+    jax.tree.map(functools.partial(close, atol=1e-7), found, wanted)

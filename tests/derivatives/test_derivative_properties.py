@@ -50,7 +50,7 @@ def assert_invariant(z, kind, changes, seeds, atol, transform=jax.jit):
     [
         pytest.param(kind, ball, marks=() if kind == "nonlinear" and not ball else slow)
         for kind in planted.KINDS
-        for ball in (False, True)
+        for ball in (None, prox.L1Ball(10), prox.L2Ball(10))
     ],
 )
 def test_the_rules_at_a_known_solution(kind, ball):
@@ -149,7 +149,7 @@ def test_parts_in_extreme_units_under_minres():
     weights = np.linspace(1, 10, implicit.MAX_DENSE_UNKNOWNS)
 
     def z(parts, change):
-        f, _, stated = planted.statement(parts, "linear", change, True)
+        f, _, stated = planted.statement(parts, "linear", change, prox.L1Ball(10))
         x, p = planted.solution(parts, True)
         stated["h"] = (*stated["h"], None)
         x = at_known_point(lambda x: f(x) + weights @ x[3] ** 2, (*x, 0 * weights), p, **stated)

@@ -21,12 +21,17 @@ MEMBERS = {
     Status.NOT_FINITE: (1.0, np.nan, 10_000),
 }
 BATCH = tuple(map(np.array, zip(*MEMBERS.values(), strict=True)))
-RULES = {"polyhedral": {}, "fixed point": {"ball": True}, "smoothed": {"smoothing": 1e-9}}
+RULES = {
+    "polyhedral": {},
+    "fixed point": {"ball": prox.L1Ball(9)},
+    "conic": {"ball": prox.L2Ball(9)},
+    "smoothed": {"smoothing": 1e-9},
+}
 # Of x₀, the value, the multiplier and aux, in a.
 SLOPES = np.array([[0.5, -0.5], [-0.95, 0.05], [0.5, 0.5], [2.05, -0.5]])
 
 
-def solve(a, member, ball=False, **keywords):
+def solve(a, member, ball=None, **keywords):
     """x = (a₀ − a₁ + b, a₁ − a₀ + b)/2, and the last variable is 1 if it has curvature."""
     b, curvature, budget = member
 
@@ -35,8 +40,8 @@ def solve(a, member, ball=False, **keywords):
         value = jnp.sum((x - a) ** 2) / 2 + curvature * z * (z / 2 - shift) - z + w @ w
         return value, {"scaled": curvature * (x[0] + a[0] * z) - 0.05 * a[0], "count": 1}
 
-    start, h = (np.zeros(2), 0.0, np.ones(2)), prox.L2Ball(9) if ball else None
-    rows = {"A": lambda v: v[0].sum(), "b": b, "h": (prox.NonNegative(), None, h)}
+    start = np.zeros(2), 0.0, np.ones(2)
+    rows = {"A": lambda v: v[0].sum(), "b": b, "h": (prox.NonNegative(), None, ball)}
     return jaspal.solve(f, start, max_iterations=budget, has_aux=True, **rows, **keywords)
 
 

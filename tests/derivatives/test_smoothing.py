@@ -108,7 +108,7 @@ def test_what_cannot_be_smoothed():
         with pytest.raises(ValueError, match="smoothing"):
             solve(0.0, kappa)
     with pytest.raises(ValueError, match="another kind of term"):
-        jaspal.solve(jnp.sum, np.zeros(2), h=prox.L2Ball(), smoothing=0.1)
+        jaspal.solve(jnp.sum, np.zeros(2), h=prox.L1Ball(), smoothing=0.1)
 
 
 @pytest.mark.slow
