@@ -186,7 +186,9 @@ def denoised(weights, noisy, **settings):
 
     penalty = Penalty(gradient, prox.GroupL1(weights))
     start = np.zeros(noisy.shape, noisy.dtype)
-    return jaspal.solve(lambda u: jnp.sum((u - noisy) ** 2) / 2, start, penalties=penalty, **settings)
+    return jaspal.solve(
+        lambda u: jnp.sum((u - noisy) ** 2) / 2, start, penalties=penalty, **settings
+    )
 
 
 def image(size, seed=0):
@@ -205,7 +207,7 @@ def test_total_variation_whose_flat_regions_have_many_multipliers(size, method):
         return jnp.vdot(w, denoised(weights + t * change, noisy + t * w.T / 10, **settings).x)
 
     wanted = slope(functools.partial(loss, tol=1e-12), 1e-5)
-    close(jax.grad(loss)(0.0, options=Options(method=method)), wanted, rtol=1e-4)
+    close(jax.grad(loss)(0.0, tol=1e-9, options=Options(method=method)), wanted, rtol=1e-5)
 
 
 @slow
