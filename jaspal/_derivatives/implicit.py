@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaspal._backend import undefined, xp
-from jaspal._cones import of_terms
+from jaspal._cones import costs
 from jaspal._core.solution import Solution
 from jaspal._derivatives import (
     conic,
@@ -73,8 +73,8 @@ def _point_jvp(
 def _conditions(
     solver: Solver, problem: Problem, pair: Pair
 ) -> polyhedral.Conditions | conic.Conditions:
-    kind = polyhedral.Conditions if intervals.of(problem).cones is None else conic.Conditions
-    return kind(solver, problem, *pair)
+    has_cones = costs.entries(problem.h) + costs.entries(problem.S) > 0
+    return (conic.Conditions if has_cones else polyhedral.Conditions)(solver, problem, *pair)
 
 
 def _tangent_on_active_set(
@@ -191,8 +191,9 @@ def _solver(problem: Problem, planned: Solver | None, is_smoothed: bool) -> Solv
         return None
     if planned and planned.is_sparse:
         return planned
-    (m, n), copies = problem.A.shape, of_terms.costs(problem.h, problem.S)[0]
-    return kkt.Dense() if n <= MAX_DENSE_VARIABLES and (m + copies) * n <= DENSE_ENTRIES else None
+    m, n = problem.A.shape
+    m += costs.entries(problem.h)  # the copies of the variables in cones
+    return kkt.Dense() if n <= MAX_DENSE_VARIABLES and m * n <= DENSE_ENTRIES else None
 
 
 @jax.jit

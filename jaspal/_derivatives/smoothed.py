@@ -101,7 +101,7 @@ def find(
         target = barrier.Target(change, None, [])
         equations = Equations(C, here.gradient + local.pullback(at.y), here.v - at.inner, 0 * C)
         if scalings is not None:
-            target = barrier.Target(change, scalings, scalings.targets(jnp.full_like(C, kappa), ()))
+            target = barrier.Target(change, scalings, scalings.targets(jnp.full_like(C, kappa)))
             frames = scalings.frames
             equations = equations._replace(primal=frames.inward(equations.primal), frames=frames)
         # The dual regularisation must not limit the growth of the multipliers.
