@@ -278,6 +278,8 @@ def _indicated(terms: Intervals, at: Iterate, trial: Iterate, metric: Metric) ->
     vanished = negligible & (at.s * metric.unit_curvature[None] < at.z)
     first, second = xp.where(vanished, -1, trial.s / at.s)
     side = xp.where(xp.minimum(first, second) < -0.4, xp.sign(first - second), 0)
+    if terms.cones is not None:  # a step to μ = 0 may also remove a slack whose multiplier is tiny
+        side = xp.where((at.z > at.s * metric.unit_curvature[None]).any(0), side, 0)
     if terms.weight is None:
         return side
     return terms.by_kind(side, xp.where(xp.maximum(first, second) < -0.4, 0, xp.sign(at.inner)))

@@ -186,6 +186,8 @@ class Evaluation:
             )
             scaled, max_length = metric.scales(task.problem, values, self.local, d, sweeps, hints)
             scaled = metric.within_cones(terms, scaled)
+            if terms.cones is not None:  # a stationary start gives no length for the bound push
+                max_length = xp.where(max_length > 0, max_length, np.inf)
             # The termination test and a restoration use the magnitude of x itself, without the cap.
             max_length = xp.where(
                 self.optimising & (self.is_cold | ~self.on_active_set), max_length, np.inf
@@ -202,8 +204,9 @@ class Evaluation:
         new = new._replace(sizes=terms.coupled(new.sizes))
 
         def restoring() -> tuple[Metric, Array]:
-            # Nonlinear constraints do not show how far x must move, so the sizes follow x.
-            follows = np.arange(len(self.v)) < (0 if task.problem.A.is_affine else n)
+            # Curved constraints do not show how far x must move, so the sizes follow x.
+            is_curved = not task.problem.A.is_affine or terms.cones is not None
+            follows = np.arange(len(self.v)) < (n if is_curved else 0)
             kept = new._replace(sizes=xp.where(at_phase_start | follows, new.sizes, old.sizes))
             inverse_penalty = self._inverse_penalty(kept.sizes)
             return metric.of_violation(

@@ -165,7 +165,8 @@ class Lengths(NamedTuple):
     square: Array  # the squared 2-norm of the scaled move
     descent: Array  # ⟨∇f, dx⟩
     curvature: Array  # dxᵀH·dx
-    weighted_curvature: Array  # dxᵀH·dx with each independent part in its own objective scale
+    # dxᵀH·dx and the curvature of any cones, with each independent part in its own objective scale.
+    weighted_curvature: Array
     gain: Array  # the change of the Lagrangian, weighted alike, for a move no longer than x
     floor: Array  # the next `Controls.floor`
 
@@ -189,6 +190,10 @@ def measured(system: System, gradient: Array, step: Step) -> Lengths:
             ),
         )
     )
+    if system.equations.frames is not None:
+        C = system.equations.C[n:]
+        is_curved = C * metric.unit_curvature[n:] > xp.eps(C)  # as opposed to active
+        relative += xp.where(is_curved, step.dv[n:] ** 2 / C / weights[n:], 0).sum()
     floor = system.next_floor(hidden, dual_move / metric.objective_scale)
     gain = (abs(slope) + abs(in_rows)) / xp.maximum(longest, 1)
     return Lengths(longest, square, descent, curvature, relative, gain, floor)

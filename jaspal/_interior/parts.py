@@ -31,9 +31,9 @@ class Parts(NamedTuple):
     objective_scales: Array  # for each entry, its part's largest objective scale in this phase
 
 
-def unlinked(terms: Intervals, n: int) -> Parts:
+def unlinked(terms: Intervals, v: Array, n: int) -> Parts:
     """Each entry of v, or each cone, as a part of its own."""
-    zeros = xp.full_like(terms.lower, 0)
+    zeros = xp.full_like(v, 0)
     return Parts(terms.coupled(xp.positions(zeros)), zeros[:n], zeros)
 
 

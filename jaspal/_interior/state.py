@@ -200,7 +200,7 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
     ones = xp.rows(zeros + 1, zeros + 1)
     bound_push = xp.where(warm, WARM_BOUND_PUSH, cold_bound_push(terms, x))
     mu = xp.where(warm, request.steps.mu, 0)
-    known = parts.unlinked(terms, len(x))
+    known = parts.unlinked(terms, y, len(x))
     if constant is not None:
         known = known._replace(labels=parts.linked(constant[0], known.labels))
     unknown = Point.unknown(x, p, inf)

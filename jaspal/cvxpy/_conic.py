@@ -89,3 +89,17 @@ def duals(dims: ConeDims, multipliers: list[Array], count: int) -> Host:
     for group, p in zip(groups(dims), multipliers, strict=True):
         found[group.rows.ravel()] = -np.asarray(p)
     return found[:-1]
+
+
+def within_domain(dims: ConeDims, A: Host, b: Host, x: Host) -> Host:
+    """x, with each variable that a row alone requires to be nonnegative made so exactly.
+
+    CVXPY evaluates the objective at x, where an entry of −1e-16 would make an entropy infinite.
+    """
+    first = len(b) - 3 * (dims.exp + len(dims.p3d))
+    triples = np.arange(first, len(b)).reshape(-1, 3)
+    signed = dims.zero + np.arange(dims.nonneg), triples[: dims.exp, 1:], triples[dims.exp :, :2]
+    rows = np.concatenate(signed, axis=None)
+    starts = A.indptr[rows[(np.diff(A.indptr)[rows] == 1) & (b[rows] == 0)]]
+    columns = A.indices[starts[A.data[starts] > 0]]
+    return xp.put_at(x, columns, np.maximum(x[columns], 0))

@@ -156,7 +156,8 @@ class Solver(ConicSolver):  # type: ignore[misc]
         duals = _conic.duals(dims, solution.constraint_multipliers, len(b))
         if solution.status == Status.INFEASIBLE:
             duals = _certificate(duals, b)
-        return _Result(solution, np.array(solution.x[:n]), duals, time.perf_counter() - began)
+        x = _conic.within_domain(dims, A, b, solution.x) if solution.success else solution.x
+        return _Result(solution, np.array(x[:n]), duals, time.perf_counter() - began)
 
     def invert(self, result: _Result, inverse_data: dict[str, Tree]) -> cvxpy_solution.Solution:
         """Convert the result of `solve_via_data` to CVXPY's status, values and dual variables."""

@@ -98,9 +98,9 @@ def identity(x):
     ("term", "shape", "row", "value"),
     [
         (prox.SecondOrderCone(), (3,), [1.0, -1.01, 0], None),
-        (prox.ExponentialCone(), (3,), [0, 1.0, 1.0], -1),
+        (prox.ExponentialCone(), (3,), [0, 1.0, 1.0], -1.0),
         (prox.PowerCone(0.4), (3,), [1.0, 1.0, 0], -0.01),
-        (prox.PSDCone(), (2, 2), [1.0, 0.4, 0.4, 1.0], -1),
+        (prox.PSDCone(), (2, 2), [1.0, 0.4, 0.4, 1.0], -1.0),
         (prox.L2Ball(1.0), (3,), [0.6, 0.8, 0], 1.01),
     ],
 )
@@ -131,7 +131,7 @@ def test_a_cost_outside_the_dual_cone_is_unbounded(term, c):
 
 
 def test_an_infimum_that_is_not_attained_is_not_misreported():
-    """Subject to x₀·x₁ ≥ 1, x₀ tends to 0. With x₀ = 0, no point is feasible, but some nearly are."""
+    """Subject to x₀·x₁ ≥ 1, x₀ tends to 0. With x₀ = 0, points are only nearly feasible."""
     within = Constraint(lambda x: jnp.array([[x[0], 1], [1, x[1]]]), prox.PSDCone())
     solution = jaspal.solve(lambda x: 1 + x[0], np.zeros(2), constraints=within)
     assert solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED)

@@ -109,7 +109,7 @@ def test_a_repeated_call_keeps_its_method(only, monkeypatch):
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit, jax.grad])
 @pytest.mark.parametrize(
     ("n", "h", "reason"),
-    [(3, prox.L2Ball(), "only boxes"), (20_000, prox.Simplex(), "dense ones are too large")],
+    [(3, prox.L1Ball(), "only boxes"), (20_000, prox.Simplex(), "dense ones are too large")],
 )
 def test_the_interior_method_refuses_with_the_reason(transform, n, h, reason):
     def value(c):

@@ -381,7 +381,7 @@ def test_precision_and_kept_leaves():
         ({"x0": np.zeros(4), "A": A.real, "b": B}, TypeError, "`b` is complex"),
         ({"constraints": Constraint(jnp.real, 1j)}, TypeError, "within` is complex"),
         ({"h": prox.Custom(jnp.sum, lambda z, _: z)}, TypeError, "`value` returns a complex"),
-        ({"h": prox.L1(), "options": Options(method="interior")}, ValueError, "interior"),
+        ({"h": prox.L1Ball(), "options": Options(method="interior")}, ValueError, "interior"),
     ],
 )
 def test_what_is_refused(changes, error, words):
