@@ -51,7 +51,7 @@ def _best(solutions: Solution) -> tuple[Array, Solution]:
 def _differentiable(x: Tree, built: Built, given: tuple[Solution, Options, ArrayLike]) -> Solution:
     """The best solution, whose point is x, with its derivative rules attached."""
     (problem, aux), (best, options, smoothing) = built, given
-    translation = Translation.of(problem, options)
+    translation = Translation.of(problem, options, smoothing)
     plan = plans.choose(translation.problem, options, None)
     kappa = smoothing_of(smoothing, translation.problem)
     found = translation.to_user(

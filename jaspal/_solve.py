@@ -145,7 +145,8 @@ def solve(
         limits = tolerances.given(*given.tolerances, problem.variables.dtype)
         method, records = _options(given.options, problem), blank_history(length, limits.relative)
         x, p, steps, cause = _starting_values(problem, x, warm_start)
-        translation, budget = Translation.of(problem, method), _budget(given.max_iterations)
+        translation = Translation.of(problem, method, given.smoothing)
+        budget = _budget(given.max_iterations)
         start = *translation.point(x, p, warm_start), steps, cause
         request = Request(translation.problem, method, limits, budget, records, *start)
         kappa = smoothing_of(given.smoothing, translation.problem)

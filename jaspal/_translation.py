@@ -1,8 +1,8 @@
 """Convert between the user's problem and the form that the solver and the derivative rules see.
 
-A kink is a point where abs, max or min is not differentiable. The `epigraph` form replaces such an
-operation by a new variable t, with linking constraints ("links") such as t ≥ x and t ≥ −x for |x|.
-Its variables are (x, t), and its penalty multipliers are (the user's, those of the links).
+A kink is a point where abs, max, min or a norm is not differentiable. The `epigraph` form replaces
+such an operation by a new variable t, with linking constraints ("links") such as t ≥ x and t ≥ −x
+for |x|. Its variables are (x, t), and its penalty multipliers are (the user's, those of the links).
 
 A folded concave penalty (MCP, SCAD) is solved as an l1 term, with its concave part moved into f. So
 its multipliers differ from the user's by the slope of that concave part.
@@ -17,15 +17,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaspal._backend import host_calls, pairs, xp
+from jaspal._backend import host_calls, pairs, tree, xp
 from jaspal._backend.tree import Layout, Tree
 from jaspal._core.options import Options
 from jaspal._core.solution import Solution
 from jaspal._derivatives import failures
 from jaspal._problem.objectives import Objective
 from jaspal._problem.problem import Problem
-from jaspal._reformulate import complex_unknowns, epigraph, folded_penalties
+from jaspal._reformulate import complex_unknowns, epigraph, folded_penalties, norm_marks
 from jaspal._reformulate.epigraph import Epigraph
 from jaspal._tracing import kinks
 from jaspal._tracing.closure import Closure
@@ -66,10 +67,16 @@ class Translation(NamedTuple):
     epigraph_form: Epigraph | None  # None if that reformulation does not apply
 
     @classmethod
-    def of(cls, problem: Problem, options: Options) -> "Translation":
-        """The translation of a problem. With `Options.paper` no epigraph form is used."""
-        is_smooth = not problem.kinks & (kinks.ABS | kinks.MAX)
-        return cls(problem, None if is_smooth or options._constants else epigraph.of(problem))
+    def of(cls, problem: Problem, options: Options, smoothing: ArrayLike = 0) -> "Translation":
+        """The translation of a problem. With `Options.paper` no epigraph form is used.
+
+        Norms are kept if the derivatives are smoothed, which needs polyhedral terms. They are also
+        kept beside a nonconvex h, whose search for a lower point works best without constraints.
+        """
+        is_exact = not tree.is_traced(smoothing) and np.array_equal(smoothing, 0)
+        norms = is_exact and problem.h.is_convex and any(map(norm_marks.has_roots, problem.programs()))
+        has_kinks = norms or problem.kinks & (kinks.ABS | kinks.MAX)
+        return cls(problem, epigraph.of(problem, norms) if has_kinks and not options._constants else None)
 
     @property
     def problem(self) -> Problem:
@@ -132,7 +139,7 @@ class Translation(NamedTuple):
             solution,
             x=solution.x[0],
             residual=solution.residual[0],
-            value=_value(self.given.f, lifted.f, lifted.variables, solution.x, solution.value),
+            value=_value(self.epigraph_form.f, lifted.f, lifted.variables, solution.x, solution.value),
             penalty_multipliers=penalty_multipliers,
             _links=lax.stop_gradient(links),
         )

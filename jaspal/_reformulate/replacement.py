@@ -1,15 +1,15 @@
 """Decides which entries of the kinks of a traced function the epigraph form can replace.
 
-In this module a kink is an operation abs, max or min. A maximum can be replaced by a variable t
+In this module a kink is an operation abs, max or min, or a norm that is marked as `squares.NORM`. A maximum can be replaced by a variable t
 that lies above each of its pieces if, along every path from the maximum to the function's result, a
 larger t is worse: it raises the objective, or moves a constraint towards its bound. That cost must
 not level off. Otherwise t could stay far above its pieces, at a point that is stationary in (x, t)
 but not in x. So a path may contain only these supported operations, in float32 or float64:
 
 - the operations of `degree.LINEAR`, and `mul`, `div` and `dot_general` with constant data;
-- entries of the operations of `kinks.MAX_OR_MIN_SIGN` that are themselves replaced.
+- entries of other kinks that are themselves replaced.
 
-A kink with any other path to the result is left as it is.
+The same holds for a norm. A kink with any other path to the result is left as it is.
 """
 
 import functools
@@ -24,7 +24,7 @@ from jax import Array
 from jax.extend import core
 
 from jaspal._backend import jaxprs
-from jaspal._tracing import degree
+from jaspal._tracing import degree, squares
 from jaspal._tracing.kinks import MAX_OR_MIN_SIGN, name, variables
 
 Values: TypeAlias = Sequence[Array]
@@ -38,6 +38,7 @@ class Choice(NamedTuple):
 
     replaced: Array  # whether each entry is replaced by a variable
     binding: list[Array]  # for each array of `gaps`, the entries that must be nonnegative
+
 
 
 class _Costs(NamedTuple):
@@ -65,7 +66,17 @@ def _zeros(v: object) -> Array:
     return jnp.zeros(_abstract(v).shape, _abstract(v).dtype)
 
 
+def is_norm(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive is squares.NORM
+
+
+def _is_kink(eqn: core.JaxprEqn) -> bool:
+    return is_norm(eqn) or name(eqn) in MAX_OR_MIN_SIGN
+
+
 def _apply(eqn: core.JaxprEqn, inputs: Values) -> Values:
+    if is_norm(eqn):
+        return [jnp.sqrt(squares.sum_of_squares(*inputs))]
     return jaxprs.apply(eqn.primitive, eqn.params, eqn.ctx, inputs)
 
 
@@ -133,7 +144,7 @@ class Graph:
         arrays = [*filter(self.depends_on_x, eqn.invars), *eqn.outvars]
         if not (eqn.outvars and all(map(_is_float, arrays))):
             return False
-        if name(eqn) in MAX_OR_MIN_SIGN:
+        if _is_kink(eqn):
             return True
         is_known = name(eqn) in _SCALINGS or name(eqn) in degree.LINEAR
         return is_known and degree.of_operation(eqn, list(map(self.depends_on_x, eqn.invars))) == 1
@@ -148,7 +159,7 @@ class Graph:
             is_allowed = blocked.isdisjoint(eqn.outvars) and self._is_supported(eqn)
             if not is_allowed:
                 blocked.update(variables(eqn.invars))
-            elif name(eqn) in MAX_OR_MIN_SIGN:
+            elif _is_kink(eqn):
                 yield eqn
 
     def run(
@@ -219,14 +230,13 @@ class Graph:
             if costs.keys().isdisjoint(eqn.outvars):
                 continue
             if eqn.outvars[0] in candidates:
-                found[eqn.outvars[0]], input_costs = _through_kink(
-                    eqn, inputs, costs[eqn.outvars[0]]
-                )
+                through = _through_norm if is_norm(eqn) else _through_kink
+                found[eqn.outvars[0]], input_costs = through(eqn, inputs, costs[eqn.outvars[0]])
             for k, v in enumerate(eqn.invars):
                 if self.depends_on_x(v) and v in reached:
                     own = (
                         input_costs[k]
-                        if name(eqn) in MAX_OR_MIN_SIGN
+                        if _is_kink(eqn)
                         else _through_linear(eqn, inputs, k, costs)
                     )
                     costs[v] = own.joined(costs[v]) if v in costs else own
@@ -260,6 +270,15 @@ def _through_kink(eqn: core.JaxprEqn, inputs: Values, costs: _Costs) -> tuple[Ch
         own = _Costs(*(_unbroadcast(c, _abstract(v).shape) for c in (is_used, either_way)))
         input_costs.append(own if is_maximum else own.swapped())
     return Choice(replaced, binding), input_costs
+
+
+def _through_norm(eqn: core.JaxprEqn, inputs: Values, costs: _Costs) -> tuple[Choice, list[_Costs]]:
+    """`_through_kink` for a norm, which has no `gaps`. With a negative weight it is no norm."""
+    replaced = costs.rise & ~costs.fall
+    for w in inputs[1:]:
+        replaced &= ((w >= 0) & (w < math.inf)).all(-1)
+    is_used = jnp.broadcast_to((costs.rise | costs.fall)[..., None], _abstract(eqn.invars[0]).shape)
+    return Choice(replaced, []), [_Costs(is_used, is_used)]
 
 
 def _through_linear(

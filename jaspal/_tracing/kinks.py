@@ -4,7 +4,7 @@ A kink is a point where abs, max, min or a norm is not differentiable.
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -36,11 +36,20 @@ def is_modulus(eqn: core.JaxprEqn) -> bool:
     return eqn.primitive.name == "abs" and eqn.invars[0].aval.dtype.kind == "c"  # type: ignore[attr-defined]
 
 
+def parameters(eqn: core.JaxprEqn) -> Hashable:
+    """A key for the parameters of an equation. If one is unhashable, no other key is equal."""
+    try:
+        hash(items := tuple(eqn.params.items()))
+    except TypeError:
+        return id(eqn)
+    return items
+
+
 def variables(atoms: Sequence[object]) -> list[object]:
     return [v for v in atoms if not isinstance(v, core.Literal)]
 
 
-def _dependent_variables(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> set[object]:
+def dependent_variables(jaxpr: core.Jaxpr, inputs: Sequence[object]) -> set[object]:
     """The variables that depend on these inputs."""
     found = set(inputs)
     for eqn in jaxpr.eqns:
@@ -53,7 +62,7 @@ def dependent_equations(
     jaxpr: core.Jaxpr, inputs: Sequence[object]
 ) -> Iterator[tuple[core.JaxprEqn, list[bool]]]:
     """The equations that depend on `inputs`, each with a flag for each operand that does."""
-    known = _dependent_variables(jaxpr, inputs)
+    known = dependent_variables(jaxpr, inputs)
     for eqn in jaxpr.eqns:
         if any(depends := [not isinstance(v, core.Literal) and v in known for v in eqn.invars]):
             yield eqn, depends

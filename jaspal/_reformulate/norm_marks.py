@@ -1,0 +1,93 @@
+"""Chooses the norms of a function that are candidates for the epigraph form, and marks them.
+
+The epigraph form adds a variable for each norm, and a constraint row for each entry under it. That
+is cheap in a small problem. In a large problem it pays only for norms that are likely to be 0 at
+the solution, since the others are smooth there.
+"""
+
+import weakref
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaspal._backend import tree
+from jaspal._backend.tree import Layout
+from jaspal._reformulate import replacement
+from jaspal._reformulate.replacement import Graph
+from jaspal._tracing import closure, kinks, repetition, squares
+from jaspal._tracing.closure import Closure
+from jaspal._tracing.program import Program
+
+# Every norm is a candidate if the Jacobian of the links, as a dense matrix, has at most this many
+# entries.
+MAX_DENSE_ENTRIES = 4_000_000
+# Otherwise the candidates are the norms of at most `MAX_LENGTH` entries, such as those of a group
+# lasso or of total variation, provided that they have at most `MAX_ENTRIES_PER_VARIABLE` entries for
+# each variable. Beyond that, there are too few variables to make many of the norms 0.
+MAX_LENGTH = 100
+MAX_ENTRIES_PER_VARIABLE = 4
+
+# The programs that had no candidate, each with the `_equalities` of the data that it had then.
+_without_candidates: weakref.WeakKeyDictionary[Program, bytes] = weakref.WeakKeyDictionary()
+
+
+class Marked(NamedTuple):
+    """A function that has candidates."""
+
+    original: Closure  # the function, vectorised if it repeats a norm in a Python loop
+    function: Closure  # the same, with `squares.NORM` for each candidate
+    graph: Graph  # the graph of `function`
+
+
+def has_roots(program: Program) -> bool:
+    """Whether the program has an operation that may compute a norm."""
+    return bool(program.kinks & kinks.NORM) or ("pow" in program.operations and program.degree > 2)
+
+
+def _equalities(function: Closure) -> bytes:
+    """Which scalars of the data equal 0, ½ or each other. What counts as a norm depends on that."""
+    known = [v for v in function.scalars.values() if not tree.is_traced(v) and v.dtype.kind == "f"]
+    _, first, places = np.unique(np.concatenate([[0, 0.5], *known]), True, True)
+    return first[places].tobytes()
+
+
+def _candidates(sizes: dict[object, tuple[int, int]], n: int) -> set[object]:
+    """The arrays of norms to mark, given the count and the length of each, for n variables."""
+    sizes = {v: size for v, size in sizes.items() if size[0]}
+    count = sum(count for count, _ in sizes.values())
+    rows = count + sum(count * length for count, length in sizes.values())
+    if rows * (n + count) <= MAX_DENSE_ENTRIES:
+        return set(sizes)
+    short = {v: count * length for v, (count, length) in sizes.items() if length <= MAX_LENGTH}
+    return set(short if sum(short.values()) <= MAX_ENTRIES_PER_VARIABLE * n else ())
+
+
+def _marked(function: Closure, x: jax.ShapeDtypeStruct) -> Marked | None:
+    closed = jax.make_jaxpr(lambda x: function.flat(x))(x)
+    if closed.jaxpr.effects:
+        return None
+    norms, original = squares.Norms(closed), function
+    if len(norms.found) >= repetition.MANY:
+        original = closure.convert(lambda x: repetition.vectorised(closed, [x])[0], (x,))
+        norms = squares.Norms(jax.make_jaxpr(lambda x: original.flat(x))(x))
+    if not (chosen := _candidates(norms.sizes(), x.size)):
+        return None
+
+    def with_marks(x: Array) -> Array:
+        return norms.marked(chosen, [x])[0]
+
+    marked = closure.convert(with_marks, (x,))
+    graph = Graph(marked.flat, x)
+    return Marked(original, marked, graph) if any(map(replacement.is_norm, graph.kinks)) else None
+
+
+def of(function: Closure, x: Layout) -> Marked | None:
+    """The function with its candidates marked, or None if it has none."""
+    program = function.program
+    if not has_roots(program) or _without_candidates.get(program) == _equalities(function):
+        return None
+    if (marked := _marked(function, jax.ShapeDtypeStruct((x.size,), x.dtype))) is None:
+        _without_candidates[program] = _equalities(function)
+    return marked
