@@ -74,9 +74,13 @@ class Translation(NamedTuple):
         kept beside a nonconvex h, whose search for a lower point works best without constraints.
         """
         is_exact = not tree.is_traced(smoothing) and np.array_equal(smoothing, 0)
-        norms = is_exact and problem.h.is_convex and any(map(norm_marks.has_roots, problem.programs()))
+        norms = (
+            is_exact and problem.h.is_convex and any(map(norm_marks.has_roots, problem.programs()))
+        )
         has_kinks = norms or problem.kinks & (kinks.ABS | kinks.MAX)
-        return cls(problem, epigraph.of(problem, norms) if has_kinks and not options._constants else None)
+        return cls(
+            problem, epigraph.of(problem, norms) if has_kinks and not options._constants else None
+        )
 
     @property
     def problem(self) -> Problem:
@@ -139,7 +143,9 @@ class Translation(NamedTuple):
             solution,
             x=solution.x[0],
             residual=solution.residual[0],
-            value=_value(self.epigraph_form.f, lifted.f, lifted.variables, solution.x, solution.value),
+            value=_value(
+                self.epigraph_form.f, lifted.f, lifted.variables, solution.x, solution.value
+            ),
             penalty_multipliers=penalty_multipliers,
             _links=lax.stop_gradient(links),
         )

@@ -67,7 +67,9 @@ def _known_choices(given: tuple[Closure, Layout, Array, Array]) -> list[Choice]:
     with jax.core.eval_context():
         known, results = tree.flatten(jax.device_get(_choices(*structure.unflatten(blanks))))
     traced = known if all(is_known) else jax.tree.leaves(_choices(*given))
-    return results.unflatten([a if k else b for k, a, b in zip(is_known, known, traced, strict=True)])
+    return results.unflatten(
+        [a if k else b for k, a, b in zip(is_known, known, traced, strict=True)]
+    )
 
 
 class _KinkedFunction(NamedTuple):
@@ -175,7 +177,9 @@ def _bounded_sides(S: Stack) -> list[Array]:
     return list(map(xp.concatenate, zip(*parts, strict=True)))
 
 
-def _analysed(part: object, x: Layout, sides: Callable[[], list[Array]], norms: bool) -> _KinkedFunction | None:
+def _analysed(
+    part: object, x: Layout, sides: Callable[[], list[Array]], norms: bool
+) -> _KinkedFunction | None:
     """Decide which kinks of f, or of a block of A, to replace. None if there is no candidate.
 
     `sides()` says which entries of the function's result are bounded above, and which below.

@@ -5,6 +5,7 @@ is cheap in a small problem. In a large problem it pays only for norms that are 
 the solution, since the others are smooth there.
 """
 
+import math
 import weakref
 from typing import NamedTuple
 
@@ -14,20 +15,22 @@ from jax import Array
 
 from jaspal._backend import tree
 from jaspal._backend.tree import Layout
+from jaspal._problem import scaling
 from jaspal._reformulate import replacement
 from jaspal._reformulate.replacement import Graph
 from jaspal._tracing import closure, kinks, repetition, squares
 from jaspal._tracing.closure import Closure
 from jaspal._tracing.program import Program
 
-# Every norm is a candidate if the Jacobian of the links, as a dense matrix, has at most this many
-# entries.
-MAX_DENSE_ENTRIES = 4_000_000
-# Otherwise the candidates are the norms of at most `MAX_LENGTH` entries, such as those of a group
-# lasso or of total variation, provided that they have at most `MAX_ENTRIES_PER_VARIABLE` entries for
-# each variable. Beyond that, there are too few variables to make many of the norms 0.
-MAX_LENGTH = 100
+# Every norm is a candidate in a small function: one with at most `MAX_SMALL_COUNT` norms, whose
+# entries have a Jacobian of at most `MAX_SMALL_JACOBIAN` numbers.
+MAX_SMALL_COUNT, MAX_SMALL_JACOBIAN = 2000, 1_000_000
+# If the norms of a larger function have more entries than this for each variable, the variables are
+# too few to make many of the norms 0.
 MAX_ENTRIES_PER_VARIABLE = 4
+# If the links are too many for a dense factorisation, only the norms with at most this many entries
+# are candidates. The links of such norms, as in total variation, usually have sparse factors.
+MAX_SPARSE_LENGTH = 100
 
 # The programs that had no candidate, each with the `_equalities` of the data that it had then.
 _without_candidates: weakref.WeakKeyDictionary[Program, bytes] = weakref.WeakKeyDictionary()
@@ -57,10 +60,12 @@ def _candidates(sizes: dict[object, tuple[int, int]], n: int) -> set[object]:
     """The arrays of norms to mark, given the count and the length of each, for n variables."""
     sizes = {v: size for v, size in sizes.items() if size[0]}
     count = sum(count for count, _ in sizes.values())
-    rows = count + sum(count * length for count, length in sizes.values())
-    if rows * (n + count) <= MAX_DENSE_ENTRIES:
+    entries = sum(map(math.prod, sizes.values()))
+    is_small = count <= MAX_SMALL_COUNT and entries * n <= MAX_SMALL_JACOBIAN
+    fits_densely = (count + entries) * (count + n) <= scaling.DENSE_ENTRIES
+    if is_small or (fits_densely and entries <= MAX_ENTRIES_PER_VARIABLE * n):
         return set(sizes)
-    short = {v: count * length for v, (count, length) in sizes.items() if length <= MAX_LENGTH}
+    short = {v: math.prod(size) for v, size in sizes.items() if size[1] <= MAX_SPARSE_LENGTH}
     return set(short if sum(short.values()) <= MAX_ENTRIES_PER_VARIABLE * n else ())
 
 

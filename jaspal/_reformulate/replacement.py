@@ -40,7 +40,6 @@ class Choice(NamedTuple):
     binding: list[Array]  # for each array of `gaps`, the entries that must be nonnegative
 
 
-
 class _Costs(NamedTuple):
     """For each entry of an array, whether an increase can be worse, and whether a decrease can."""
 
@@ -235,9 +234,7 @@ class Graph:
             for k, v in enumerate(eqn.invars):
                 if self.depends_on_x(v) and v in reached:
                     own = (
-                        input_costs[k]
-                        if _is_kink(eqn)
-                        else _through_linear(eqn, inputs, k, costs)
+                        input_costs[k] if _is_kink(eqn) else _through_linear(eqn, inputs, k, costs)
                     )
                     costs[v] = own.joined(costs[v]) if v in costs else own
         return [found[eqn.outvars[0]] for eqn in self.kinks]

@@ -90,7 +90,10 @@ def _operation(step: _Step) -> Hashable:
 
 def _groups(jaxpr: core.Jaxpr) -> list[list[_Step]]:
     """The steps, grouped by role, in an order in which the groups can be evaluated."""
-    steps, numbers = _steps(jaxpr), collections.defaultdict[Hashable, int](itertools.count().__next__)
+    steps, numbers = (
+        _steps(jaxpr),
+        collections.defaultdict[Hashable, int](itertools.count().__next__),
+    )
     origins: dict[object, Hashable] = dict.fromkeys(jaxpr.invars, "input")
     computed = []
     for step in steps:
@@ -128,7 +131,9 @@ class _Values:
 
     def stacked(self, atoms: Sequence[Tree]) -> Array:
         """The values along a new first axis, by a few operations for each batch that holds some."""
-        places = [(-1, 0) if isinstance(v, core.Literal) else self.rows.get(v, (-1, 0)) for v in atoms]
+        places = [
+            (-1, 0) if isinstance(v, core.Literal) else self.rows.get(v, (-1, 0)) for v in atoms
+        ]
         batch_of, row_of = np.array(places, np.int32).T
         parts = []
         for batch in np.unique(batch_of):

@@ -169,7 +169,9 @@ class Norms:
             if a is b or (id(a), id(b)) in seen:
                 continue
             seen.add((id(a), id(b)))
-            values = [v.val if isinstance(v, core.Literal) else self._constants.get(v) for v in (a, b)]
+            values = [
+                v.val if isinstance(v, core.Literal) else self._constants.get(v) for v in (a, b)
+            ]
             if (shape_of(a), a.aval.dtype) != (shape_of(b), b.aval.dtype):
                 return False
             if values[0] is not None or values[1] is not None:
@@ -244,7 +246,10 @@ class Norms:
                 return jaxprs.apply(eqn.primitive, eqn.params, eqn.ctx, inputs)[0]
 
             def combine(arrays: list[Array]) -> Array:
-                padded = (jnp.pad(v, [(0, 0)] * (v.ndim - 1) + [(0, length - v.shape[-1])]) for v in arrays)
+                padded = (
+                    jnp.pad(v, [(0, 0)] * (v.ndim - 1) + [(0, length - v.shape[-1])])
+                    for v in arrays
+                )
                 return jax.vmap(move, -1, -1)(*padded)
 
             own = [
@@ -308,7 +313,10 @@ class Norms:
         def step(eqn: core.JaxprEqn, read: Read) -> Sequence[Array | None]:
             if eqn.outvars and eqn.outvars[0] in chosen:
                 norms = NORM.bind(*jax.tree.leaves(self.found[eqn.outvars[0]].terms(read)))
-                return [norms, *[None] * len(eqn.outvars[1:])]  # only the rule of `hypot` reads those
+                return [
+                    norms,
+                    *[None] * len(eqn.outvars[1:]),
+                ]  # only the rule of `hypot` reads those
             return jaxprs.apply(eqn.primitive, eqn.params, eqn.ctx, list(map(read, eqn.invars)))
 
         return jaxprs.evaluate(self.closed, inputs, step)

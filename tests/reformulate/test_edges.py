@@ -23,7 +23,7 @@ def squares(x):
     return jnp.sum((x - TARGET) ** 2)
 
 
-@pytest.mark.parametrize("kind", [*edges.SINGULAR, *edges.EDGES, *edges.KINKS, *edges.FITS])
+@pytest.mark.parametrize("kind", edges.KINDS.values())
 def test_planted_answers(kind):
     cases = [kind(np.random.default_rng(seed)) for seed in range(12 if kind in edges.FITS else 4)]
     assert {outcome(case, case.solve()) for case in cases} == {"SOLVED"}
@@ -183,7 +183,7 @@ def test_a_start_on_a_concave_kink_is_no_minimum():
     [
         (lambda x: abs(x).sum() ** 2, ("`abs`", "prox.L1(")),
         (lambda x: jnp.exp(3 * jnp.max(x - TARGET)), ("`max`", "Constraint")),
-        (lambda x: 9 * jnp.linalg.norm(x), ("`norm`", "prox.GroupL1(")),
+        (lambda x: 9 * jnp.log1p(jnp.linalg.norm(x)), ("`norm`", "prox.GroupL1(")),
     ],
 )
 def test_any_other_kink_ends_soon_and_is_named(kink, words):
@@ -203,7 +203,8 @@ def test_many_norms_at_zero_end_soon_and_low(newton):
         return jnp.sum((X @ x.ravel() - y) ** 2) / 2
 
     def whole(x):
-        return fit(x) + 0.1 * jnp.linalg.norm(x, axis=1).sum()
+        """The norms lie inside a loop, where they are not replaced."""
+        return fit(x) + 0.1 * jax.lax.map(lambda x: jnp.linalg.norm(x, axis=1), x[None]).sum()
 
     x0 = np.ones((100, 3))
     solution = jaspal.solve(whole, x0, options=jaspal.Options(newton=newton))
@@ -214,8 +215,8 @@ def test_many_norms_at_zero_end_soon_and_low(newton):
 
 
 def test_the_term_that_the_message_names_solves_it():
-    case = edges.heavy_site(np.random.default_rng(0))
-    assert "Penalty(g, prox.GroupL1(weight))" in case.solve().message
+    stalled = jaspal.solve(lambda x: squares(x) + 9 * jnp.log1p(jnp.linalg.norm(x)), np.ones(3))
+    assert "Penalty(g, prox.GroupL1(weight))" in stalled.message
     pull = Penalty(lambda x: x - 1, prox.GroupL1(9.0))
     solution = jaspal.solve(squares, np.zeros(3), penalties=pull)
     assert solution.success
