@@ -35,7 +35,7 @@ def points(replaced: Array, t: Array, v: Array, w: Array | None = None) -> Array
 
 
 class Cones:
-    """The cones of several arrays of norms, in groups of one dimension. `size` counts their rows."""
+    """The cones of several arrays of norms, grouped by dimension. `size` counts their rows."""
 
     def __init__(self, norms: list[Norms]) -> None:
         self.norms, own = norms, {1 + each.length for each in norms}

@@ -1,10 +1,11 @@
 """Decides which entries of the kinks of a traced function the epigraph form can replace.
 
-In this module a kink is an operation abs, max or min, or a norm that is marked as `squares.NORM`. A maximum can be replaced by a variable t
-that lies above each of its pieces if, along every path from the maximum to the function's result, a
-larger t is worse: it raises the objective, or moves a constraint towards its bound. That cost must
-not level off. Otherwise t could stay far above its pieces, at a point that is stationary in (x, t)
-but not in x. So a path may contain only these supported operations, in float32 or float64:
+In this module a kink is an operation abs, max or min, or a norm that is marked as `squares.NORM`. A
+maximum can be replaced by a variable t that lies above each of its pieces if, along every path from
+the maximum to the function's result, a larger t is worse: it raises the objective, or moves a
+constraint towards its bound. That cost must not level off. Otherwise t could stay far above its
+pieces, at a point that is stationary in (x, t) but not in x. So a path may contain only these
+supported operations, in float32 or float64:
 
 - the operations of `degree.LINEAR`, and `mul`, `div` and `dot_general` with constant data;
 - entries of other kinks that are themselves replaced.

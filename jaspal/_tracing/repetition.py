@@ -54,7 +54,7 @@ def _steps(jaxpr: core.Jaxpr) -> list[_Step]:
     for eqn in reversed(jaxpr.eqns):
         if absorbed.intersection(eqn.outvars):
             continue
-        terms, inner = [], []
+        terms, inner = list[object](), list[object]()
         pending = list(eqn.invars) if sums.keys() & eqn.outvars else []
         while pending:
             if isinstance(v := pending.pop(), core.Literal):
@@ -99,13 +99,13 @@ def _groups(jaxpr: core.Jaxpr) -> list[list[_Step]]:
     for step in steps:
         sources = [None if isinstance(v, core.Literal) else origins.get(v) for v in step.operands]
         types = [(shape_of(v), v.aval.dtype) for v in step.operands]
-        computed.append(number := numbers[_operation(step), *sources, *types])
+        computed.append(number := numbers[_operation(step), tuple(sources), tuple(types)])
         origins |= {v: (number, k) for k, v in enumerate(step.eqn.outvars)}
 
     users = collections.defaultdict[object, set[int]](set)
     groups = collections.defaultdict[tuple[int, int], list[_Step]](list)
     for step, number in zip(steps[::-1], computed[::-1], strict=True):
-        use = numbers[kinks.name(step.eqn), *(frozenset(users[v]) for v in step.eqn.outvars)]
+        use = numbers[kinks.name(step.eqn), tuple(frozenset(users[v]) for v in step.eqn.outvars)]
         for v in kinks.variables(step.operands):
             users[v].add(use)
         groups[number, use].append(step)
@@ -141,7 +141,7 @@ class _Values:
             if batch >= 0:
                 parts.append(_take(self.batches[batch], row_of[members]))
                 continue
-            own = [self.read(atoms[k]) for k in members]
+            own = [self.read(atoms[k]) for k in members.tolist()]
             stack: Tree = jnp.stack if any(map(xp.in_jax, own)) else np.array
             parts.append(stack(own, dtype=atoms[0].aval.dtype))
         order = np.argsort(np.argsort(batch_of, kind="stable")).astype(np.int32)
@@ -170,7 +170,7 @@ class _Values:
         ]
         starts = [step.eqn.params["start_indices"] if is_window else () for step in steps]
 
-        def one(inputs: list[Array], start: Array) -> Sequence[Array]:
+        def one(inputs: list[Array], start: Tree) -> Sequence[Array]:
             if is_window:
                 shape = shape_of(eqn.outvars[0])
                 return [lax.dynamic_slice(inputs[0], start, shape, allow_negative_indices=False)]

@@ -268,7 +268,7 @@ class Norms:
         if is_quotient and self._depends(eqn.invars[1]):
             return None
         if self._depends(other):
-            part, other = self._self_product(own, other) if axes[0] == axes[1] else None, None
+            part = self._self_product(own, other) if axes[0] == axes[1] else None
         else:
             part = self._sum_in(own) if _is_real(out) else None
         if part is None or out.aval.dtype != own.aval.dtype:  # type: ignore[attr-defined]
@@ -276,7 +276,7 @@ class Norms:
 
         def terms(read: Read) -> _Terms:
             found = part.terms(read).changed(functools.partial(_spread, shape, axes[side]))
-            if other is None:
+            if self._depends(other):
                 return found
             factor = _spread(shape, axes[1 - side], jnp.asarray(read(other))[..., None])
             return found.scaled(1 / factor if is_quotient else factor)
@@ -298,9 +298,9 @@ class Norms:
             side = int(not self._depends(eqn.invars[0]))
             factor, part = eqn.invars[1 - side], self._square(own)
             is_entrywise = shape == shape_of(own) and axes[side] == list(range(len(shape)))
-            if part and is_entrywise and not self._depends(factor):
-                if self._are_equal(own, eqn.invars[side]):
-                    return _weighted(part, factor, shape, axes[1 - side])
+            is_scaled = is_entrywise and not self._depends(factor)
+            if part and is_scaled and self._are_equal(own, eqn.invars[side]):
+                return _weighted(part, factor, shape, axes[1 - side])
         return None
 
     def sizes(self) -> dict[object, tuple[int, int]]:

@@ -108,7 +108,7 @@ def test_nan_gradient_at_the_start():
     assert solution.success
     close(solution.x, 1)
 
-    never = jaspal.solve(lambda x: jnp.linalg.norm(0 * x), np.zeros(2))
+    never = jaspal.solve(lambda x: -jnp.linalg.norm(0 * x), np.zeros(2))
     assert never.status is Status.NOT_FINITE
     assert "gradient" in never.message
 

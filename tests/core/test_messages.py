@@ -15,7 +15,7 @@ from jaspal._core.status import Cause
 
 
 def on_a_kink(x):
-    return jnp.sum((x - 1) ** 2) + 9 * jnp.linalg.norm(x)
+    return jnp.sum((x - 1) ** 2) + 9 * jnp.log1p(jnp.linalg.norm(x))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

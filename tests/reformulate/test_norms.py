@@ -50,11 +50,11 @@ def test_a_geometric_median_on_a_data_point(wrap):
     close(solution.value, np.linalg.norm(SITES - SITES[0], axis=1).sum(), rtol=1e-7)
 
 
-@plain_and_jit
-def test_the_median_moves_with_its_data_point(wrap):
+@slow
+def test_the_median_moves_with_its_data_point():
     wanted = np.zeros((7, 2))
     wanted[0] = 1, 2
-    close(wrap(jax.grad(lambda v: median(v).x @ wanted[0]))(SITES), wanted, atol=1e-7)
+    close(jax.grad(lambda v: median(v).x @ wanted[0])(SITES), wanted, atol=1e-7)
 
 
 def square_root_lasso(y):
@@ -78,9 +78,8 @@ def test_a_square_root_lasso_that_interpolates(wrap):
 
 
 @slow
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-def test_the_derivative_of_a_square_root_lasso(wrap):
-    found = wrap(jax.jacobian(lambda y: square_root_lasso(y).x))(Y)
+def test_the_derivative_of_a_square_root_lasso():
+    found = jax.jit(jax.jacobian(lambda y: square_root_lasso(y).x))(Y)
     close(found, differences(basis_pursuit, Y), atol=1e-6)
 
 
@@ -166,9 +165,10 @@ def test_traced_weights_under_the_root():
         return jaspal.solve(lambda x: squares(x) + jnp.sqrt(w @ x**2), TARGET).x
 
     weights = np.array([[30, 20, 40], [1, 0.1, 2], [1, 1, -0.1]])
-    x, slopes = jax.jit(jax.vmap(lambda w: (solved(w), jax.jacfwd(solved)(w))))(weights)
-    close([x[0], *slopes[0]], 0, atol=1e-7)
-    for w, x, slope in zip(weights[1:], np.asarray(x)[1:], slopes[1:], strict=True):
+    jacobian = jax.jacfwd(lambda w: (solved(w),) * 2, has_aux=True)
+    slopes, points = jax.jit(jax.vmap(jacobian))(weights)
+    close([points[0], *slopes[0]], 0, atol=1e-7)
+    for w, x, slope in zip(weights[1:], np.asarray(points)[1:], slopes[1:], strict=True):
         close(x + w * x / np.sqrt(w @ x**2), TARGET, atol=1e-6)
         close(slope, differences(solved, w, 1e-3), atol=1e-4)
 

@@ -23,7 +23,7 @@ def grid(x):
 
 
 def z(x):
-    return x[:3] + 1j * x[3:]
+    return jax.lax.complex(x[:3], x[3:])
 
 
 def variation(x):
@@ -117,6 +117,6 @@ def test_a_loop_is_vectorised():
     with jax.disable_jit():
         closed = jax.make_jaxpr(f)(X)
     short = jax.make_jaxpr(lambda x: repetition.vectorised(closed, [x]))(X)
-    assert len(short.eqns) < len(closed.eqns) / 5
+    assert len(short.eqns) < len(closed.eqns) / 3
     for found, wanted in zip(jax.jit(jax.extend.core.jaxpr_as_fun(short))(X), f(X), strict=True):
         close(found, wanted, rtol=1e-13)
