@@ -56,9 +56,13 @@ def _equalities(function: Closure) -> bytes:
     return first[places].tobytes()
 
 
-def _candidates(sizes: dict[object, tuple[int, int]], n: int) -> set[object]:
-    """The arrays of norms to mark, given the count and the length of each, for n variables."""
-    sizes = {v: size for v, size in sizes.items() if size[0]}
+def _candidates(norms: squares.Norms, n: int) -> set[object]:
+    """The arrays of norms to mark, in a function of n variables."""
+    sizes, nonlinear = norms.sizes(), norms.nonlinear()
+    # A nonlinear fit with more residuals than variables is seldom exact. It is also solved more
+    # reliably as it stands, since the iterates of the epigraph form may raise the norm far above t.
+    is_fit = sum(math.prod(sizes[v]) for v in nonlinear) > n
+    sizes = {v: size for v, size in sizes.items() if size[0] and not (is_fit and v in nonlinear)}
     count = sum(count for count, _ in sizes.values())
     entries = sum(map(math.prod, sizes.values()))
     is_small = count <= MAX_SMALL_COUNT and entries * n <= MAX_SMALL_JACOBIAN
@@ -77,7 +81,7 @@ def _marked(function: Closure, x: jax.ShapeDtypeStruct) -> Marked | None:
     if len(norms.found) >= repetition.MANY:
         original = closure.convert(lambda x: repetition.vectorised(closed, [x])[0], (x,))
         norms = squares.Norms(jax.make_jaxpr(lambda x: original.flat(x))(x))
-    if not (chosen := _candidates(norms.sizes(), x.size)):
+    if not (chosen := _candidates(norms, x.size)):
         return None
 
     def with_marks(x: Array) -> Array:

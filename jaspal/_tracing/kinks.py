@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 from jax.extend import core
 
+from jaspal._backend import jaxprs
+
 ABS, MAX, NORM = 1, 2, 4  # the kinds of kink, as bit flags
 # +1 for an operation that is a maximum of linear pieces, and −1 for one that is a minimum.
 MAX_OR_MIN_SIGN = {"abs": 1, "max": 1, "reduce_max": 1, "relu": 1, "min": -1, "reduce_min": -1}
@@ -21,14 +23,23 @@ _CUSTOM = {"relu": "relu", "relu6": "clamp", "hypot": "hypot"}
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 
 
+def _name_in_jax(body: object) -> str:
+    """The name of the function of a jaxpr, or "" for a user's, whose `relu` may be anything."""
+    origin = jaxprs.opened(body)[0].debug_info
+    return origin.func_name if (origin.func_filename or "").startswith(_JAX) else ""
+
+
 def name(eqn: core.JaxprEqn) -> str:
     """The name of an equation's primitive. A `custom_jvp` is named by `_CUSTOM`, or is "custom"."""
-    if eqn.primitive.name != "custom_jvp_call":
-        return eqn.primitive.name
-    body = eqn.params["call_jaxpr"]
-    origin = getattr(body, "jaxpr", body).debug_info
-    is_from_jax = (origin.func_filename or "").startswith(_JAX)  # a user's `relu` may be anything
-    return _CUSTOM.get(origin.func_name, "custom") if is_from_jax else "custom"
+    kind = eqn.primitive.name
+    if kind == "jit" and eqn.params["name"] == "hypot":
+        # Older versions of JAX have no `custom_jvp` in `hypot`, so the call itself gets the name.
+        body = eqn.params["jaxpr"]
+        is_plain = _name_in_jax(body) and "custom_jvp_call" not in jaxprs.operations(body)
+        return "hypot" if is_plain else kind
+    if kind != "custom_jvp_call":
+        return kind
+    return _CUSTOM.get(_name_in_jax(eqn.params["call_jaxpr"]), "custom")
 
 
 def is_modulus(eqn: core.JaxprEqn) -> bool:

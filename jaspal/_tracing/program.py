@@ -236,7 +236,7 @@ class _Reader:
         The sub-jaxprs of calls and control flow become blocks, so their numbers become data too.
         """
         kind, params = eqn.primitive.name, eqn.params
-        if kind == "jit":
+        if kinks.name(eqn) == "jit":
             return self.block(params["jaxpr"])
         if kind == "cond" and params.get("branches_platforms") is None:
             return functools.partial(_cond, list(map(self.block, params["branches"])))

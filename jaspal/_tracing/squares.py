@@ -21,7 +21,7 @@ from jax.extend import core
 from jaspal._backend import jaxprs, tree
 from jaspal._backend.jaxprs import Read
 from jaspal._backend.tree import Tree
-from jaspal._tracing import kinks
+from jaspal._tracing import degree, kinks
 from jaspal._tracing.patterns import shape_of
 
 # The norms along the last axis of v, with the operands (v) or (v, w). The primitive only marks a
@@ -306,6 +306,18 @@ class Norms:
     def sizes(self) -> dict[object, tuple[int, int]]:
         """For each variable in `found`, the number of its norms and the length of each."""
         return {v: (math.prod(shape_of(v)), part.length) for v, part in self.found.items()}
+
+    def nonlinear(self) -> set[object]:
+        """The variables in `found` whose entries are not known to be affine in the inputs."""
+        jaxpr, roots = self.closed.jaxpr, [self._producers[v] for v in self.found]
+        operands = [(eqn, v) for eqn in roots for v in eqn.invars]
+        arguments = jaxpr.replace(outvars=[v for _, v in operands])
+        degrees = degree.of(arguments, [1.0] * len(jaxpr.invars))
+        return {
+            eqn.outvars[0]
+            for (eqn, _), own in zip(operands, degrees, strict=True)
+            if own > (2 if eqn.primitive.name in ("sqrt", "pow") else 1)
+        }
 
     def marked(self, chosen: Collection[object], inputs: Sequence[Array]) -> list[Array]:
         """Evaluate the jaxpr, with `NORM` for the `chosen` variables of `found`."""

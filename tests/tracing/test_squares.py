@@ -68,6 +68,7 @@ OTHERS = {
     "filled": lambda x: jnp.sqrt(jnp.pad(x**2, 1, constant_values=2.0).sum()),
     "complex square": lambda x: jnp.sqrt(jnp.sum(z(x) * z(x)).real),
     "concave": lambda x: x @ x - norm(x),
+    "curve fit": lambda x: norm(jnp.exp(jnp.outer(W, x)) - 1),
     "squared": lambda x: norm(x) ** 2,
 }
 
