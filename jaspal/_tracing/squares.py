@@ -9,7 +9,7 @@ different arrays, is not a sum of squares.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -70,6 +70,11 @@ class _Sum(NamedTuple):
 
     length: int  # the number of terms in each sum
     terms: Callable[[Read], _Terms]  # computes the terms from the values of the variables
+    squared: frozenset[object]  # the variables whose entries are squared
+
+
+def _merged(parts: Iterable[_Sum], length: int, terms: Callable[[Read], _Terms]) -> _Sum:
+    return _Sum(length, terms, frozenset[object]().union(*(part.squared for part in parts)))
 
 
 def _has_literal(v: Tree, value: float) -> bool:
@@ -85,7 +90,7 @@ def _added(parts: list[_Sum], shape: tuple[int, ...]) -> _Sum:
         return jnp.concatenate([jnp.broadcast_to(v, (*shape, v.shape[-1])) for v in arrays], -1)
 
     length = sum(part.length for part in parts)
-    return _Sum(length, lambda read: _combined(join, [part.terms(read) for part in parts]))
+    return _merged(parts, length, lambda read: _combined(join, [p.terms(read) for p in parts]))
 
 
 def _summed(part: _Sum, shape: tuple[int, ...], axes: Sequence[int]) -> _Sum:
@@ -96,7 +101,7 @@ def _summed(part: _Sum, shape: tuple[int, ...], axes: Sequence[int]) -> _Sum:
     def merge(v: Array) -> Array:
         return v.transpose(*kept, *axes, len(shape)).reshape(*(shape[k] for k in kept), length)
 
-    return _Sum(length, lambda read: part.terms(read).changed(merge))
+    return _Sum(length, lambda read: part.terms(read).changed(merge), part.squared)
 
 
 def _product_axes(eqn: core.JaxprEqn) -> tuple[tuple[int, ...], list[list[int]]]:
@@ -190,9 +195,10 @@ class Norms:
             return self.found[v]
         if eqn := self._producer(v, "abs"):
             return self._square(eqn.invars[0])
+        own = frozenset([v])
         if str(v.aval.dtype) in ("complex64", "complex128"):
-            return _Sum(2, lambda read: _Terms(jnp.stack([read(v).real, read(v).imag], -1)))
-        return _Sum(1, lambda read: _Terms(read(v)[..., None])) if _is_real(v) else None
+            return _Sum(2, lambda read: _Terms(jnp.stack([read(v).real, read(v).imag], -1)), own)
+        return _Sum(1, lambda read: _Terms(read(v)[..., None]), own) if _is_real(v) else None
 
     def _norm(self, eqn: core.JaxprEqn) -> _Sum | None:
         """The sums under the root, if the equation computes norms."""
@@ -224,7 +230,7 @@ class Norms:
             return _summed(part, shape_of(first), eqn.params["axes"])
         if name == "convert_element_type" and _is_real(out):
             cast = functools.partial(jnp.asarray, dtype=out.aval.dtype)  # type: ignore[attr-defined]
-            return _Sum(part.length, lambda read: part.terms(read).changed(cast))
+            return part._replace(terms=lambda read: part.terms(read).changed(cast))
         return part if name == "real" or power == 1 else None
 
     def _moved(self, eqn: core.JaxprEqn) -> _Sum | None:
@@ -258,7 +264,7 @@ class Norms:
             ]
             return _combined(combine, own)
 
-        return _Sum(length, terms)
+        return _merged(filter(None, parts.values()), length, terms)
 
     def _product(self, eqn: core.JaxprEqn) -> _Sum | None:
         """The result of a product of sums of squares with data, or of an array with itself."""
@@ -281,7 +287,7 @@ class Norms:
             factor = _spread(shape, axes[1 - side], jnp.asarray(read(other))[..., None])
             return found.scaled(1 / factor if is_quotient else factor)
 
-        return _summed(_Sum(part.length, terms), shape, range(len(shape_of(out)), len(shape)))
+        return _summed(part._replace(terms=terms), shape, range(len(shape_of(out)), len(shape)))
 
     def _self_product(self, a: Tree, b: Tree) -> _Sum | None:
         """a·b entry by entry, if it is v·v, z·conj(z), or (w·v)·v with data w."""
@@ -309,15 +315,11 @@ class Norms:
 
     def nonlinear(self) -> set[object]:
         """The variables in `found` whose entries are not known to be affine in the inputs."""
-        jaxpr, roots = self.closed.jaxpr, [self._producers[v] for v in self.found]
-        operands = [(eqn, v) for eqn in roots for v in eqn.invars]
-        arguments = jaxpr.replace(outvars=[v for _, v in operands])
-        degrees = degree.of(arguments, [1.0] * len(jaxpr.invars))
-        return {
-            eqn.outvars[0]
-            for (eqn, _), own in zip(operands, degrees, strict=True)
-            if own > (2 if eqn.primitive.name in ("sqrt", "pow") else 1)
-        }
+        jaxpr = self.closed.jaxpr
+        squared = [v for part in self.found.values() for v in part.squared]
+        degrees = degree.of(jaxpr.replace(outvars=squared), [1.0] * len(jaxpr.invars))
+        curved = {v for v, own in zip(squared, degrees, strict=True) if own > 1}
+        return {v for v, part in self.found.items() if curved & part.squared}
 
     def marked(self, chosen: Collection[object], inputs: Sequence[Array]) -> list[Array]:
         """Evaluate the jaxpr, with `NORM` for the `chosen` variables of `found`."""
@@ -340,7 +342,7 @@ def _weighted(part: _Sum, factor: object, shape: tuple[int, ...], axes: list[int
     def terms(read: Read) -> _Terms:
         return part.terms(read).scaled(_spread(shape, axes, jnp.asarray(read(factor))[..., None]))
 
-    return _Sum(part.length, terms)
+    return part._replace(terms=terms)
 
 
 def _operation(eqn: core.JaxprEqn, result: Tree) -> Hashable:

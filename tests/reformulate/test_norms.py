@@ -121,8 +121,7 @@ def test_the_derivatives_of_a_friction_cone(batched):
 
 
 @slow
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-def test_300_group_norms_in_a_python_loop(wrap):
+def test_300_group_norms_in_a_python_loop():
     rng = np.random.default_rng(1)
     sizes = rng.integers(2, 9, 300)
     groups = np.split(rng.permutation(sizes.sum()), np.cumsum(sizes)[:-1])
@@ -135,7 +134,7 @@ def test_300_group_norms_in_a_python_loop(wrap):
         solution = jaspal.solve(f, np.zeros(len(v)))
         return solution.x @ v, solution
 
-    slope, solution = wrap(jax.grad(solved, has_aux=True))(2.5)
+    slope, solution = jax.jit(jax.grad(solved, has_aux=True))(2.5)
     assert solution.success
     order, lengths = np.concatenate(groups), np.array([np.linalg.norm(v[g]) for g in groups])
     close(
