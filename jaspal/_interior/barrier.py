@@ -24,7 +24,8 @@ MAX_PUSH = 0.4  # of the width of two bounds, which the large push of a problem 
 MAX_RAISED_MU = 0.005  # the most that μ is raised to, over the objective scale
 # For a nonconvex problem with cones: the fraction to the boundary, the least fraction of μ that a
 # step keeps, and the least scaled gap over the scaled residual while the Hessian needs a shift.
-NONCONVEX_BOUNDARY, NONCONVEX_SIGMA, GAP_PER_RESIDUAL = 0.9, 0.2, 0.1
+NONCONVEX_BOUNDARY, NONCONVEX_SIGMA, GAP_PER_RESIDUAL = 0.7, 0.2, 0.3
+SHIFT_PER_GAP = 0.3  # a shift above this multiple of the scaled gap keeps μ from falling
 NEGLIGIBLE = 0.65  # a scaled slack below this power of ε is too small for any tolerance to see
 
 
@@ -256,15 +257,15 @@ def _least_mu_with_cones(system: System, mean: Array, degree: Array, is_nonconve
     """The least μ that keeps the iterates of a nonconvex problem near the central path.
 
     Only there does the scaling of a cone have the curvature of its boundary, which may be what
-    makes a point a minimum. So μ does not fall while the Hessian needs a shift, and afterwards
-    falls slowly.
+    makes a point a minimum. So μ falls slowly, and not at all while the shift is large beside the
+    scaled gap. A smaller shift may be due to the scaling's own error.
     """
+    objective_scale, shifted = system.metric.objective_scale, system.is_shifted
     residual = xp.minimum(xp.maximum(system.slope, system.violation), 1)
-    raised = (
-        GAP_PER_RESIDUAL * residual * system.metric.objective_scale / xp.positive_or_one(degree)
-    )
-    least = xp.where(is_nonconvex, NONCONVEX_SIGMA * mean, 0)
-    return xp.where(system.is_shifted, xp.maximum(mean, raised), least)
+    raised = GAP_PER_RESIDUAL * residual * objective_scale / xp.positive_or_one(degree)
+    stays = shifted & (system.inverse.shift * objective_scale > SHIFT_PER_GAP * mean * degree)
+    least = xp.where(stays, mean, xp.where(is_nonconvex | shifted, NONCONVEX_SIGMA * mean, 0))
+    return xp.maximum(least, xp.where(shifted, raised, 0))
 
 
 def _indicated(terms: Intervals, at: Iterate, trial: Iterate, metric: Metric) -> Array:

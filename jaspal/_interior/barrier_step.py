@@ -54,8 +54,10 @@ def enter(here: Evaluation, state: State) -> State:
     progress, (v, y) = state.progress, here.barrier_origin
 
     def start() -> barrier.Iterate:
-        known = state.memory
-        return barrier.start(here.terms, v, y, here.metric, known.bound_push, known.mu)
+        push = state.memory.bound_push
+        if here.terms.cones is not None:  # as far inside the cones as the start is infeasible
+            push = xp.maximum(push, xp.fmin(xp.largest(here.outside / here.metric.sizes), 1))
+        return barrier.start(here.terms, v, y, here.metric, push, state.memory.mu)
 
     at = flow.cheap_cond(progress.before_barrier, start, lambda: state.interior)
     return state._replace(
