@@ -110,7 +110,7 @@ def _merged(stack: Stack) -> Iterator[_Found]:
 
 def _group(found: _Found, rows: Host, variables: Host) -> tuple[Group, Array | None]:
     """The group, and which of its cones fix their entries: an infinite weight or a radius of 0."""
-    cone, rows = found.cone, np.ascontiguousarray(rows)
+    cone, rows = found.cone, np.ascontiguousarray(rows, np.intp)
     if isinstance(cone, Norm | Ball):
         size = cone.weight if isinstance(cone, Norm) else cone.radius
         if not flow.is_known_true((present := (size > 0) & (size < np.inf)).all()):

@@ -5,7 +5,6 @@ to the constraint values. A vector that the methods here take ends with all the 
 and may have the variables in front, as the vectors v and y of the interior method do.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -17,8 +16,6 @@ from jaspal._backend.blas import Host
 from jaspal._cones.frames import lengths
 from jaspal._cones.norms import Norm
 from jaspal._cones.protocol import Cone, Frame, Pair
-
-FEW_VECTORS = 4  # NumPy writes to this many vectors faster one at a time than all at once
 
 
 class Group(NamedTuple):
@@ -58,7 +55,7 @@ class Cones(tree.Node):
     def __init__(self, groups: list[Group], size: int) -> None:
         """`size` is the number of constraint values, with the copies and any other added rows."""
         rows = np.concatenate([group.rows.ravel() for group in groups])
-        self.groups, self.order = groups, np.arange(size, dtype=np.int32)
+        self.groups, self.order = groups, np.arange(size)
         self.order[rows] = size + np.arange(len(rows))
         copies = [group.variables.ravel() for group in groups if group.variables is not None]
         # The variable of each copy. The copies follow one another in the order of the groups.
@@ -74,21 +71,9 @@ class Cones(tree.Node):
         return [xp.take(rows, group.rows, -1) for group in self.groups]
 
     def _replaced(self, v: Array, parts: Sequence[Array]) -> Array:
-        start = v.shape[-1] - len(self.order)
-        if not (xp.in_jax(v) or any(map(xp.in_jax, parts))):
-            result: Host = v.copy()
-            for group, part in zip(self.groups, parts, strict=True):
-                if v.ndim == 1:
-                    result[start:][group.rows] = part
-                elif len(v) <= FEW_VECTORS:
-                    for vector, own in zip(result, part, strict=True):
-                        vector[start:][group.rows] = own
-                else:
-                    result[:, start:][:, group.rows] = part
-            return result
-        flat = (part.reshape(*v.shape[:-1], -1) for part in parts)
-        order = xp.concatenate([np.arange(start, dtype=np.int32), start + self.order])
-        return xp.take(xp.concatenate([v, *flat]), order, -1)
+        start, flat = v.shape[-1] - len(self.order), (p.reshape(*v.shape[:-1], -1) for p in parts)
+        rows = xp.take(xp.concatenate([v[..., start:], *flat]), self.order, -1)
+        return xp.concatenate([v[..., :start], rows]) if start else rows
 
     def put(self, v: Array, parts: Sequence[Array]) -> Array:
         """The vector v with these entries for the cones in force. A part may have one per cone."""
@@ -138,27 +123,20 @@ class Cones(tree.Node):
 
     def weights(self, v: Array) -> Array:
         """A vector like v with the weight of the norm in which each entry lies, and else 0."""
+        zeros = xp.full_like(v, 0)
         parts = [
-            g.cone.weight if isinstance(g.cone, Norm) else xp.zeros((), v) for g in self.groups
+            group.masked(part + group.cone.weight[None]) if isinstance(group.cone, Norm) else part
+            for group, part in zip(self.groups, self.parts(zeros), strict=True)
         ]
-        return self.with_copies(
-            self.put(xp.full_like(v, 0), parts),
-            [
-                xp.broadcast_to(part, g.rows.shape)
-                for g, part in zip(self.groups, parts, strict=True)
-            ],
-        )
+        return self.with_copies(self._replaced(zeros, parts), parts)
 
     def value(self, v: Array) -> Array:
         """The sum of the norms at v."""
-        costs = (
-            group.masked(group.cone.weight * lengths(part)).sum()
-            for group, part in zip(
-                self.groups, self.parts(v) if self.has_costs else (), strict=False
-            )
-            if isinstance(group.cone, Norm)
-        )
-        return functools.reduce(lambda a, b: a + b, costs, xp.like(0, v))
+        total = xp.like(0, v)
+        for group, part in zip(self.groups, self.parts(v), strict=True):
+            if isinstance(group.cone, Norm):
+                total += group.masked(group.cone.weight * lengths(part)).sum()
+        return total
 
 
 class Frames(NamedTuple):

@@ -127,6 +127,9 @@ def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tupl
         is_early = progress.before_barrier | found.acceptable
         min_steps = xp.where(is_early, min_steps, xp.count(MIN_STEPS_WITH_CONES))
     goes_on = _may_continue(here, state, newton, length, min_steps, finite, testable)
+    if terms.cones is not None:
+        # The barrier's estimate of the active set is wrong, and a step would not correct it.
+        goes_on &= ~(here.follows_barrier & dropped.any() & ~found.acceptable)
     failures = progress.failures + xp.count(~goes_on & ~progress.before_barrier)
     stalled = _has_stalled(state, acceptable, failures)
     distance = xp.where(outcome.reliable, outcome.distance, xp.maximum(outcome.distance, NEAR))

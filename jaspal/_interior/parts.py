@@ -14,7 +14,7 @@ from jax import Array
 
 from jaspal._backend import flow, xp
 from jaspal._interior import metric
-from jaspal._interior.metric import Metric, are_one_part
+from jaspal._interior.metric import Metric, Scales, are_one_part
 from jaspal._problem.intervals import Intervals
 from jaspal._problem.linearisation import Matrices, Values
 from jaspal._problem.problem import Problem
@@ -60,6 +60,12 @@ def linked(local: Matrices, labels: Array) -> Array:
         return new, (new != old).any() & ~are_one_part(new)
 
     return flow.loop(lambda state: state[1], sweep, (labels, ~are_one_part(labels)))[0]
+
+
+def without_constants(labels: Array, scaled: Scales) -> Array:
+    """The labels of a single part, if the only other parts are constant constraints."""
+    is_one = ((labels == labels[0]) | (scaled.scales == 0)).all()
+    return xp.where(is_one, xp.count(len(labels) - 1), labels)
 
 
 def measured(

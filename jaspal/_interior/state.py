@@ -202,7 +202,9 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
     mu = xp.where(warm, request.steps.mu, 0)
     known = parts.unlinked(terms, y, len(x))
     if constant is not None:
-        known = known._replace(labels=parts.linked(constant[0], known.labels))
+        labels = parts.linked(constant[0], known.labels)
+        labels = labels if terms.cones is None else parts.without_constants(labels, constant[1])
+        known = known._replace(labels=labels)
     unknown = Point.unknown(x, p, inf)
     return task, State(
         barrier.Iterate(zeros, zeros, ones, ones, cone_barrier.blank(terms.cones, zeros)),

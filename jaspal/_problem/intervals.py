@@ -63,20 +63,22 @@ class Intervals(NamedTuple):
     # Shape (2, N): whether each entry has a lower and an upper slack in the interior method. A
     # finite bound has a slack unless the entry is fixed, and an l1 term has both slacks.
     has_slack: Array
-    cones: Cones | None
+    cones: Cones | None = None
+    norm_weights: Array | None = (
+        None  # the weight of the norm in which each entry lies, if any does
+    )
 
     @property
     def has_costs(self) -> bool:
         """Whether some term is not a set."""
-        return self.weight is not None or (self.cones is not None and self.cones.has_costs)
+        return self.weight is not None or self.norm_weights is not None
 
     @property
     def slopes(self) -> Array | None:
         """The weight of the l1 term or the norm of each entry, or None if every term is a set."""
-        if self.cones is None or not self.cones.has_costs:
-            return self.weight
-        weights = self.cones.weights(self.lower)
-        return weights if self.weight is None else weights + self.weight
+        if self.weight is None or self.norm_weights is None:
+            return self.weight if self.norm_weights is None else self.norm_weights
+        return self.weight + self.norm_weights
 
     def by_kind(self, for_interval: Array, for_kink: Array) -> Array:
         """Select `for_kink` at the entries with an l1 term, and `for_interval` at the others."""
@@ -89,10 +91,14 @@ class Intervals(NamedTuple):
 
     def weighted(self, factor: Array) -> "Intervals":
         """A copy with the weights of the costs multiplied by `factor`, which is 1 or 0."""
-        cones = self.cones and self.cones.weighted(factor)
-        if self.weight is None:
-            return self._replace(cones=cones)
-        return _intervals(self.lower, self.upper, factor * self.weight, self.sums, cones)
+        terms = self
+        if self.weight is not None:
+            terms = _intervals(self.lower, self.upper, factor * self.weight, self.sums)
+        if self.cones is None or self.norm_weights is None:
+            return terms._replace(cones=self.cones)
+        return terms._replace(
+            cones=self.cones.weighted(factor), norm_weights=factor * self.norm_weights
+        )
 
     def pinned(self, parts: list[Array]) -> "Intervals":
         """A copy in which the entries of each group of cones are fixed at these values."""
@@ -209,13 +215,11 @@ class Intervals(NamedTuple):
         return self.by_kind(point, xp.where((abs(y) >= self.weight) & (v * y > 0), v, 0))
 
 
-def _intervals(
-    lower: Array, upper: Array, weight: Array | None, sums: Array | None, cones: Cones | None
-) -> Intervals:
+def _intervals(lower: Array, upper: Array, weight: Array | None, sums: Array | None) -> Intervals:
     fixed = lower == upper
     has_slack = (abs(xp.rows(lower, upper)) < np.inf) & ~fixed[None]
     has_slack = has_slack if weight is None else has_slack | (weight > 0)[None]
-    return Intervals(lower, upper, weight, sums, fixed, has_slack, cones)
+    return Intervals(lower, upper, weight, sums, fixed, has_slack)
 
 
 def of(problem: Problem) -> Intervals:
@@ -230,7 +234,10 @@ def of(problem: Problem) -> Intervals:
         lower, upper = (xp.concatenate([side, sums[1]]) for side in (lower, upper))
     has_l1_term = any(term._polyhedral and not term._is_set for term in both.terms)
     weights = xp.pad(weight, len(lower)) if has_l1_term else None
-    return _intervals(lower, upper, weights, None if sums is None else sums[0], cones)
+    terms = _intervals(lower, upper, weights, None if sums is None else sums[0])
+    if cones is None or not cones.has_costs:
+        return terms._replace(cones=cones)
+    return terms._replace(cones=cones, norm_weights=cones.weights(lower))
 
 
 def with_copy_multipliers(problem: Problem, terms: Intervals, x: Array, y: Array) -> Array:
