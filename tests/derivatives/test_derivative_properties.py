@@ -18,6 +18,16 @@ ORIGIN = np.zeros((2, planted.N + planted.M - 1))
 T = np.array([2.0, -0.3, 0.6])
 
 
+@pytest.fixture(params=["conic", pytest.param("fixed point", marks=slow)])
+def either_rule(request, monkeypatch):
+    """A ball has the conic rule, unless the problem is too large for dense factors."""
+    if request.param == "fixed point":
+        monkeypatch.setattr(implicit, "MAX_DENSE_VARIABLES", 0)
+    implicit.attach.clear_cache()
+    yield
+    implicit.attach.clear_cache()
+
+
 def at_known_point(f, x, held=None, **stated):
     """The rule alone, which compiles faster than a solve and is not affected by its error."""
     with jax.core.eval_context():
@@ -107,7 +117,7 @@ def test_a_stiff_f_in_an_idle_ball():
 
 @slow
 @pytest.mark.parametrize("size", [4, implicit.MAX_DENSE_UNKNOWNS + 1])
-def test_a_stiff_f_in_a_ball_that_is_idle_or_active(size):
+def test_a_stiff_f_in_a_ball_that_is_idle_or_active(size, either_rule):
     @jax.jit
     def slopes(t, x, weights, radius, d):
         ball = prox.L2Ball(radius)
@@ -124,7 +134,7 @@ def test_a_stiff_f_in_a_ball_that_is_idle_or_active(size):
 
 
 @pytest.mark.parametrize("size", [4, pytest.param(implicit.MAX_DENSE_UNKNOWNS + 1, marks=slow)])
-def test_an_active_ball_whose_multiplier_rounding_may_hide(size):
+def test_an_active_ball_whose_multiplier_rounding_may_hide(size, either_rule):
     @jax.jit
     def slopes(t, x, weights, d):
         def loss(t):
