@@ -233,3 +233,23 @@ def test_large_cones_in_sparse_factors(capsys):
     found, wanted = (jax.grad(f, (0, 1))(target, 5.0) for f in (loss, closed_form))
     assert "sparse factors" in capsys.readouterr().out
     jax.tree.map(functools.partial(close, atol=1e-7), found, wanted)
+
+
+@slow
+@pytest.mark.parametrize("smoothing", [0, 1e-8])
+def test_many_small_cones_and_a_large_one_in_sparse_factors(capsys, smoothing):
+    def loss(t, **settings):
+        d = Data(t)
+        cones = [(prox.ExponentialCone(), [-1, 1, 1]), (Triangles(), [1, 0, 1])]
+        held = [
+            Constraint(lambda x, k=k: x[k : 450 + k], Shifted(cone, d.near([centre] * 150)))
+            for k, (cone, centre) in enumerate(cones)
+        ]
+        held.append(Constraint(lambda x: x + 20 * np.eye(451)[0], prox.SecondOrderCone()))
+        stated = {"constraints": held, "options": Options(method="interior")}
+        x = jaspal.solve(d.distance(451), np.zeros(451), **stated, **settings).x
+        return x @ np.cos(np.arange(451))
+
+    found = jax.grad(loss)(0.0, smoothing=smoothing, verbose=True)
+    assert "sparse factors" in capsys.readouterr().out
+    close(found, slope(functools.partial(loss, tol=1e-12), 1e-5), rtol=1e-4)
