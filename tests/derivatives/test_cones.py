@@ -236,13 +236,13 @@ def test_large_cones_in_sparse_factors(capsys):
 
 
 @slow
-@pytest.mark.parametrize("smoothing", [0, 1e-8])
+@pytest.mark.parametrize("smoothing", [0, 1e-10])
 def test_many_small_cones_and_a_large_one_in_sparse_factors(capsys, smoothing):
     def loss(t, **settings):
         d = Data(t)
         cones = [(prox.ExponentialCone(), [-1, 1, 1]), (Triangles(), [1, 0, 1])]
         held = [
-            Constraint(lambda x, k=k: x[k : 450 + k], Shifted(cone, d.near([centre] * 150)))
+            Constraint(lambda x, k=k: x[1 + k :: 2], Shifted(cone, d.near([centre] * 75)))
             for k, (cone, centre) in enumerate(cones)
         ]
         held.append(Constraint(lambda x: x + 20 * np.eye(451)[0], prox.SecondOrderCone()))
