@@ -17,10 +17,9 @@ from benchmarks.problems.edges import KINDS, SINGLE
 from benchmarks.regress.outside import outcome, without_success
 from benchmarks.regress.results import Grade, Outcome
 from benchmarks.regress.workers import cpu_limit
-from jaspal import Status, prox
+from jaspal import prox
 
 SECONDS = 120  # The first seed of a kind compiles for all the others.
-ON_A_NORM = "heavy_site"  # Its answer is on the kink of a norm, where a stall is the promise.
 
 
 def names(kinds: Iterable[str], seeds: range) -> list[str]:
@@ -88,8 +87,7 @@ def edge(name: str, dtype: str) -> Outcome:
         solution = _solve(lambda: case.solve(dtype))
     if edges.outcome(case, solution) == "WRONG":
         return outcome(Grade.WRONG, solution)
-    is_right = solution.success or (kind == ON_A_NORM and solution.status is Status.STALLED)
-    return outcome(Grade.RIGHT if is_right else Grade.MISSED, solution)
+    return outcome(Grade.RIGHT if solution.success else Grade.MISSED, solution)
 
 
 def _onto_sphere(x0: Any, constant: Any) -> jaspal.Solution:

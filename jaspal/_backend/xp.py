@@ -129,7 +129,7 @@ def join(parts: Sequence[Array], axis: int) -> Array:
 
 def take(array: Array, places: Array, axis: int) -> Array:
     """The entries at these places of an axis. The places must lie within its bounds."""
-    if type(array) is type(places) is np.ndarray:
+    if type(array) in _HOST and type(places) in _HOST:
         return array.take(places, axis, mode="clip")
     return _namespace((array, places)).take(array, places, axis, mode="clip")
 

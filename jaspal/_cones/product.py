@@ -55,7 +55,8 @@ class Cones(tree.Node):
     def __init__(self, groups: list[Group], size: int) -> None:
         """`size` is the number of constraint values, with the copies and any other added rows."""
         rows = np.concatenate([group.rows.ravel() for group in groups])
-        self.groups, self.order = groups, np.arange(size)
+        self.groups = groups
+        self.order: Host = np.arange(size)
         self.order[rows] = size + np.arange(len(rows))
         copies = [group.variables.ravel() for group in groups if group.variables is not None]
         # The variable of each copy. The copies follow one another in the order of the groups.

@@ -74,9 +74,8 @@ def find(
     if constant is None:
         local = linearisation.matrices(problem, terms, solver.is_sparse, x, y, one)
         scales = metric.scales(
-            problem, values, local, jnp.ones_like(x), xp.count(metric.RUIZ_SWEEPS)
+            problem, terms, values, local, jnp.ones_like(x), xp.count(metric.RUIZ_SWEEPS)
         )[0]
-        scales = metric.within_cones(terms, scales)
     else:
         scales = constant[1]
     sizes = metric.at(problem, terms, values, y, scales, metric.blank(y), xp.YES)

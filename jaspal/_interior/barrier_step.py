@@ -17,7 +17,7 @@ from jaspal._interior.direction import Direction
 from jaspal._interior.evaluation import Evaluation
 from jaspal._interior.newton_system import MAX_RADIUS, Lengths
 from jaspal._interior.phases import Events
-from jaspal._interior.state import LARGE_BOUND_PUSH, ON_BARRIER, Progress, State
+from jaspal._interior.state import LARGE_BOUND_PUSH, ON_BARRIER, ConeProgress, Progress, State
 from jaspal._problem import linearisation
 
 FEW_IDLE_STEPS = 4  # idle steps that make a stall if the error is below √ε or the steps are tiny
@@ -84,12 +84,11 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     error = xp.maximum(violation, (prediction.gap + lengths.gain) / scale)
 
     fraction = xp.maximum(barrier.BOUNDARY, 1 - xp.maximum(error, 1e-4))
-    if terms.cones is not None:  # nearer to a curved boundary, the next steps would be short
-        is_nonconvex = progress.is_nonconvex | system.is_shifted
+    if progress.with_cones:  # nearer to a curved boundary, the next steps would be short
+        is_nonconvex = progress.with_cones.is_nonconvex | system.is_shifted
         fraction = xp.where(
             is_nonconvex, barrier.NONCONVEX_BOUNDARY, xp.like(barrier.BOUNDARY, error)
         )
-        progress = progress._replace(is_nonconvex=is_nonconvex)
     longest, dual = barrier.longest(at, along, here.scalings, fraction)
     usable = system.inverse.definite & xp.isfinite(lengths.gain + lengths.square + longest + dual)
     is_non_qp, sizes = here.is_non_qp, metric.sizes[:n]
@@ -115,11 +114,11 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     fell, idle_steps = _measure_progress(
         here, progress, error, violation, rounding, radius, t, moved
     )
-    if terms.cones is not None:  # an iterate that roundoff has put outside a cone cannot move
+    if progress.with_cones:
+        known = _with_cones(here, progress.with_cones, prediction.gap + lengths.gain, usable)
+        progress = progress._replace(with_cones=known)
+        # An iterate that roundoff has put outside a cone cannot move.
         idle_steps = xp.where(xp.isnan(longest), xp.count(failure.MAX_IDLE + 1), idle_steps)
-        limit = CLOSED_GAP * here.tol.relative * xp.minimum(abs(value), value_terms)
-        is_closed = (prediction.gap + lengths.gain <= limit) & ~system.is_shifted
-        progress = progress._replace(closed_gap=xp.where(usable, is_closed, progress.closed_gap))
     stalled = is_stalled(idle_steps, error)
     close = (error <= progress.threshold) & (system.inverse.shift <= 1e-3) & (lengths.primal < 1)
     switches = (close & moved) | stalled
@@ -178,8 +177,8 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         value_is_roundoff=(progress.drift > DIVERGED_DRIFT)
         & (rounding > DIVERGED_ROUNDOFF * largest_value),
     )
-    if terms.cones is not None:
-        is_too_near = blocked & ~progress.is_nonconvex & (not is_non_qp)
+    if progress.with_cones:
+        is_too_near = blocked & ~progress.with_cones.is_nonconvex & (not is_non_qp)
         events = events._replace(
             restart=is_too_near
             & (state.memory.bound_push < LARGE_BOUND_PUSH)
@@ -188,6 +187,14 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
             bound_push=xp.like(LARGE_BOUND_PUSH, t),
         )
     return state, events
+
+
+def _with_cones(here: Evaluation, known: ConeProgress, gap: Array, usable: Array) -> ConeProgress:
+    """The record after a step whose duality gap plus predicted gain is `gap`."""
+    (value, value_terms), shifted = here.objective, here.system.is_shifted
+    is_closed = gap <= CLOSED_GAP * here.tol.relative * xp.minimum(abs(value), value_terms)
+    has_closed_gap = xp.where(usable, is_closed & ~shifted, known.has_closed_gap)
+    return ConeProgress(known.is_nonconvex | shifted, has_closed_gap)
 
 
 def _search(

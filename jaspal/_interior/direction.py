@@ -46,7 +46,7 @@ def find(here: Evaluation) -> Direction:
             progress.mu_cap,
             here.is_non_qp,
             progress.skips_corrector,
-            progress.is_nonconvex,
+            progress.with_cones.is_nonconvex if progress.with_cones else xp.NO,
         )
 
     def corrector() -> tuple[Array, Array, Array, Array]:

@@ -184,8 +184,9 @@ class Evaluation:
             hints = metric.DistanceHints(
                 self.x - task.x0, self.outside, self.value, width, known.labels
             )
-            scaled, max_length = metric.scales(task.problem, values, self.local, d, sweeps, hints)
-            scaled = metric.within_cones(terms, scaled)
+            scaled, max_length = metric.scales(
+                task.problem, terms, values, self.local, d, sweeps, hints
+            )
             if terms.cones is not None:  # a stationary start gives no length for the bound push
                 max_length = xp.where(max_length > 0, max_length, np.inf)
             # The termination test and a restoration use the magnitude of x itself, without the cap.
@@ -237,9 +238,9 @@ class Evaluation:
         distance from complementarity falls only as the root of the gap. The gap then stands in for
         the Newton step in the test for an acceptable point, with the barrier's own multipliers.
         """
-        if self.terms.cones is None:
+        if (known := self.state.progress.with_cones) is None:
             return xp.NO
-        is_closed = self.follows_barrier & self.optimising & self.state.progress.closed_gap
+        is_closed = self.follows_barrier & self.optimising & known.has_closed_gap
         return is_closed & self.is_nearly_feasible
 
     @functools.cached_property

@@ -74,14 +74,19 @@ def blank(v: Array) -> Metric:
 
 
 def _equilibrated(
-    local: Matrices, d: Array, sweeps: Array, rows_count: bool, slopes: Array | None
+    terms: Intervals,
+    local: Matrices,
+    d: Array,
+    sweeps: Array,
+    rows_count: bool,
+    slopes: Array | None,
 ) -> Array:
     """Scales for x that even out the columns of H and of J, by Ruiz's iteration from d.
 
     Unless `rows_count` is set, J scales only the variables without curvature. The `slopes` of f
     scale the variables that appear in neither matrix.
     """
-    jacobian_norms = ruiz.jacobian_norms(local.abs_J)
+    jacobian_norms = ruiz.jacobian_norms(local.abs_J, terms.coupled)
 
     def combined(d: Array, curvature: Array) -> Array:
         column = jacobian_norms(d)
@@ -94,9 +99,12 @@ def _equilibrated(
     return xp.where(end.uneven, end.after, end.before)
 
 
-def _of(local: Matrices, d: Array) -> Scales:
-    """The scales of all entries of v, given the scales d of x."""
-    rows, norms = (xp.concatenate([u, local.abs_J.row_maxima(u)]) for u in (d, xp.full_like(d, 1)))
+def _of(terms: Intervals, local: Matrices, d: Array) -> Scales:
+    """The scales of all entries of v, given the scales d of x. A cone's entries share one."""
+    rows, norms = (
+        xp.concatenate([u, terms.coupled(local.abs_J.row_maxima(u))])
+        for u in (d, xp.full_like(d, 1))
+    )
     return Scales(rows, norms, xp.pad(local.weight * d * local.abs_H.row_maxima(d), len(rows)))
 
 
@@ -140,6 +148,7 @@ def _longest(problem: Problem, at: Values, scaled: Scales, hints: DistanceHints)
 
 def scales(
     problem: Problem,
+    terms: Intervals,
     at: Values,
     local: Matrices,
     d: Array,
@@ -148,8 +157,10 @@ def scales(
 ) -> tuple[Scales, Array]:
     """The scales of a non-QP, from the scales d of the last iterate, and `_max_length`."""
     x = abs(at.v[: len(d)])
-    new = _equilibrated(local, d, sweeps, not problem.A.is_affine, abs(at.gradient))
-    longest = (x / new).max() if hints is None else _longest(problem, at, _of(local, new), hints)
+    new = _equilibrated(terms, local, d, sweeps, not problem.A.is_affine, abs(at.gradient))
+    longest = (
+        (x / new).max() if hints is None else _longest(problem, at, _of(terms, local, new), hints)
+    )
     new = ruiz.with_limited_growth(new, d, x, SMALL_ENTRY * longest)
     changes = (new / d).max() > RESCALE_FACTOR
     if hints is not None:
@@ -158,7 +169,7 @@ def scales(
             (hints.width > 0) & (longest > 0), MAX_SIZE_OVER_WIDTH * hints.width / longest, np.inf
         )
         new, changes = xp.minimum(new, widest), changes | ((d / widest).max() > RESCALE_FACTOR)
-    found = _of(local, xp.where(changes, new, d))
+    found = _of(terms, local, xp.where(changes, new, d))
     return found, xp.like(np.inf, d) if hints is None else _max_length(found, at.gradient, hints)
 
 
@@ -185,18 +196,13 @@ def constant(
     zero = y[:n]
     local = linearisation.matrices(problem, terms, sparse, zero, y, xp.like(1, y))
     first = xp.where(sweeps > 0, from_diagonal(local), 1)
-    found = _of(local, _equilibrated(local, first, sweeps, True, None))
+    found = _of(terms, local, _equilibrated(terms, local, first, sweeps, True, None))
     # A variable that is in neither matrix has only its slope.
     d, slopes = found.scales[:n], abs(problem.f.value_and_gradient(zero)[1])
     alone = (found.curvatures[:n] == 0) & (local.abs_J.adjoint(found.norms[n:]) == 0)
     slope = ruiz.over_largest(d * slopes)
     d = xp.where(alone & (slope > 0) & (slope < EVEN) & (sweeps > 0), d / slope, d)
-    return local, within_cones(terms, found._replace(scales=xp.concatenate([d, found.scales[n:]])))
-
-
-def within_cones(terms: Intervals, scaled: Scales) -> Scales:
-    """One scale for all the entries of a cone, since its frame mixes them."""
-    return scaled._replace(scales=terms.coupled(scaled.scales), norms=terms.coupled(scaled.norms))
+    return local, found._replace(scales=xp.concatenate([d, found.scales[n:]]))
 
 
 def are_one_part(labels: Array) -> Array:

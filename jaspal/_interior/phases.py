@@ -101,7 +101,7 @@ def conclude(here: Evaluation, state: State, events: Events) -> State:
             controls=newton_system.first_controls(x, here.is_non_qp),
             penalties=zeros,
             phase=phase,
-            progress=new_progress(x),
+            progress=new_progress(task.terms, x),
             best=state.best._replace(acceptable=xp.NO, distance=xp.like(np.inf, x)),
         )
 

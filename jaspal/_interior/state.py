@@ -75,6 +75,13 @@ class Point(Certified):
     distance: Array  # the Newton step over its limit; see `phases.Events`
 
 
+class ConeProgress(NamedTuple):
+    """What the barrier steps of a problem with cones have found in the current phase."""
+
+    is_nonconvex: Array  # a step has needed a shift
+    has_closed_gap: Array  # the duality gap at the last step was negligible
+
+
 class Progress(NamedTuple):
     """The progress of the current phase, which is reset when a phase starts."""
 
@@ -95,9 +102,8 @@ class Progress(NamedTuple):
     drift: Array  # the factor by which x has grown along directions without curvature
     imprecise: Array  # `termination.Outcome.imprecise` has held in this phase
     retries: Array  # evaluations repeated nearby because a derivative was undefined
-    is_nonconvex: Array  # a barrier step with cones has needed a shift in this phase
-    closed_gap: Array  # the duality gap of the last barrier step was negligible
     saddle_checks: Array  # iterations of the second-order check at an otherwise solved point
+    with_cones: ConeProgress | None
 
 
 class Memory(NamedTuple):
@@ -142,7 +148,7 @@ def cold_bound_push(terms: Intervals, x0: Array) -> Array:
     return usual if terms.cones is None else xp.where(x0.any(), usual, LARGE_BOUND_PUSH)
 
 
-def new_progress(x: Array) -> Progress:
+def new_progress(terms: Intervals, x: Array) -> Progress:
     inf, one = xp.like(np.inf, x), xp.like(1, x)
     return Progress(
         steps=xp.ZERO,
@@ -162,9 +168,8 @@ def new_progress(x: Array) -> Progress:
         drift=one,
         imprecise=xp.NO,
         retries=xp.ZERO,
-        is_nonconvex=xp.NO,
-        closed_gap=xp.NO,
         saddle_checks=xp.ZERO,
+        with_cones=None if terms.cones is None else ConeProgress(xp.NO, xp.NO),
     )
 
 
@@ -217,7 +222,7 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
         zeros,
         zeros,
         OPTIMISE,
-        new_progress(x),
+        new_progress(terms, x),
         Memory(
             xp.NO, xp.NO, xp.NO, xp.ZERO, bound_push, mu, nan, zeros[: len(x)], zeros[: len(x)] + 1
         ),

@@ -41,7 +41,7 @@ SMALL_SIMPLEX = 1000  # the limit for a problem on a simplex that is not a QP
 # A factorisation counts as cheap up to this cost. For a QP on the host, whose wait is short anyway,
 # the limit is divided by SWITCH_COST_RATIO.
 CHEAP_FACTORISATION = 500
-CHEAP_WITH_CONES = 2000  # the limit with cones on constraints, where AS-PAL needs far more steps
+CHEAP_WITH_CONES = 10_000  # the limit with cones on constraints, on which AS-PAL is slow
 # On a QP, AS-PAL may spend the cost of this many factorisations; on other problems ten times that.
 SWITCH_COST_RATIO = 3
 # The steps added to the wait of a problem that is not a QP. A QP waits at least half as many.

@@ -57,12 +57,17 @@ def equilibrate(
     return flow.loop(lambda last: last.uneven & (last.sweeps < max_sweeps), sweep, start)
 
 
-def jacobian_norms(abs_J: Matrix | None) -> Callable[[Array], Array]:
-    """The column norms of J as a function of the scales, with each row of J scaled to norm 1."""
+def jacobian_norms(
+    abs_J: Matrix | None, coupled: Callable[[Array], Array] = lambda norms: norms
+) -> Callable[[Array], Array]:
+    """The column norms of J as a function of the scales, with each row of J scaled to norm 1.
+
+    `coupled` makes the norms equal among rows that must share a scale.
+    """
     if abs_J is None or not abs_J.shape[0]:
         return lambda d: 0 * d
     transposed = abs_J.transposed()
-    return lambda d: d * transposed.row_maxima(1 / xp.positive_or_one(abs_J.row_maxima(d)))
+    return lambda d: d * transposed.row_maxima(1 / xp.positive_or_one(coupled(abs_J.row_maxima(d))))
 
 
 def with_limited_growth(new: Array, old: Array, x: Array, small: Array) -> Array:
