@@ -239,7 +239,7 @@ def predict(
         xp.maximum(mu, lagging), xp.minimum(gain, MAX_RAISED_MU * mu_cap * metric.objective_scale)
     )
     if cones is not None:
-        mu = xp.maximum(mu, _least_mu_with_cones(system, mean, share, is_nonconvex))
+        mu = xp.maximum(mu, _least_mu_with_cones(system, mean, share, is_nonconvex, is_non_qp))
         skips_corrector |= shifted
     corrector_weight = xp.where(shifted, primal * dual, xp.minimum(3 * xp.minimum(primal, dual), 1))
     corrector_weight = xp.where(skips_corrector, 0, corrector_weight)
@@ -253,7 +253,9 @@ def predict(
     return Prediction(target, dx, mu, weighted_gap, mu > mean, _indicated(terms, at, trial, metric))
 
 
-def _least_mu_with_cones(system: System, mean: Array, degree: Array, is_nonconvex: Array) -> Array:
+def _least_mu_with_cones(
+    system: System, mean: Array, degree: Array, is_nonconvex: Array, is_non_qp: bool
+) -> Array:
     """The least μ that keeps the iterates of a nonconvex problem near the central path.
 
     Only there does the scaling of a cone have the curvature of its boundary, which may be what
@@ -262,7 +264,9 @@ def _least_mu_with_cones(system: System, mean: Array, degree: Array, is_nonconve
     """
     objective_scale, shifted = system.metric.objective_scale, system.is_shifted
     residual = xp.minimum(xp.maximum(system.slope, system.violation), 1)
-    raised = GAP_PER_RESIDUAL * residual * objective_scale / xp.positive_or_one(degree)
+    # Unless the problem is a QP, a large μ may carry x out of the basin in which it started.
+    gap = xp.minimum(GAP_PER_RESIDUAL * residual, MAX_RAISED_MU if is_non_qp else 1)
+    raised = gap * objective_scale / xp.positive_or_one(degree)
     stays = shifted & (system.inverse.shift * objective_scale > SHIFT_PER_GAP * mean * degree)
     least = xp.where(stays, mean, xp.where(is_nonconvex | shifted, NONCONVEX_SIGMA * mean, 0))
     return xp.maximum(least, xp.where(shifted, raised, 0))

@@ -27,6 +27,7 @@ TINY_STEP_COST, NO_STEP_COST = 3, 5  # such steps count as this many idle ones
 # A step that the bounds cut to this length is blocked. With cones and an error above FAR_ERROR, the
 # barrier then starts again farther inside.
 BLOCKED_STEP, FAR_ERROR = 0.2, 1e-3
+MAX_INFEASIBLE_PUSH = 0.25  # with cones, the largest bound push that the violation at a start sets
 CLOSED_GAP = 0.1  # times tol and the value, a duality gap that is negligible
 KINK_RADIUS = 0.1  # a radius below which the iterates are taken to be following a kink
 
@@ -56,7 +57,9 @@ def enter(here: Evaluation, state: State) -> State:
     def start() -> barrier.Iterate:
         push = state.memory.bound_push
         if here.terms.cones is not None:  # as far inside the cones as the start is infeasible
-            push = xp.maximum(push, xp.fmin(xp.largest(here.outside / here.metric.sizes), 1))
+            push = xp.maximum(
+                push, xp.fmin(xp.largest(here.outside / here.metric.sizes), MAX_INFEASIBLE_PUSH)
+            )
         return barrier.start(here.terms, v, y, here.metric, push, state.memory.mu)
 
     at = flow.cheap_cond(progress.before_barrier, start, lambda: state.interior)
