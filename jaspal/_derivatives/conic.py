@@ -26,7 +26,7 @@ from jaspal._cones.power import Power
 from jaspal._cones.product import Cones, Frames
 from jaspal._cones.protocol import Cone
 from jaspal._cones.semidefinite import Semidefinite
-from jaspal._derivatives import faces, polyhedral, saddle
+from jaspal._derivatives import faces, in_frames, polyhedral, saddle
 from jaspal._linalg import kkt
 from jaspal._problem import intervals, linearisation
 from jaspal._problem.intervals import Intervals
@@ -165,7 +165,7 @@ class Conditions:
             system = saddle.Saddle(local, jnp.zeros_like(self.x), xp.finite_part(C), unknown)
             shift = jnp.where(active[n:], cones.put(jnp.zeros_like(C), self._parts(of_u)), 0)
             rhs = xp.concatenate([b[:n] + local.J.adjoint(shift), b[n:]])
-            d = saddle.solve_in_frames(self.solver, system, frames, self.x, y[n:], rhs)
+            d = in_frames.solve(self.solver, system, frames, self.x, y[n:], rhs)
             du = _flat(cones.parts(jnp.where(active[n:], local.J(d[:n]) - b[n:], 0))) + of_u / rho
             return xp.concatenate([d[:n], d[n:] - shift, du])
 

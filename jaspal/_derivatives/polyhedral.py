@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaspal._backend import xp
 from jaspal._cones.product import Frames
-from jaspal._derivatives import saddle
+from jaspal._derivatives import in_frames, saddle
 from jaspal._linalg import kkt
 from jaspal._problem import intervals, linearisation
 from jaspal._problem.intervals import Intervals
@@ -148,7 +148,7 @@ def inverse(
         b = jnp.where(solved | (b == 0), b, jnp.nan)
         if frames is None:
             return saddle.solve(solver, system, x, y[n:], b)
-        return saddle.solve_in_frames(solver, system, frames, x, y[n:], b)
+        return in_frames.solve(solver, system, frames, x, y[n:], b)
 
     return saddle.for_batches(solve, n)
 

@@ -12,19 +12,15 @@ alone, so neither the cost of a variable on its bound nor an inactive constraint
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaspal._backend import flow, xp
 from jaspal._backend.xla import batches, fusion
-from jaspal._cones.product import Frames
-from jaspal._cones.protocol import Frame
-from jaspal._cones.semidefinite import Congruence
 from jaspal._derivatives import verified
-from jaspal._linalg import kkt, rotated
-from jaspal._linalg.sparse_frames import InFrames
+from jaspal._linalg import kkt
 from jaspal._problem.linearisation import Matrices
 from jaspal._problem.matrices import Dense, Matrix, Sparse
 
@@ -36,7 +32,6 @@ REFINEMENTS = 2 * verified.MEMORY
 # The least entry of C in the factorised copy is ε to this power. A smaller entry makes the factors
 # less accurate, and a larger one leaves more for refinement to remove.
 DUAL_REGULARISATION_POWER = 0.5
-ROUNDOFF_MULTIPLE = 100  # the rounding error of a change of coordinates, in multiples of ε
 
 
 class Saddle(NamedTuple):
@@ -149,48 +144,6 @@ def solve(solver: kkt.Solver, system: Saddle, x: Array, y: Array, b: Array) -> A
         return scales, _factorised(solver, system, scales)
 
     return verified.solve(scaled, len(starts), jnp.where(system.unknown, b, 0), REFINEMENTS)
-
-
-class _Exact(Frame):
-    """A frame that gives exactly 0 for a coordinate that is only roundoff.
-
-    The skew part of a symmetric matrix is such a coordinate. Equilibration would otherwise enlarge
-    its row of the Jacobian into a constraint.
-    """
-
-    _data = ("frame",)
-
-    def __init__(self, frame: Frame) -> None:
-        self.frame = frame
-
-    def inward(self, vectors: Array) -> Array:
-        found = self.frame.inward(vectors)
-        roundoff = ROUNDOFF_MULTIPLE * xp.eps(found) * abs(vectors).max(1, keepdims=True)
-        return jnp.where(abs(found) < roundoff, 0, found)
-
-    def outward(self, coordinates: Array) -> Array:
-        return self.frame.outward(coordinates)
-
-    def take(self, cones: Array) -> Self:
-        return type(self)(self.frame.take(cones))
-
-
-def solve_in_frames(
-    solver: kkt.Solver, system: Saddle, frames: Frames, x: Array, y: Array, b: Array
-) -> Array:
-    """`solve` for a system whose C and mask, and nothing else, are in the frames' coordinates."""
-    each = [_Exact(frame) if isinstance(frame, Congruence) else frame for frame in frames.each]
-    frames = frames._replace(each=each)
-    local, b, y = rotated.matrices(system.local, frames), frames.inward(b), frames.inward(y)
-    if not isinstance(solver, InFrames):
-        J = Dense(local.J.values)
-        system = system._replace(local=local._replace(J=J, abs_J=J.magnitudes()))
-        return frames.outward(solve(solver, system, x, y, b))
-    large, (_, D, C, unknown) = solver.explicit(local), system
-    system = Saddle(large.matrices, large.variables(D), large.rows(C), large.mask(unknown))
-    b = large.right_side(jnp.where(unknown, b, 0))
-    d = solve(solver.inner, system, large.variables(x), large.rows(y), b)
-    return frames.outward(large.solution(d))
 
 
 def for_batches(solve: Callable[[Array], Array], n: int) -> Callable[[Array], Array]:

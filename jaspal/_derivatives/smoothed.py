@@ -82,6 +82,8 @@ def find(
     sizes, cones = sizes._replace(sizes=terms.coupled(sizes.sizes)), terms.cones
     # A traced κ may be 0. One large part of the problem must not raise the floor for the others.
     kappa = xp.maximum(kappa, xp.eps(x) ** 1.5 * xp.minimum(sizes.objective_scale, 1))
+    if cones is not None:
+        kappa = xp.maximum(kappa, smoothed_cones.least_kappa(cones, values.v, y))
     controls = newton_system.first_controls(x, constant is None)
 
     fraction = barrier.BOUNDARY if cones is None else BOUNDARY_OF_CONES

@@ -14,6 +14,16 @@ from jaspal._cones.semidefinite import Semidefinite
 from jaspal._interior.cone_barrier import Pairs, Scalings
 
 ROUNDOFF_MULTIPLE = 30  # the rounding error of ⟨s, z⟩, in multiples of ε times its terms
+# The least κ is ε to this power, times the terms of ⟨s, z⟩. The distance of s from the boundary is
+# a difference, so the derivative has a relative error of ε times those terms over κ.
+LEAST_KAPPA_POWER = 0.7
+
+
+def least_kappa(cones: Cones, v: Array, y: Array) -> Array:
+    """The least κ whose centre the precision resolves, near the solution v, y."""
+    triples = zip(cones.groups, cones.parts(v), cones.parts(y), strict=True)
+    terms = [g.masked(abs((s + g.offset) * z).sum(0)) for g, s, z in triples]
+    return xp.eps(v) ** LEAST_KAPPA_POWER * xp.concatenate(terms).max()
 
 
 def projected(cones: Cones, v: Array) -> Array:

@@ -140,7 +140,7 @@ def results(name, t, seed=0, **settings):
 def slope(function, step=1e-4):
     """The derivative at 0 from the right, since a weight or a radius may be 0 there."""
     values = np.stack([function(k * step) for k in range(5)])
-    return np.array([-25, 48, -36, 16, -3]) @ values / (12 * step)
+    return np.tensordot([-25, 48, -36, 16, -3], values, 1) / (12 * step)
 
 
 def forward(function, t=0.0):
@@ -238,6 +238,8 @@ def test_large_cones_in_sparse_factors(capsys):
 @slow
 @pytest.mark.parametrize("smoothing", [0, 1e-10])
 def test_many_small_cones_and_a_large_one_in_sparse_factors(capsys, smoothing):
+    """That κ is below the least one that roundoff allows, and the least one has a small bias."""
+
     def loss(t, **settings):
         d = Data(t)
         cones = [(prox.ExponentialCone(), [-1, 1, 1]), (Triangles(), [1, 0, 1])]
@@ -252,4 +254,30 @@ def test_many_small_cones_and_a_large_one_in_sparse_factors(capsys, smoothing):
 
     found = jax.grad(loss)(0.0, smoothing=smoothing, verbose=True)
     assert "sparse factors" in capsys.readouterr().out
-    close(found, slope(functools.partial(loss, tol=1e-12), 1e-5), rtol=1e-4)
+    close(found, slope(functools.partial(loss, tol=1e-12), 1e-5), rtol=5e-4 if smoothing else 1e-6)
+
+
+def nearest_hermitian(t, seed, dtype=float, **settings):
+    """The nearest positive semidefinite Hermitian matrix, through its real form, and by NumPy."""
+    target = Data(t, seed).normal(4, 4).astype(dtype)
+
+    def real_form(X):
+        real, imaginary = (X + X.T) / 2, (X - X.T) / 2
+        return jnp.block([[real, -imaginary], [imaginary, real]])
+
+    if not settings:
+        values, U = np.linalg.eigh(real_form(target))
+        nearest = (U * np.maximum(values, 0)) @ U.T
+        return nearest[:4, :4] + nearest[4:, :4]
+    held = Constraint(real_form, prox.PSDCone())
+    start = np.zeros((4, 4), dtype)
+    return jaspal.solve(lambda X: jnp.sum((X - target) ** 2), start, constraints=held, **settings).x
+
+
+@slow
+@pytest.mark.parametrize("method", ["interior", "aspal"])
+def test_the_real_form_of_a_hermitian_matrix_has_redundant_rows(method):
+    for seed in range(5):
+        exact = functools.partial(nearest_hermitian, seed=seed)
+        found = forward(functools.partial(exact, options=Options(method=method)))
+        close(found, slope(exact), atol=1e-5)
