@@ -247,7 +247,8 @@ def predict(
         terms.has_slack, mu * weights - products - corrector_weight * trial.s * trial.z, 0
     )
     if scalings is not None:
-        of_cones = scalings.targets(mu * metric.weights)
+        each_mu = cone_barrier.at_least_roundoff(scalings.cones, at.pairs, mu * metric.weights)
+        of_cones = scalings.targets(each_mu)
         of_cones = scalings.corrected(of_cones, trial.pairs, corrector_weight)
     target = Target(change, scalings, of_cones)
     return Prediction(target, dx, mu, weighted_gap, mu > mean, _indicated(terms, at, trial, metric))
@@ -280,11 +281,13 @@ def _indicated(terms: Intervals, at: Iterate, trial: Iterate, metric: Metric) ->
     negligible and, after scaling, smaller than its multiplier.
     """
     negligible = at.s < xp.eps(at.s) ** NEGLIGIBLE * metric.sizes[None]
-    vanished = negligible & (at.s * metric.unit_curvature[None] < at.z)
-    first, second = xp.where(vanished, -1, trial.s / at.s)
+    is_smaller, ratios = at.s * metric.unit_curvature[None] < at.z, trial.s / at.s
+    if terms.cones is not None:  # there is no step once roundoff has put an iterate outside a cone
+        negligible, ratios = negligible | xp.isnan(ratios), xp.finite_part(ratios)
+    first, second = xp.where(negligible & is_smaller, -1, ratios)
     side = xp.where(xp.minimum(first, second) < -0.4, xp.sign(first - second), 0)
     if terms.cones is not None:  # a step to μ = 0 may also remove a slack whose multiplier is tiny
-        side = xp.where((at.z > at.s * metric.unit_curvature[None]).any(0), side, 0)
+        side = xp.where(is_smaller.any(0), side, 0)
     if terms.weight is None:
         return side
     return terms.by_kind(side, xp.where(xp.maximum(first, second) < -0.4, 0, xp.sign(at.inner)))

@@ -9,6 +9,10 @@ from jaspal._cones.norms import Norm
 from jaspal._cones.product import Cones, Frames
 from jaspal._cones.protocol import Pair, Scaling
 
+# The least μ of a cone, in ε times the terms of ⟨s, z⟩. Below it, rounding errors would decide
+# whether the next iterate lies inside the cone.
+LEAST_MU = 10
+
 Pairs: TypeAlias = tuple[Pair, ...]  # a pair for each group of cones, or a step in each
 
 
@@ -56,6 +60,12 @@ def degrees(cones: Cones, weights: Array) -> list[Array]:
     """The degree of each cone in force, times the cone's entry of `weights`."""
     pairs = zip(cones.groups, cones.per_cone(weights), strict=True)
     return [group.masked(group.degree * weight) for group, weight in pairs]
+
+
+def at_least_roundoff(cones: Cones, pairs: Pairs, mu: Array) -> Array:
+    """The vector `mu`, with each cone's entries raised to `LEAST_MU`."""
+    floors = [LEAST_MU * xp.eps(s) * abs(s * z).sum(0) for s, z in pairs]
+    return xp.maximum(mu, cones.put(mu, floors))
 
 
 def total(parts: list[Array]) -> Array:

@@ -69,6 +69,8 @@ def _estimate(request: Request) -> tuple[Array, Array, Array]:
     split, (m, n) = first.with_rho_over(divisor), problem.A.shape
     x = shared.scaling.to_user(split.variables(zeta, y) if problem.h.is_zero else y[:n])
     p = split.rho * split.w * (zeta - y)[len(y) - m :]
+    # The interior method reads the active set from p, so the slope of an l1 term must be exact.
+    p = problem.S.subgradient(split.set_point(zeta[len(y) - m :]), p, p)
     return x, p, shared.convex & (residual < FAR)
 
 

@@ -215,3 +215,12 @@ def test_a_masked_member_of_a_layer_adds_nothing_to_the_gradient():
 
     slopes = [jax.grad(loss)(np.array([0.6, 0.5]), b) for b in (1.0, -1.0, np.nan)]
     close(slopes, [[0.55, -0.55], [0, 0], [0, 0]], atol=1e-6)
+
+
+def test_an_entropy_is_finite_where_its_argument_vanishes():
+    costs, plan = np.random.default_rng(0).random((12, 12)), cp.Variable((12, 12))
+    objective = cp.sum(cp.multiply(costs, plan)) - cp.sum(cp.entr(plan)) / 200
+    problem = cp.Problem(cp.Minimize(objective), [plan.sum(0) == 1, plan.sum(1) == 1])
+    wanted = problem.solve(solver=cp.CLARABEL)
+    assert problem.solve(solver=Solver()) == pytest.approx(wanted, rel=1e-6)
+    assert plan.value.min() >= 0

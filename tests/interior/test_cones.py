@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose as close
 
 import jaspal
+from benchmarks.problems import portfolio
 from jaspal import Constraint, Options, Penalty, Status, prox
 from tests.planted_cones import KINDS, planted
 
@@ -42,6 +43,16 @@ def test_float32_reaches_its_tolerance(kind):
     close(solution.x, problem.x, atol=3e-3)
 
 
+def test_float32_keeps_its_iterates_inside_a_ball_beside_many_bounds():
+    held, R, risk = portfolio.generate(20)
+    fee = Penalty(lambda x: x - held.astype(np.float32), prox.L1(0.3))
+    limit = Constraint(R, prox.L2Ball(risk))
+    for q in np.random.default_rng(0).normal(size=(30, 20)).astype(np.float32):
+        f, x0 = jaspal.Quadratic(np.zeros((20, 20)), q), held.astype(np.float32)
+        solution = jaspal.solve(f, x0, h=prox.Simplex(), penalties=fee, constraints=limit)
+        assert solution.success and np.linalg.norm(R @ np.asarray(solution.x)) < risk * (1 + 3e-4)
+
+
 @pytest.mark.parametrize("on_rows", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_warm_start_needs_only_newton_steps(kind, on_rows):
@@ -56,8 +67,8 @@ def test_a_warm_start_needs_only_newton_steps(kind, on_rows):
 
 @pytest.mark.parametrize(
     ("kind", "on_rows"),
-    [("second-order", True), ("groups", False)]
-    + [pytest.param(kind, k % 2 == 0, marks=pytest.mark.slow) for k, kind in enumerate(KINDS[1:5])],
+    [("second-order", True)]
+    + [pytest.param(kind, k % 2 == 1, marks=pytest.mark.slow) for k, kind in enumerate(KINDS[1:])],
 )
 def test_a_batch_has_the_answers_of_plain_calls(kind, on_rows):
     problem = planted(kind, on_rows)
@@ -65,6 +76,7 @@ def test_a_batch_has_the_answers_of_plain_calls(kind, on_rows):
     batch = jax.jit(jax.vmap(problem.solve))(costs)
     assert batch.success.tolist() == [True, True, True, False]
     close(batch.x[0], problem.x, atol=3e-6)
+    assert batch.iterations[0] <= 4  # after the Douglas–Rachford steps
     for k, c in enumerate(costs):
         plain = problem.solve(c)
         assert batch.status[k] == plain.status
@@ -80,6 +92,7 @@ def test_a_compiled_solve_takes_the_steps_of_a_plain_call(kind):
     close(compiled.x, problem.x, atol=3e-6)
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_number_of_cones():
     def operations(count):
         problem = planted("second-order", False, count=count)
@@ -221,6 +234,7 @@ def test_a_small_part_is_solved_beside_a_huge_one():
     close(solution.x, 0.8 * target, rtol=3e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "small", "large"),
     [
