@@ -11,7 +11,7 @@ from jax import Array
 from jaspal._backend import xp
 from jaspal._cones.frames import Radial, direction, lengths
 from jaspal._cones.protocol import Pair, Scaling, Split
-from jaspal._cones.second_order import NesterovTodd, SecondOrder, inverse, joined
+from jaspal._cones.second_order import NesterovTodd, SecondOrder, centred, joined
 
 
 class _WithFixedEntry(NesterovTodd):
@@ -52,7 +52,7 @@ class _OfBall(_WithFixedEntry):
         return target[1:] - self.coupling * target[:1]
 
     def step(self, target: Array, dv: Array, dy: Array) -> Pair:
-        dz = target[0] / (self.eta_squared * self.stretch) + (self.coupling * dy).sum(0)
+        dz = target[0] / self.roots.s * self.roots.z / self.stretch + (self.coupling * dy).sum(0)
         return Pair(joined(xp.full_like(dz, 0), dv), joined(dz, -dy))
 
 
@@ -83,7 +83,7 @@ class Norm(_Radius):
 
     def centred(self, s: Array, mu: Array) -> Pair:
         v, half = s[1:], mu / (2 * self.weight)
-        t = half + xp.sqrt(half * half + (v * v).sum(0))
+        t = half + half * xp.sqrt(1 + ((v / half[None]) ** 2).sum(0))
         return Pair(joined(t, v), joined(self.weight, -(self.weight / t)[None] * v))
 
     def scaling(self, at: Pair) -> Scaling:
@@ -96,8 +96,8 @@ class Norm(_Radius):
         ratios = frame.diagonal([radial], xp.maximum(beyond, 0) / threshold)
         return Split(nearest, normal, frame, ratios, xp.broadcast_to(-beyond[None], point.shape))
 
-    def recedes(self, dv: Array, margin: Array) -> Array:
-        return xp.isfinite(margin)
+    def recedes(self, dv: Array) -> Array:
+        return xp.isfinite(dv[0])
 
 
 class Ball(_Radius):
@@ -113,8 +113,7 @@ class Ball(_Radius):
         return joined(self.radius, (longest / xp.maximum(lengths(v), longest))[None] * v)
 
     def centred(self, s: Array, mu: Array) -> Pair:
-        s = joined(self.radius, s[1:])
-        return Pair(s, mu[None] * inverse(s))
+        return centred(joined(self.radius, s[1:]), mu)
 
     def scaling(self, at: Pair) -> Scaling:
         return _OfBall(at)
@@ -126,5 +125,5 @@ class Ball(_Radius):
         ratios = frame.diagonal([xp.where(beyond > 0, 0, inf)], tangential)
         return Split(nearest, normal, frame, ratios, xp.broadcast_to(beyond[None], point.shape))
 
-    def recedes(self, dv: Array, margin: Array) -> Array:
-        return lengths(dv) <= margin
+    def recedes(self, dv: Array) -> Array:
+        return (dv == 0).all(0)

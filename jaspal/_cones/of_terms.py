@@ -26,6 +26,9 @@ from jaspal.prox._penalties import L1, GroupL1
 from jaspal.prox._spectral import PSDCone, Triangles
 from jaspal.prox._term import Term
 
+# A radius above this power of the largest float counts as infinite, and a weight below its
+# reciprocal as 0. The squares of such numbers are about to overflow or to vanish.
+HUGE_POWER = 0.45
 _CONES = SecondOrderCone, ExponentialCone, PowerCone, Triangles, Shifted, PSDCone
 
 
@@ -113,7 +116,13 @@ def _group(found: _Found, rows: Host, variables: Host) -> tuple[Group, Array | N
     cone, rows = found.cone, np.ascontiguousarray(rows, np.intp)
     if isinstance(cone, Norm | Ball):
         size = cone.weight if isinstance(cone, Norm) else cone.radius
-        if not flow.is_known_true((present := (size > 0) & (size < np.inf)).all()):
+        huge = float(np.finfo(size.dtype).max) ** HUGE_POWER
+        present = (
+            (size > 1 / huge) & (size < np.inf)
+            if isinstance(cone, Norm)
+            else (size > 0) & (size < huge)
+        )
+        if not flow.is_known_true(present.all()):
             fixes = size == (np.inf if isinstance(cone, Norm) else 0)
             cone = type(cone)(xp.where(present, size, 1))
             return Group(cone, rows, found.offset, present, variables), fixes

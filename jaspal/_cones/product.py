@@ -48,7 +48,11 @@ class Group(NamedTuple):
 
 
 class Cones(tree.Node):
-    """`order` gives each constraint value's place in the values followed by all the groups."""
+    """The groups of a problem, with the maps between a vector and their entries.
+
+    To write the groups' entries to a vector, they are appended to its constraint values. `order`
+    then picks each value from that longer vector.
+    """
 
     _data = ("groups", "order", "copied")
 

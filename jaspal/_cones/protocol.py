@@ -122,6 +122,10 @@ class Cone(tree.Node):
         """The inner point v̂ of a slack, as a linear function."""
         return s
 
-    def recedes(self, dv: Array, margin: Array) -> Array:
-        """For each cone, whether v may move along dv without limit, up to the error `margin`."""
-        return xp.isfinite(self.barrier(self.pushed(dv, margin)))
+    def recedes(self, dv: Array) -> Array:
+        """For each cone, whether v may move along dv without limit.
+
+        There is no margin for error, since the axis of a parabola is close to its distant points.
+        """
+        push = xp.eps(dv) ** 3 * xp.positive_or_one(abs(dv).max(0))
+        return xp.isfinite(self.barrier(self.pushed(dv, push)))

@@ -16,15 +16,16 @@ def joined(t: Array, v: Array) -> Array:
     return xp.join([t[None], v], 0)
 
 
-def determinant(s: Array) -> Array:
-    """det s as a product of two eigenvalues, which is accurate near the boundary. NaN outside."""
+def root_of_determinant(s: Array) -> Array:
+    """√(det s), from factors that are accurate near the boundary and stay finite. NaN outside."""
     length = lengths(s[1:])
-    return xp.where(s[0] > length, (s[0] - length) * (s[0] + length), np.nan)
+    return xp.sqrt(xp.where(s[0] > length, s[0] - length, np.nan)) * xp.sqrt(s[0] + length)
 
 
-def inverse(s: Array) -> Array:
-    """The inverse J·s / det s in the cone's Jordan algebra, which is −∇φ(s)."""
-    return joined(s[0], -s[1:]) / determinant(s)[None]
+def centred(s: Array, mu: Array) -> Pair:
+    """s with the multiplier −μ∇φ(s) = μ·J·s / det s."""
+    root = root_of_determinant(s)
+    return Pair(s, (mu / root)[None] * (joined(s[0], -s[1:]) / root[None]))
 
 
 def _rotated(w: Array, v: Array, sign: int) -> Array:
@@ -41,7 +42,7 @@ class NesterovTodd(Scaling):
     _data = ("frame", "eigenvalues", "units", "roots", "w")
 
     def __init__(self, at: Pair) -> None:
-        self.roots = Pair(*(xp.sqrt(determinant(v)) for v in at))
+        self.roots = Pair(*map(root_of_determinant, at))
         s, z = self.units = Pair(*(v / root[None] for v, root in zip(at, self.roots, strict=True)))
         rest = (s[1:] - z[1:]) / xp.sqrt(2 + 2 * xp.maximum((s * z).sum(0), 1))[None]
         length = lengths(rest)
@@ -88,11 +89,11 @@ class SecondOrder(Cone):
         return joined(v[0] + push, v[1:])
 
     def centred(self, s: Array, mu: Array) -> Pair:
-        return Pair(s, mu[None] * inverse(s))
+        return centred(s, mu)
 
     def barrier(self, s: Array) -> Array:
-        square = (s[1:] * s[1:]).sum(0)  # a length has no derivative on the axis of the cone
-        return xp.where(s[0] > 0, -xp.log(s[0] * s[0] - square) / 2, np.inf)
+        slopes = s[1:] / s[:1]  # not a length, which has no derivative on the axis of the cone
+        return -xp.log(s[0]) - xp.log(1 - (slopes * slopes).sum(0)) / 2
 
     def scaling(self, at: Pair) -> Scaling:
         return NesterovTodd(at)
@@ -110,3 +111,6 @@ class SecondOrder(Cone):
             xp.where(low < 0, kept / xp.positive_or_one(removed), inf),
         )
         return Split(nearest, normal, frame, ratios, frame.diagonal([-high, -low], -high))
+
+    def recedes(self, dv: Array) -> Array:
+        return lengths(dv[1:]) <= dv[0]

@@ -18,6 +18,7 @@ from jaspal._backend.blas import Host
 from jaspal._cones.protocol import Cone, Frame, Pair, Scaling, Split
 
 HALF_ROOT = 0.5**0.5
+SKEW_ROUNDOFF = 100  # in ε times its entries, the skew part of a matrix that counts as symmetric
 
 
 @jax.tree_util.register_static
@@ -190,7 +191,8 @@ class Semidefinite(Cone):
         ratios, depth = xp.where(is_skew, 0, ratios), xp.where(is_skew, np.inf, -high)
         return Split(nearest, normal, Congruence(storage, U), ratios, depth)
 
-    def recedes(self, dv: Array, margin: Array) -> Array:
+    def recedes(self, dv: Array) -> Array:
         M = self.storage.symmetric(dv)
-        is_symmetric = abs(dv - self.storage.vector(M)).max(0) <= margin
-        return is_symmetric & (stacks.eigenvalues(M)[:, 0] >= -margin)
+        skew = abs(dv - self.storage.vector(M)).max(0)
+        is_symmetric = skew <= SKEW_ROUNDOFF * xp.eps(dv) * abs(dv).max(0)
+        return is_symmetric & (stacks.eigenvalues(M)[:, 0] >= 0)

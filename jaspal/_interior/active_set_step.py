@@ -38,8 +38,7 @@ CONTRACTION = 0.8
 # The first steps of a run need not shrink, since the active set may still be changing. A point with
 # acceptable residuals is allowed more of them.
 MIN_STEPS, MIN_STEPS_IF_ACCEPTABLE = 3, 8
-# With cones, steps that grow seldom recover before a few more barrier steps would have.
-MIN_STEPS_WITH_CONES = 1
+MIN_STEPS_WITH_CONES = 1  # see `_prefers_barrier`
 GRACE = xp.count(8)  # extra idle barrier steps for a feasible problem with no acceptable point
 MAX_SADDLE_CHECKS = 10  # iterations of the second-order check at one point
 MAX_RETRIES = 5  # evaluations in a phase that are repeated because a derivative is undefined
@@ -123,13 +122,11 @@ def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tupl
 
     length = xp.maximum(lengths.primal, system.violation)
     min_steps = xp.where(found.acceptable, xp.count(MIN_STEPS_IF_ACCEPTABLE), xp.count(MIN_STEPS))
-    if terms.cones is not None:
-        is_early = progress.before_barrier | found.acceptable
-        min_steps = xp.where(is_early, min_steps, xp.count(MIN_STEPS_WITH_CONES))
+    is_impatient = _prefers_barrier(here, state)
+    min_steps = flow.choose(is_impatient, xp.count(MIN_STEPS_WITH_CONES), min_steps)
     goes_on = _may_continue(here, state, newton, length, min_steps, finite, testable)
-    if terms.cones is not None:
-        # The barrier's estimate of the active set is wrong, and a step would not correct it.
-        goes_on &= ~(here.follows_barrier & dropped.any() & ~found.acceptable)
+    if terms.cones is not None:  # a drop shows that the barrier's estimate was wrong
+        goes_on &= ~(is_impatient & here.follows_barrier & dropped.any())
     failures = progress.failures + xp.count(~goes_on & ~progress.before_barrier)
     stalled = _has_stalled(state, acceptable, failures)
     distance = xp.where(outcome.reliable, outcome.distance, xp.maximum(outcome.distance, NEAR))
@@ -214,6 +211,18 @@ def _feasibility_is_unproven(here: Evaluation, state: State, passes: Array) -> A
     """
     unproven = passes & (here.optimising & ~(state.memory.feasible | here.is_feasible))
     return unproven & ((state.memory.restarts < MAX_RESTARTS) & here.task.problem.A.is_affine)
+
+
+def _prefers_barrier(here: Evaluation, state: State) -> Array:
+    """Whether to return to the barrier at the first sign of failure.
+
+    With cones, steps that grow seldom recover before a few more barrier steps would have.
+    """
+    if here.terms.cones is None:
+        return xp.NO
+    progress = state.progress
+    can_resume = ~barrier_step.is_stalled(progress.idle_steps, progress.error)
+    return can_resume & ~progress.before_barrier & ~here.residuals.acceptable
 
 
 def _may_continue(

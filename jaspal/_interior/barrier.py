@@ -20,12 +20,15 @@ from jaspal._interior.newton_system import Equations, Step, System
 from jaspal._problem.intervals import Intervals
 
 BOUNDARY = 0.99  # the fraction-to-the-boundary parameter, far from a solution
-MAX_PUSH = 0.4  # of the width of two bounds, which the large push of a problem with cones exceeds
+MAX_PUSH = 0.4  # the limit on the large bound push with cones, as a fraction of an interval's width
 MAX_RAISED_MU = 0.005  # the most that μ is raised to, over the objective scale
-# For a nonconvex problem with cones: the fraction to the boundary, the least fraction of μ that a
-# step keeps, and the least scaled gap over the scaled residual while the Hessian needs a shift.
-NONCONVEX_BOUNDARY, NONCONVEX_SIGMA, GAP_PER_RESIDUAL = 0.7, 0.2, 0.3
-SHIFT_PER_GAP = 0.3  # a shift above this multiple of the scaled gap keeps μ from falling
+# The next constants serve a nonconvex problem with cones; see `_least_mu_with_cones`.
+NONCONVEX_BOUNDARY = 0.7  # the fraction-to-the-boundary parameter
+NONCONVEX_SIGMA = 0.2  # the least fraction of μ that a step keeps
+GAP_PER_RESIDUAL = 0.3  # with a shift, the scaled gap is raised to this multiple of the residual
+MAX_MU_GROWTH = 10  # the most that one step raises μ by, since it overshoots by as much
+# μ does not fall while the shift and the residual exceed these multiples of the scaled gap.
+SHIFT_PER_GAP, CENTRED_RESIDUAL = 0.3, 1e-3
 NEGLIGIBLE = 0.65  # a scaled slack below this power of ε is too small for any tolerance to see
 
 
@@ -110,7 +113,11 @@ def inverse_sigma(
     if terms.weight is not None:
         C = terms.by_kind(C, 1 / ratio[0] + 1 / ratio[1])
     C = xp.where(terms.fixed, tiny / unit_curvature, C)
-    return C if scalings is None else xp.maximum(scalings.inverse_sigma(C), tiny / unit_curvature)
+    if scalings is None:
+        return C
+    return xp.clip(
+        scalings.inverse_sigma(C), tiny / unit_curvature, float(np.finfo(C.dtype).max) / 100
+    )
 
 
 def right_side(terms: Intervals, at: Iterate, equations: Equations, target: Target) -> Array:
@@ -267,8 +274,10 @@ def _least_mu_with_cones(
     residual = xp.minimum(xp.maximum(system.slope, system.violation), 1)
     # Unless the problem is a QP, a large μ may carry x out of the basin in which it started.
     gap = xp.minimum(GAP_PER_RESIDUAL * residual, MAX_RAISED_MU if is_non_qp else 1)
-    raised = gap * objective_scale / xp.positive_or_one(degree)
-    stays = shifted & (system.inverse.shift * objective_scale > SHIFT_PER_GAP * mean * degree)
+    raised = xp.minimum(gap * objective_scale / xp.positive_or_one(degree), MAX_MU_GROWTH * mean)
+    scaled_gap = mean * degree / objective_scale
+    stays = shifted & (system.inverse.shift > SHIFT_PER_GAP * scaled_gap)
+    stays &= residual > CENTRED_RESIDUAL * scaled_gap
     least = xp.where(stays, mean, xp.where(is_nonconvex | shifted, NONCONVEX_SIGMA * mean, 0))
     return xp.maximum(least, xp.where(shifted, raised, 0))
 

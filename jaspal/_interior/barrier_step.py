@@ -268,6 +268,8 @@ def _measure_progress(
         (violation < failure.PROGRESS * progress.violation) & (violation > eps**0.5),
         (value < progress.value - margin) & ((violation < NEARLY_FEASIBLE) | here.is_non_qp),
     )
+    if here.terms.cones is not None:  # along a curved boundary, tiny gains may go on without end
+        fell = fell._replace(value=fell.value & (t > TINY_STEP))
     cost = flow.first(
         (~moved | on_kink, NO_STEP_COST),
         ((t < TINY_STEP) & here.is_non_qp, TINY_STEP_COST),

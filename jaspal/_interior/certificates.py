@@ -60,10 +60,9 @@ def is_ray(
         d[:0] if terms.weight is None else terms.weight * abs(dv),
     )
     if (cones := terms.cones) is not None:
-        margins = cones.per_cone(least * cones.equalised(local.abs_pushforward(d)))
-        for group, part, margin in zip(cones.groups, cones.parts(dv), margins, strict=True):
-            recedes = group.cone.recedes(part, margin) | (part == 0).all(0)
-            violations += group.masked(xp.like(~recedes, d)).sum()
+        cleaned = xp.where(abs(dv) > least * cones.equalised(local.abs_pushforward(d)), dv, 0)
+        for group, part in zip(cones.groups, cones.parts(cleaned), strict=True):
+            violations += group.masked(xp.like(~group.cone.recedes(part), d)).sum()
         cost += cones.value(dv)
     falls = slope + cost < -SLOPE_MARGIN * eps * noise
     # Where H·d vanishes, the linear term alone decides, since it has no roundoff from a huge x.

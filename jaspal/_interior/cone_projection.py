@@ -101,17 +101,23 @@ class Decomposition(NamedTuple):
 class Projector:
     """Decomposes each group of cones once, though the variables are needed before the rest."""
 
-    def __init__(self, cones: Cones, x: Array, y: Array, last: Metric, is_first: Array) -> None:
+    def __init__(
+        self, cones: Cones, x: Array, y: Array, last: Metric, is_first: Array, on_barrier: Array
+    ) -> None:
         """`last` is the metric of the last iterate, whose sizes of v and y give ρ."""
         rho = last.unit_curvature * (last.dual_scale / last.objective_scale)
         self.cones, self.x, self.is_first = cones, x, is_first
         self.y, self.rho = cones.parts(y), cones.per_cone(rho)
+        self.on_barrier = on_barrier
         self.known: dict[int, Projected] = {}
 
     def _of_group(self, k: int, v: Array) -> Projected:
         if k not in self.known:
-            group = self.cones.groups[k]
-            self.known[k] = _project(group, v, self.y[k], self.rho[k], self.is_first, self.x)
+            group, y, is_first = self.cones.groups[k], self.y[k], self.is_first
+            if group.variables is not None:
+                # A barrier iterate's variables stay where they are, with their own subgradient.
+                y, is_first = xp.where(self.on_barrier, 0, y), is_first | self.on_barrier
+            self.known[k] = _project(group, v, y, self.rho[k], is_first, self.x)
         return self.known[k]
 
     def variables(self) -> Array:

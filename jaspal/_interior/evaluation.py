@@ -74,7 +74,14 @@ class Evaluation:
     @functools.cached_property
     def _projector(self) -> Projector:
         assert self.terms.cones is not None
-        return Projector(self.terms.cones, self.x, self.y, self.state.metric, self.at_phase_start)
+        return Projector(
+            self.terms.cones,
+            self.x,
+            self.y,
+            self.state.metric,
+            self.at_phase_start,
+            ~self.on_active_set,
+        )
 
     @functools.cached_property
     def decomposition(self) -> Decomposition:

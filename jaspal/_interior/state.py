@@ -44,9 +44,9 @@ from jaspal._problem.problem import Problem
 OPTIMISE, RESTORE, LEAST_VIOLATION = map(xp.count, range(3))
 ON_BARRIER = xp.count(-1)  # the value of `Progress.steps` during barrier steps
 BOUND_PUSH, WARM_BOUND_PUSH = 0.05, 0.01  # for a cold and a warm start; see `barrier.start`
-# Iterates that start less far inside a cone than the solution is large may reach a curved boundary
-# while still infeasible, and then take short steps. So the push is large if the start is 0, which
-# says nothing of where the minimum is wanted, and after a short step from any other start.
+# From a start near the boundary of a cone, the iterates may reach that boundary while they are
+# still infeasible, and then take short steps. This push avoids that, but forgets the start. It is
+# used if the start is 0, and after a blocked step of a convex QP.
 LARGE_BOUND_PUSH = 4.0
 FIRST_THRESHOLD = 1e-5  # the barrier's error at which active-set steps are first tried
 

@@ -221,6 +221,7 @@ def test_an_entropy_is_finite_where_its_argument_vanishes():
     costs, plan = np.random.default_rng(0).random((12, 12)), cp.Variable((12, 12))
     objective = cp.sum(cp.multiply(costs, plan)) - cp.sum(cp.entr(plan)) / 200
     problem = cp.Problem(cp.Minimize(objective), [plan.sum(0) == 1, plan.sum(1) == 1])
-    wanted = problem.solve(solver=cp.CLARABEL)
+    problem.solve(solver=cp.CLARABEL)
+    wanted = problem.solution.opt_val
     assert problem.solve(solver=Solver()) == pytest.approx(wanted, rel=1e-6)
     assert plan.value.min() >= 0

@@ -143,6 +143,65 @@ def test_a_cost_outside_the_dual_cone_is_unbounded(term, c):
     assert solution.status == Status.UNBOUNDED and solution.iterations < 100
 
 
+@pytest.mark.parametrize(("dtype", "cost"), [(np.float32, 1e-4), (np.float64, 1e-11)])
+@pytest.mark.parametrize("kind", ["logarithm", "root", "parabola"])
+def test_a_distant_minimum_on_a_curved_boundary_is_no_ray(kind, dtype, cost):
+    term, c, row = {
+        "logarithm": (prox.ExponentialCone(), [-1, 0, cost], [0, 1, 0]),
+        "root": (prox.PowerCone(0.5), [cost**0.5, 0, -2], [0, 1, 0]),
+        "parabola": (prox.SecondOrderCone(), [cost**0.5, 0, -1], [1, -1, 0]),
+    }[kind]
+    f = jaspal.Quadratic(np.zeros((3, 3)), np.array(c))
+    solution = jaspal.solve(f, np.zeros(3, dtype), h=term, A=np.array([row], dtype), b=1.0)
+    assert solution.status not in (Status.UNBOUNDED, Status.INFEASIBLE)
+
+
+@pytest.mark.parametrize("slope", [0.25, 0.75, 2.0, 2.9])
+def test_the_hard_case_of_a_trust_region(slope):
+    """The gradient at 0 is orthogonal to the direction of negative curvature."""
+    f = jaspal.Quadratic(np.diag([1.0, -2.0, 1.0]), np.array([-slope, 0, 0]))
+    solution = jaspal.solve(f, np.zeros(3), h=prox.L2Ball())
+    assert solution.success
+    close(solution.value, -1 - slope**2 / 6, rtol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("power", [0.3, 0.4, 0.44, 0.53, 0.8])
+def test_a_huge_radius_or_a_tiny_weight_has_no_effect(dtype, power):
+    huge, c = float(np.finfo(dtype).max) ** power, np.array([1, 2, 3], dtype)
+    for term in (prox.L2Ball(huge), prox.GroupL1(1 / huge)):
+        solution = jaspal.solve(jaspal.Quadratic(np.eye(3), c), 0 * c, h=term, max_iterations=FEW)
+        assert solution.success
+        close(solution.x, -c, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["ball", "groups", "semidefinite"])
+def test_an_unfinished_solve_reports_the_residual_of_its_own_point(kind):
+    problem = planted(kind, False)
+    solution = problem.solve(max_iterations=3)
+    x = np.asarray(solution.x)
+    wanted = (problem.Q @ x.ravel() + problem.c).reshape(x.shape)
+    if kind == "groups":
+        wanted += problem.term.weight[:, None] * x / np.linalg.norm(x, axis=1, keepdims=True)
+    assert solution.status == Status.MAX_ITERATIONS and solution.feasibility < 1e-12
+    close(solution.residual, wanted, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("term", "c", "A"),
+    [
+        (prox.ExponentialCone(), [1.0, 0, 0], [[0, 1.0, 0], [0, 0, 1]]),
+        (prox.PowerCone(0.5), [-1.0, 0, 0], [[0, 1.0, 0], [0, 0, 1]]),
+        (prox.SecondOrderCone(), [-1.0, 0, 0], [[1.0, -1, 0], [0, 0, 1]]),
+        (prox.PSDCone(), [[-1.0, 0], [0, 0]], [[0, 0, 0, 1.0], [0, 1, 0, 0]]),
+    ],
+)
+def test_a_ray_on_the_boundary_is_unbounded(term, c, A):
+    c = np.array(c)
+    solution = jaspal.solve(lambda x: jnp.sum(c * x), 0 * c, h=term, A=np.array(A), b=1.0)
+    assert solution.status == Status.UNBOUNDED
+
+
 def test_an_infimum_that_is_not_attained_is_not_misreported():
     """Subject to x₀·x₁ ≥ 1, x₀ tends to 0. With x₀ = 0, points are only nearly feasible."""
     within = Constraint(lambda x: jnp.array([[x[0], 1], [1, x[1]]]), prox.PSDCone())
