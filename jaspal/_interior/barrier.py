@@ -7,13 +7,14 @@ For x, v̂ is x itself, so f is evaluated only within its bounds. The cones leav
 same form; see `cone_barrier`.
 """
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaspal._backend import xp
-from jaspal._interior import cone_barrier
+from jaspal._interior import cone_barrier, nonconvex_cones
 from jaspal._interior.cone_barrier import Pairs, Scalings
 from jaspal._interior.metric import Metric
 from jaspal._interior.newton_system import Equations, Step, System
@@ -22,13 +23,6 @@ from jaspal._problem.intervals import Intervals
 BOUNDARY = 0.99  # the fraction-to-the-boundary parameter, far from a solution
 MAX_PUSH = 0.4  # the limit on the large bound push with cones, as a fraction of an interval's width
 MAX_RAISED_MU = 0.005  # the most that μ is raised to, over the objective scale
-# The next constants serve a nonconvex problem with cones; see `_least_mu_with_cones`.
-NONCONVEX_BOUNDARY = 0.7  # the fraction-to-the-boundary parameter
-NONCONVEX_SIGMA = 0.2  # the least fraction of μ that a step keeps
-GAP_PER_RESIDUAL = 0.3  # with a shift, the scaled gap is raised to this multiple of the residual
-MAX_MU_GROWTH = 10  # the most that one step raises μ by, since it overshoots by as much
-# μ does not fall while the shift and the residual exceed these multiples of the scaled gap.
-SHIFT_PER_GAP, CENTRED_RESIDUAL = 0.3, 1e-3
 NEGLIGIBLE = 0.65  # a scaled slack below this power of ε is too small for any tolerance to see
 
 
@@ -211,24 +205,15 @@ def predict(
         ),
     )
     if (cones := terms.cones) is not None:
-        total, own = cone_barrier.total, cone_barrier.products(cones, at.pairs)
-        gap += total(own)
-        after += total(
-            cone_barrier.products(cones, cone_barrier.moved(at.pairs, trial.pairs, dual))
-        )
-        count += total(cone_barrier.degrees(cones, xp.full_like(metric.weights, 1)))
-        share += total(cone_barrier.degrees(cones, metric.weights))
-        weighted_gap += total(
-            [p / w for p, w in zip(own, cones.per_cone(metric.weights), strict=True)]
-        )
+        more = cone_barrier.sums(cones, at.pairs, metric.weights)
+        gap, count, share, weighted_gap = map(operator.add, (gap, count, share, weighted_gap), more)
     count, shifted = xp.maximum(count, 1), system.is_shifted
     # The independent part with the largest objective scale sets μ. A smaller part that converges
     # more slowly must not raise μ.
     mean = gap / xp.positive_or_one(share)
-    mu = mean * xp.minimum(after / xp.positive_or_one(gap), 1) ** 3
-    if cones is not None:
-        # At an infeasible iterate, even a short step may make the gap vanish.
-        mu = mean * (1 - dual) ** 3
+    # With cones, even a short step from an infeasible iterate may make the gap vanish.
+    remaining = xp.minimum(after / xp.positive_or_one(gap), 1) if cones is None else 1 - dual
+    mu = mean * remaining**3
 
     # Only on a convex QP does the predictor show how far μ may fall. Elsewhere μ must not fall far
     # below the residuals or the predicted gain, or the iterates get stuck at the bounds.
@@ -246,7 +231,9 @@ def predict(
         xp.maximum(mu, lagging), xp.minimum(gain, MAX_RAISED_MU * mu_cap * metric.objective_scale)
     )
     if cones is not None:
-        mu = xp.maximum(mu, _least_mu_with_cones(system, mean, share, is_nonconvex, is_non_qp))
+        # Unless the problem is a QP, a large μ may carry x out of the basin in which it started.
+        max_gap = MAX_RAISED_MU if is_non_qp else 1
+        mu = xp.maximum(mu, nonconvex_cones.least_mu(system, mean, share, is_nonconvex, max_gap))
         skips_corrector |= shifted
     corrector_weight = xp.where(shifted, primal * dual, xp.minimum(3 * xp.minimum(primal, dual), 1))
     corrector_weight = xp.where(skips_corrector, 0, corrector_weight)
@@ -259,27 +246,6 @@ def predict(
         of_cones = scalings.corrected(of_cones, trial.pairs, corrector_weight)
     target = Target(change, scalings, of_cones)
     return Prediction(target, dx, mu, weighted_gap, mu > mean, _indicated(terms, at, trial, metric))
-
-
-def _least_mu_with_cones(
-    system: System, mean: Array, degree: Array, is_nonconvex: Array, is_non_qp: bool
-) -> Array:
-    """The least μ that keeps the iterates of a nonconvex problem near the central path.
-
-    Only there does the scaling of a cone have the curvature of its boundary, which may be what
-    makes a point a minimum. So μ falls slowly, and not at all while the shift is large beside the
-    scaled gap. A smaller shift may be due to the scaling's own error.
-    """
-    objective_scale, shifted = system.metric.objective_scale, system.is_shifted
-    residual = xp.minimum(xp.maximum(system.slope, system.violation), 1)
-    # Unless the problem is a QP, a large μ may carry x out of the basin in which it started.
-    gap = xp.minimum(GAP_PER_RESIDUAL * residual, MAX_RAISED_MU if is_non_qp else 1)
-    raised = xp.minimum(gap * objective_scale / xp.positive_or_one(degree), MAX_MU_GROWTH * mean)
-    scaled_gap = mean * degree / objective_scale
-    stays = shifted & (system.inverse.shift > SHIFT_PER_GAP * scaled_gap)
-    stays &= residual > CENTRED_RESIDUAL * scaled_gap
-    least = xp.where(stays, mean, xp.where(is_nonconvex | shifted, NONCONVEX_SIGMA * mean, 0))
-    return xp.maximum(least, xp.where(shifted, raised, 0))
 
 
 def _indicated(terms: Intervals, at: Iterate, trial: Iterate, metric: Metric) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaspal._backend import flow, xp
 from jaspal._core import failure
-from jaspal._interior import active_set, barrier, certificates, line_search
+from jaspal._interior import active_set, barrier, certificates, line_search, nonconvex_cones
 from jaspal._interior.direction import Direction
 from jaspal._interior.evaluation import Evaluation
 from jaspal._interior.newton_system import MAX_RADIUS, Lengths
@@ -90,7 +90,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
     if progress.with_cones:  # nearer to a curved boundary, the next steps would be short
         is_nonconvex = progress.with_cones.is_nonconvex | system.is_shifted
         fraction = xp.where(
-            is_nonconvex, barrier.NONCONVEX_BOUNDARY, xp.like(barrier.BOUNDARY, error)
+            is_nonconvex, nonconvex_cones.BOUNDARY, xp.like(barrier.BOUNDARY, error)
         )
     longest, dual = barrier.longest(at, along, here.scalings, fraction)
     usable = system.inverse.definite & xp.isfinite(lengths.gain + lengths.square + longest + dual)

@@ -56,10 +56,13 @@ def products(cones: Cones, pairs: Pairs) -> list[Array]:
     return [g.masked((s * z).sum(0)) for g, (s, z) in zip(cones.groups, pairs, strict=True)]
 
 
-def degrees(cones: Cones, weights: Array) -> list[Array]:
-    """The degree of each cone in force, times the cone's entry of `weights`."""
-    pairs = zip(cones.groups, cones.per_cone(weights), strict=True)
-    return [group.masked(group.degree * weight) for group, weight in pairs]
+def sums(cones: Cones, pairs: Pairs, weights: Array) -> list[Array]:
+    """The sums over the cones of ⟨s, z⟩, the degree, the degree·weight and ⟨s, z⟩/weight."""
+    gaps, own = xp.concatenate(products(cones, pairs)), cones.per_cone(weights)
+    each = zip(cones.groups, own, strict=True)
+    degrees = xp.concatenate([g.masked(xp.full_like(weight, g.degree)) for g, weight in each])
+    weights = xp.concatenate(own)
+    return xp.totals(gaps, degrees, degrees * weights, gaps / weights)
 
 
 def at_least_roundoff(cones: Cones, pairs: Pairs, mu: Array) -> Array:
@@ -68,17 +71,13 @@ def at_least_roundoff(cones: Cones, pairs: Pairs, mu: Array) -> Array:
     return xp.maximum(mu, cones.put(mu, floors))
 
 
-def total(parts: list[Array]) -> Array:
-    return xp.concatenate(parts).sum()
-
-
 def merit(cones: Cones, pairs: Pairs, mu: Array) -> Array:
     """The barriers, each times its entry of `mu`, plus the costs of the norms' epigraphs."""
     costs = []
     for group, (s, _), own_mu in zip(cones.groups, pairs, cones.per_cone(mu), strict=True):
         cone, cost = group.cone, own_mu * group.cone.barrier(s)
         costs.append(group.masked(cost + cone.weight * s[0] if isinstance(cone, Norm) else cost))
-    return total(costs)
+    return xp.concatenate(costs).sum()
 
 
 class Scalings(NamedTuple):

@@ -236,8 +236,8 @@ def result(task: Task, state: State, at: Point) -> Solution:
     _, y, s, z, pairs = state.interior
     gap, count = xp.totals(s * z, xp.like(task.terms.has_slack, s))
     if (cones := task.terms.cones) is not None:
-        gap += cone_barrier.total(cone_barrier.products(cones, pairs))
-        count += cone_barrier.total(cone_barrier.degrees(cones, xp.full_like(y, 1)))
+        of_cones, degree, *_ = cone_barrier.sums(cones, pairs, xp.full_like(y, 1))
+        gap, count = gap + of_cones, count + degree
     was_on_barrier = (
         ~state.progress.before_barrier & (state.phase == OPTIMISE) & (at.distance == np.inf)
     )

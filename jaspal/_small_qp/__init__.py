@@ -1,1 +1,1 @@
-"""Douglas–Rachford steps and an active-set polish for batches of small convex QPs."""
+"""Douglas–Rachford steps for batches of small convex QPs, with or without cones."""

@@ -93,7 +93,7 @@ def warmed(request: Request) -> Request:
     if request.cause is not None:
         return request
     (x, p, is_useful), (x0, p0, _), problem = _in_a_batch(request), request.start(), request.problem
-    is_useful &= xp.isfinite(x0).all()
+    is_useful &= xp.isfinite(x0).all() & (request.budget >= MAX_STEPS)
     zero = xp.like(0, x)
     return request._replace(
         x=problem.variables.unflatten(jnp.where(is_useful, x, x0)),
