@@ -39,6 +39,7 @@ CONTRACTION = 0.8
 # acceptable residuals is allowed more of them.
 MIN_STEPS, MIN_STEPS_IF_ACCEPTABLE = 3, 8
 MIN_STEPS_WITH_CONES = 1  # see `_prefers_barrier`
+MAX_WARM_GROWTH = 5  # with cones, a warm start goes to the barrier if a step grows by this factor
 GRACE = xp.count(8)  # extra idle barrier steps for a feasible problem with no acceptable point
 MAX_SADDLE_CHECKS = 10  # iterations of the second-order check at one point
 MAX_RETRIES = 5  # evaluations in a phase that are repeated because a derivative is undefined
@@ -127,6 +128,7 @@ def _test_and_step(here: Evaluation, state: State, direction: Direction) -> tupl
     goes_on = _may_continue(here, state, newton, length, min_steps, finite, testable)
     if terms.cones is not None:  # a drop shows that the barrier's estimate was wrong
         goes_on &= ~(is_impatient & here.follows_barrier & dropped.any())
+        goes_on &= ~(progress.before_barrier & (length > MAX_WARM_GROWTH * progress.length))
     failures = progress.failures + xp.count(~goes_on & ~progress.before_barrier)
     stalled = _has_stalled(state, acceptable, failures)
     distance = xp.where(outcome.reliable, outcome.distance, xp.maximum(outcome.distance, NEAR))

@@ -24,9 +24,9 @@ FEW_IDLE_STEPS = 4  # idle steps that make a stall if the error is below √ε o
 NEARLY_FEASIBLE = 1e-2  # in a QP, a lower value is progress only below this scaled violation
 TINY_STEP = 0.01  # a step length below which the line search has all but failed
 TINY_STEP_COST, NO_STEP_COST = 3, 5  # such steps count as this many idle ones
-# A step that the bounds cut to this length is blocked. With cones and an error above FAR_ERROR, the
-# barrier then starts again farther inside.
-BLOCKED_STEP, FAR_ERROR = 0.2, 1e-3
+# A step that the bounds cut to this length is blocked. With cones and a scaled violation above
+# FAR_VIOLATION, the barrier then starts again farther inside.
+BLOCKED_STEP, FAR_VIOLATION = 0.2, 1e-3
 MAX_INFEASIBLE_PUSH = 0.25  # with cones, the largest bound push that the violation at a start sets
 CLOSED_GAP = 0.1  # times tol and the value, a duality gap that is negligible
 KINK_RADIUS = 0.1  # a radius below which the iterates are taken to be following a kink
@@ -185,7 +185,7 @@ def step(here: Evaluation, state: State, direction: Direction) -> tuple[State, E
         events = events._replace(
             restart=is_too_near
             & (state.memory.bound_push < LARGE_BOUND_PUSH)
-            & (error > FAR_ERROR),
+            & (violation > FAR_VIOLATION),
             restart_point=here.x,
             bound_push=xp.like(LARGE_BOUND_PUSH, t),
         )

@@ -110,8 +110,13 @@ class Evaluation:
             lambda: self.decomposition.nearest,
             lambda: cones.parts(inner),
         )
-        parts = zip(cones.groups, near, cones.parts(self.v), strict=True)
-        return self.terms.pinned([near if group.cone.is_set else v for group, near, v in parts])
+        return self.terms.pinned(self._in_domains(near))
+
+    def _in_domains(self, in_sets: list[Array]) -> list[Array]:
+        """These points for the groups that are sets, and v itself for the norms."""
+        assert self.terms.cones is not None
+        parts = zip(self.terms.cones.groups, in_sets, self.terms.cones.parts(self.v), strict=True)
+        return [point if group.cone.is_set else v for group, point, v in parts]
 
     @functools.cached_property
     def scalings(self) -> Scalings | None:
@@ -303,7 +308,11 @@ class Evaluation:
 
         def here() -> tuple[Array, Array]:
             cones = self.terms.cones
-            v = self.v if cones is None else cones.put(self.v, self.decomposition.nearest)
+            v = (
+                self.v
+                if cones is None
+                else cones.put(self.v, self._in_domains(self.decomposition.nearest))
+            )
             return v, xp.where(warm, self.residuals.p, 0)
 
         return flow.cheap_cond(self.at_phase_start, here, lambda: kept)

@@ -203,7 +203,9 @@ def begin(request: Request, solver: Solver, reports: bool) -> tuple[Task, State]
 
     zeros, nan, inf = xp.cast(np.zeros(len(y)), x.dtype), xp.like(np.nan, x), xp.like(np.inf, x)
     ones = xp.rows(zeros + 1, zeros + 1)
-    bound_push = xp.where(warm, WARM_BOUND_PUSH, cold_bound_push(terms, x))
+    bound_push = xp.where(
+        warm, WARM_BOUND_PUSH if terms.cones is None else BOUND_PUSH, cold_bound_push(terms, x)
+    )
     mu = xp.where(warm, request.steps.mu, 0)
     known = parts.unlinked(terms, y, len(x))
     if constant is not None:

@@ -267,7 +267,12 @@ def warm_over_cold(seed, dtype):
     def denoise(weight, last=None):
         variation = jaspal.Penalty(differences, prox.GroupL1(weight))
         solution = jaspal.solve(
-            half_squares, noisy, penalties=variation, args=(noisy,), warm_start=last
+            half_squares,
+            noisy,
+            penalties=variation,
+            args=(noisy,),
+            warm_start=last,
+            options=jaspal.Options(method="aspal"),
         )
         assert solution.status is Status.SOLVED
         assert duality_gap(solution, noisy, weight) < (1e-3 if dtype == "float32" else 1e-5)

@@ -36,10 +36,12 @@ def on_step(local: LocalModel, tol: Tolerances, allowance: float) -> Array:
     negligible = tolerances.negligible_fraction(tol)
     ones = xp.full_like(local.z, 1)
     neighbours = scaling.to_user(local.hessian_terms) / local.metric
-    h = local.model.problem.h
+    h, S = local.model.problem.h, local.model.problem.S
     if not h.polyhedral:  # the prox couples all the variables of such a term
         in_term = h.equalise_within_terms(abs(local.z), lambda v: xp.sqrt((v * v).mean()))
         neighbours = xp.maximum(neighbours, in_term)
+    if not (S.separable or S.is_set):  # so does the prox of such a penalty, through its rows
+        neighbours = xp.maximum(neighbours, xp.sqrt((local.z * local.z).mean()))
     own = negligible * xp.minimum(neighbours, scaling.from_user(ones))
     own += scaling.from_user(
         allowance * tol.relative * tolerances.default_magnitude(local.z) * ones
