@@ -48,6 +48,7 @@ class Cause(enum.IntEnum):
     INFEASIBLE = 10
     EMPTY_SET = 11
     LOCALLY_INFEASIBLE = 12
+    TRACE_TOO_SMALL = 13
     UNBOUNDED = 20
     MAX_ITERATIONS = 30
     TIME_LIMIT = 40
@@ -127,6 +128,10 @@ MESSAGES = {
         "No feasible point was found: x is a local minimum of the violation, and the large entries "
         "of the multipliers mark the constraints in conflict. The constraints are nonlinear or h "
         "is nonconvex, so this result is only local, and another start may succeed."
+    ),
+    Cause.TRACE_TOO_SMALL: (
+        "The semidefinite program is infeasible: no matrix within the bound `trace` meets the "
+        "rows, as the multipliers prove. The trace bound is too small, or else the rows conflict."
     ),
     Cause.EMPTY_SET: (
         "A set in `h` or `within` is empty. Look for crossed bounds, a negative radius, total "

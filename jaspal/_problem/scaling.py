@@ -111,11 +111,15 @@ def choose(
         is_even: whether the scales `old` are known to be good enough.
     """
     x, m, d = at.x, problem.A.shape[0], None
+    scales_variables = rescale and (problem.h.separable or len(problem.h.terms) > 1)
+    # A dense copy takes a product for each row, all at once. That time and memory are not repaid if
+    # the copy would serve only for the norms of many rows.
+    densely &= problem.A.is_affine or scales_variables or m <= MAX_EXPLICIT_ROWS
     A = _dense_if_affordable(problem.jacobian(x), x) if densely else problem.jacobian(x)
     if not problem.A.is_affine:
         A, densely, keep_rows = _typical_jacobian(problem, A, x), False, False
     norms = scaled_norms = row_norms(A, xp.where(xp.isnan(x), x, 1))  # ones, sharded like x
-    if rescale and (problem.h.separable or len(problem.h.terms) > 1):
+    if scales_variables:
         d = units.choose(problem, A if isinstance(A, Matrix) else None, at, old, first, is_even)
         scaled_norms = norms if flow.is_known_true((d == 1).all()) else row_norms(A, d)
 

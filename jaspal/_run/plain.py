@@ -34,7 +34,12 @@ Observer: TypeAlias = Callable[[Solution, tuple[Array, Array]], object]
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve. `solution` holds the best point so far."""
+    """Ctrl-C during a solve. `solution` holds the best point so far.
+
+    `models.semidefinite` and `models.max_cut` also set `result`, to their whole result so far.
+    """
+
+    result: tuple[object, ...] | None = None
 
     def __init__(self, solution: Solution) -> None:
         super().__init__("the solve was interrupted; its best point is in `.solution`")
