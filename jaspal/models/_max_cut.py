@@ -73,7 +73,7 @@ class MaxCut(NamedTuple):
     solution: Solution
 
 
-def _checked(weights: MatrixLike) -> Host:
+def _checked(weights: Host) -> Host:
     """The weights as a symmetric SciPy matrix in CSR format and float64, with a zero diagonal."""
     if not scipy.sparse.issparse(weights):
         matrix = matrices.as_matrix(weights, "weights")
@@ -213,7 +213,7 @@ def max_cut(
     callback: Callable[[Solution], object] | None = None,
     verbose: bool = False,
 ) -> MaxCut:
-    """Find a heavy cut of a graph, and an upper bound on every cut from the semidefinite relaxation.
+    """Find a heavy cut of a graph, and bound every cut by the semidefinite relaxation.
 
     The cut comes from random hyperplanes and local improvement. With nonnegative weights, one
     hyperplane gives at least 0.878 of the relaxation on average (Goemans and Williamson, 1995).

@@ -12,6 +12,7 @@ from jax import Array
 
 import jaspal
 from jaspal import prox
+from jaspal._backend import tree
 from jaspal._backend.blas import Host
 from jaspal._backend.tree import Tree
 from jaspal._core.options import Options, number
@@ -66,7 +67,7 @@ class Semidefinite(NamedTuple):
 
 def _flat(b: Tree, shapes: Tree) -> Host:
     """The checked right-hand side as one vector. `shapes` is the result of `rows`."""
-    leaves, structure = jax.tree.flatten(shapes)
+    leaves, structure = tree.flatten(shapes)
     try:
         is_scalar = jax.tree_util.all_leaves([b]) and np.ndim(b) == 0
         parts = [b] * len(leaves) if is_scalar else structure.flatten_up_to(b)
@@ -90,7 +91,7 @@ def _flat(b: Tree, shapes: Tree) -> Host:
 
 def _shaped(flat: Host, shapes: Tree, dtype: np.dtype[np.floating]) -> Tree:
     """The inverse of `_flat`."""
-    leaves, structure = jax.tree.flatten(shapes)
+    leaves, structure = tree.flatten(shapes)
     pieces = np.split(flat.astype(dtype), np.cumsum([leaf.size for leaf in leaves], dtype=int))
     return structure.unflatten(
         [jax.device_put(v.reshape(leaf.shape)) for v, leaf in zip(pieces, leaves, strict=False)]
@@ -115,7 +116,7 @@ class _Program:
 
         none, random = np.zeros(len(self.b)), np.random.default_rng(4)
         dual = Dual(none, 0, functions.slack(1, none))
-        start = random.standard_normal(functions.order, self.dtype)
+        start = random.standard_normal(functions.order).astype(self.dtype)
         found = spectrum.bounded(dual.slack, start, lambda _: True, math.inf)
         if math.isnan(found.least):
             raise ValueError("the gradient of `objective` or of `rows` is NaN or infinite")
@@ -193,10 +194,10 @@ def semidefinite(
     callback: Callable[[Solution], object] | None = None,
     verbose: bool = False,
 ) -> Semidefinite:
-    """Minimise ⟨C, X⟩ subject to 𝒜(X) = b, X ⪰ 0 and tr X ≤ `trace`, through the factor Y of X = YYᵀ.
+    """Minimise ⟨C, X⟩ subject to 𝒜(X) = b, X ⪰ 0 and tr X ≤ `trace`, where X may be very large.
 
-    Only Y is stored, and it gains columns until its value meets a lower bound from the dual
-    program. Call this function outside `jit`, `vmap` and `grad`.
+    Only a factor Y of X = YYᵀ is stored. It gains columns until its value meets a lower bound from
+    the dual program. Call this function outside `jit`, `vmap` and `grad`.
 
     Args:
         objective: a JAX function that returns ⟨C, YYᵀ⟩ for a real Y with any number of columns.

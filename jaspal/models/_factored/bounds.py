@@ -61,7 +61,7 @@ class Bounds:
     def try_infeasibility(self, point: Point, deadline: float) -> Spectrum:
         """Make the bound ∞ if the multipliers prove infeasibility. Return the spectrum of 𝒜*(y).
 
-        For C = 0 every feasible point has the value 0, so a positive bound shows that there is none.
+        For C = 0 every feasible point has the value 0, so a positive bound shows there is none.
         """
         assert point.dual_without_cost is not None
         dual, goal = point.dual_without_cost, PROOF_SHARE * point.correction

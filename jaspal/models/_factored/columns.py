@@ -11,13 +11,18 @@ from jaspal.models._factored.spectrum import Operator, Spectrum
 # A column is spare if its squared singular value is below this fraction of tr X over the rank.
 SPARE = 1e-3
 # A new column is as long as the mean column if the deficit is at least this fraction of the slack's
-# norm. With a smaller deficit Y is nearer to a solution, and the squared length falls in proportion.
-LARGE_DEFICIT = 0.1
+# norm. With a smaller deficit Y is nearer to a solution, so the squared length falls with it.
+LARGE_DEFICIT = 0.003
 
 
 def spare(Y: Host, trace: float) -> int:
     """The number of columns that a rotation of Y would make negligible."""
     return int(np.sum(np.linalg.eigvalsh(Y.T @ Y) <= SPARE * trace / Y.shape[1]))
+
+
+def weakest(Y: Host, trace: float) -> float:
+    """The least singular value of Y, over the root of tr X."""
+    return math.sqrt(max(np.linalg.eigvalsh(Y.T @ Y)[0], 0) / trace)
 
 
 def renewed(

@@ -86,7 +86,7 @@ class Functions:
         self.of_column = self.traced(1)
         if any(self.values(np.zeros((order, 1))) != 0):
             self._refuse(self.values(np.zeros((order, 1))), "is not 0 at Y = 0")
-        pairs = self.random.standard_normal((NORM_SAMPLES, 2, order, 1), dtype)
+        pairs = self.random.standard_normal((NORM_SAMPLES, 2, order, 1)).astype(dtype)
         self.norms = np.asarray(_frobenius_norms(self.of_column, pairs), float)
         if not np.isfinite(self.norms).all():
             self._refuse(self.norms * 0, "is not finite")

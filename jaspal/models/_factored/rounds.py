@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaspal import _progress
-from jaspal._backend import clock
+from jaspal._backend import clock, memory
 from jaspal._backend.blas import Host
 from jaspal._core import host
 from jaspal._core.solution import Solution
@@ -29,6 +29,7 @@ from jaspal.models._factored.strategy import Findings, Step, over
 # times its last record.
 MAX_IDLE_ROUNDS, RECORD = 8, 0.9
 BOUND_SHARE_OF_TIME = 0.1  # the share of a time limit that is kept for the last bound
+LARGE_FACTOR = 1_000_000  # from this many entries, freeing memory costs little beside a solve
 
 
 class Outcome(NamedTuple):
@@ -102,6 +103,8 @@ class _Rounds:
             self.settings.options,
             self.observe if self.bar or self.settings.callback else None,
         )
+        if Y.size >= LARGE_FACTOR:
+            memory.release()
         try:
             warm_start = earlier if step.keeps_multipliers else None
             solution = self.relaxation.solve(Y, warm_start, step.targets, controls)
@@ -134,6 +137,7 @@ class _Rounds:
             point,
             Y.shape[1],
             columns.spare(Y, point.trace),
+            columns.weakest(Y, point.trace),
             float(solution.stationarity) / (2 * math.sqrt(point.trace)),
             float(solution.feasibility),
             (lagrangian - dual.value) / point.trace - found.least,  # lagrangian + ⟨b, y⟩ is ⟨S, X⟩

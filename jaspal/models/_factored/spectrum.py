@@ -190,7 +190,7 @@ def lowest_vectors(
         count = np.int32(min(int(most), left))
         pair, left = (
             jax.block_until_ready(_chebyshev_steps(S, pair, *interval, count)),
-            left - count,
+            left - int(count),
         )
         return xp.count(count)
 

@@ -16,9 +16,16 @@ FIRST_ITERATIONS = 500
 LEAST_TIGHTENING, MOST_TIGHTENING, AIM = 2, 50, 0.6
 # The shares of the limit on the gap that are left to `Targets.margin` and to `Point.correction`.
 MARGIN_SHARE, CORRECTION_SHARE = 0.4, 0.3
-# Near a solution the deficit is about as large as the residual ‖SY‖/‖Y‖. A deficit of this many
-# times the residual shows that Y is near a stationary point that is not optimal.
-SADDLE_RATIO = 5
+# Near a solution the deficit is a few times the residual ‖SY‖/‖Y‖. The rank is taken to be too low
+# if the deficit is at least this many times the residual, and no column is still turning toward
+# the least eigenvector.
+DEFICIT_RATIO = 5
+# A column that is turning would add its length times the deficit to ‖SY‖. None is thought to be if
+# that product, for the shortest column, is at least this fraction of ‖SY‖.
+VISIBLE_TURN = 0.3
+# Spare columns find the least eigenvectors by themselves, unless they are so short that the deficit
+# is this many times the residual. They are then replaced.
+SADDLE_RATIO = 30
 # After new columns are added, the target for the residual is at most this fraction of the deficit.
 # With a looser one, the solve could end before those columns have grown.
 RESIDUAL_PER_DEFICIT = 0.03
@@ -34,6 +41,7 @@ class Findings(NamedTuple):
     point: Point
     rank: int
     spare: int  # see `columns.spare`
+    weakest: float  # see `columns.weakest`
     residual: float  # ‖SY‖/‖Y‖
     violation: float  # ‖r‖
     # The distance from the slack's least eigenvalue up to the slack's mean on the range of Y.
@@ -92,12 +100,13 @@ def following(relaxation: Relaxation, old: Step, found: Findings, tol: float) ->
     point, status = found.point, found.status
     margin = MARGIN_SHARE * found.gap_limit / point.trace
     targets = old.targets._replace(trace=point.trace, margin=margin)
-    is_saddle = found.deficit > max(SADDLE_RATIO * found.residual, margin)
+    ratio = over(found.deficit, found.residual) if found.deficit > margin else 0
+    is_narrow = ratio > DEFICIT_RATIO and ratio * found.weakest > VISIBLE_TURN
     # A factor with too few columns may have no feasible point, and then no stationary one.
     is_stuck = status == Status.INFEASIBLE or (
         status != Status.SOLVED and point.infeasibility > max(FIRST_ACCURACY, tol)
     )
-    if (is_saddle or is_stuck) and not found.spare and found.rank < relaxation.max_rank:
+    if (is_narrow or is_stuck) and not found.spare and found.rank < relaxation.max_rank:
         is_far = max(over(found.gap, abs(point.value)), point.infeasibility) > FAR_FROM_SOLVED
         rank = math.ceil((FAST_GROWTH if is_far else GROWTH) * found.rank)
         rank = min(max(rank, found.rank + MIN_NEW_COLUMNS), relaxation.max_rank)
@@ -110,5 +119,5 @@ def following(relaxation: Relaxation, old: Step, found: Findings, tol: float) ->
     if status in (Status.SOLVED, Status.STALLED):
         targets = _tighter_targets(targets, found, relaxation.trace, tol)
     is_infeasible = status == Status.INFEASIBLE
-    renews = found.spare > 0 and (is_saddle or is_infeasible)
+    renews = found.spare > 0 and (ratio > SADDLE_RATIO or is_infeasible)
     return Step(found.rank, targets, iterations, renews, not is_infeasible)
