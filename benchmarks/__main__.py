@@ -21,6 +21,7 @@ COMMANDS = {
     "layers": "batches with gradients, beside Moreau and qpax",
     "modelling": "layers with cones and CVXPY layers, beside cvxpylayers",
     "conic": "problems with many cones, beside Clarabel",
+    "semidefinite": "large semidefinite programs and max-cut, beside SCS and a loop on spheres",
     "control": "large discretised optimal control, beside IPOPT",
     "first-call": "the first call in a new process, beside a jitted optax.lbfgs",
     "seeds": "fresh seeds: failures, the quality of minima and warm starts",

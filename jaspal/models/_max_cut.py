@@ -40,8 +40,10 @@ from jaspal.models._factored.settings import (
     warm_factor,
 )
 
-# The first rank. It suffices for most graphs of a few thousand nodes, and for far larger grids.
-FIRST_RANK = 24
+# The relaxation of a random graph on n nodes has a solution of rank about 1.5·∛n, and the first
+# rank is a little more. It is capped, since a large graph with local structure needs far less. It
+# is a multiple of 4, which suits vector instructions.
+RANK_PER_CUBE_ROOT, MAX_FIRST_RANK = 1.7, 24
 DENSE_FRACTION = 0.2  # from this fraction of nonzero weights, dense products are faster
 ASYMMETRY = 100  # the difference between Wᵢⱼ and Wⱼᵢ that is put down to rounding, in ε·max |W|
 LEAST_DEGREE = 1e-9  # dᵢ counts as at least this fraction of the mean, so that no sphere is a point
@@ -242,7 +244,8 @@ def max_cut(
     settings = Settings.of(tol, max_iterations, time_limit, options, progress, callback, verbose)
     W = _checked(weights)
     order, graph = W.shape[0], _Graph(W, np.dtype(jax.dtypes.canonicalize_dtype(float)))
-    rank = min(FIRST_RANK, graph.max_rank) if rank is None else positive_integer(rank, "rank")
+    usual = min(4 * math.ceil(RANK_PER_CUBE_ROOT * order ** (1 / 3) / 4), MAX_FIRST_RANK)
+    rank = min(usual, graph.max_rank) if rank is None else positive_integer(rank, "rank")
     if warm_start is None:
         Y = np.random.default_rng(0).standard_normal((order, min(rank, order)))
     else:

@@ -37,9 +37,9 @@ FIRST_STEPS, STEP_GROWTH = 24, 1.25
 MAX_STEPS = 300_000
 MAX_SLICE_STEPS = 512  # the most steps in one compiled call
 BISECTIONS = 16  # of the logarithm of the error, which is then known to within 0.1%
-# `lowest_vectors` amplifies the least eigenvector by this factor times √n, since that vector has a
-# share of about 1/√n in a random one.
-AMPLIFICATION = 10
+# The least eigenvector has a share of about 1/√n in a random vector. `lowest_vectors` amplifies it
+# by this factor times √n, which also brings out the next eigenvectors.
+AMPLIFICATION = 1000
 MAX_FILTER_DEGREE = 2000  # beyond this degree the solve itself finds the vectors sooner
 
 
