@@ -9,6 +9,7 @@ nav:
   - Using jaspal:
       - guide.md
       - prox.md
+      - semidefinite.md
       - statuses.md
       - Precision and devices: devices.md
       - migrating.md

@@ -13,7 +13,7 @@ COMMANDS = {
     "peers": "jaspal against IPOPT, alpaqa and SLSQP on fresh seeds",
     "workloads": "ordinary jobs, beside the usual tool for each",
     "gradient-jobs": "large problems known through gradients, beside hand-written loops",
-    "gpu": "the gradient jobs at a GPU's sizes, as a table for the manual",
+    "gpu": "max-cut and the gradient jobs at a GPU's sizes, as a table for the manual",
     "manifolds": "problems on spheres and the Stiefel manifold, beside pymanopt",
     "terms": "each prox term, beside its hand-written twin",
     "batches": "batches of nonlinear programs with gradients, beside a loop of IPOPT",

@@ -6,6 +6,7 @@ import pytest
 
 from examples import (
     closed_loop,
+    colouring_bound,
     constrained_layer,
     demo,
     denoiser,
@@ -110,3 +111,13 @@ def test_the_error_of_the_denoiser_falls(capsys):
         errors = denoiser.main(side=16, updates=6)
     assert capsys.readouterr().out.count("SOLVED") == 6
     assert errors[-1] < 0.9 * errors[0]
+
+
+@pytest.mark.slow
+def test_the_bounds_on_a_torus_are_those_of_its_spectrum(capsys):
+    """On a graph whose edges are all alike, both numbers follow from the least eigenvalue."""
+    split, theta = colouring_bound.main(side=5)
+    least = -4 * np.cos(np.pi / 5)
+    assert split.cut == 40 and split.bound == pytest.approx(25 * (4 - least) / 4, rel=1e-5)
+    assert -theta.bound == pytest.approx(25 * least / (least - 4), rel=1e-5)
+    assert "at least 3 colours" in capsys.readouterr().out

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from jax import Array
-from jax import numpy as jnp
+from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from benchmarks.problems.instance import Vector
+
+Indices: TypeAlias = NDArray[np.int64]
 
 DENSE_ORDER = 5000  # up to this order LAPACK finds the least eigenvalue, and above it ARPACK
 ARPACK_TOL, ARPACK_VECTORS = 1e-7, 60
@@ -30,7 +33,7 @@ class Program(NamedTuple):
     trace: float
     optimum: float
     cost: Callable[[Vector], Vector]  # the product of C with a vector or a matrix
-    entries: Vector
+    entries: Indices
 
     def adjoint(self, y: Vector) -> sp.csr_array:
         k, i, j = self.entries
@@ -61,7 +64,7 @@ def least_eigenvalue(product: Callable[[Vector], Vector], order: int) -> float:
     return float(values[0] - shift)
 
 
-def theta(order: int, i: Vector, j: Vector, number: float) -> Program:
+def theta(order: int, i: Indices, j: Indices, number: float) -> Program:
     """Lovász's theta number, negated: the largest sum of X with trace 1 and 0 on the edges."""
     nodes, edges = np.arange(order), np.arange(len(i))
     return Program(
@@ -115,7 +118,7 @@ def completion(order: int, seed: int = 0) -> Program:
     )
 
 
-def _graph(order: int, i: Vector, j: Vector, weights: Vector) -> sp.csr_array:
+def _graph(order: int, i: Indices, j: Indices, weights: Vector) -> sp.csr_array:
     half = sp.coo_array((weights[i != j], (i[i != j], j[i != j])), (order, order))
     return (half + half.T).tocsr()
 

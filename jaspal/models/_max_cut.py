@@ -46,6 +46,8 @@ from jaspal.models._factored.settings import (
 RANK_PER_CUBE_ROOT, MAX_FIRST_RANK = 1.7, 24
 DENSE_FRACTION = 0.2  # from this fraction of nonzero weights, dense products are faster
 ASYMMETRY = 100  # the difference between Wᵢⱼ and Wⱼᵢ that is put down to rounding, in ε·max |W|
+# The bound is loosened by this fraction of Σdᵢ, or rounding could put it below an optimal cut.
+SUM_ROUNDING = 1e-13
 LEAST_DEGREE = 1e-9  # dᵢ counts as at least this fraction of the mean, so that no sphere is a point
 # A factor with this many entries takes about a gigabyte in a float64 solve. It is solved in float32
 # while the target for the residual is at least the next number. The bound holds for any factor.
@@ -144,6 +146,7 @@ class _Graph:
         self.degrees = np.maximum(degrees / mean, LEAST_DEGREE)
         self.radii, self.trace = np.sqrt(self.degrees), float(self.degrees.sum())
         self.max_rank, self.offset = rank_limit(order, order), float(W.sum()) / mean
+        self.rounding = SUM_ROUNDING * float(degrees.sum()) / mean
         inverse = scipy.sparse.diags_array(1 / self.radii)
         self.N = scipy.sparse.csr_array(inverse @ (W / mean) @ inverse)
         self.is_dense = W.nnz >= DENSE_FRACTION * order**2
@@ -158,10 +161,13 @@ class _Graph:
         arrays = N.data, N.indices.astype(np.int32), N.indptr.astype(np.int32)
         return BCSR(jax.device_put(arrays), shape=N.shape)
 
+    def dual_value(self, y: Host) -> float:
+        return -self.offset - float(y @ self.degrees) - self.rounding
+
     def first_bound(self) -> Certificate:
         """The bound that is the sum of the positive weights. Its slack is diagonally dominant."""
         y = abs(self.N) @ self.radii / self.radii
-        return Certificate(-self.offset - float(y @ self.degrees), y, 0)
+        return Certificate(self.dual_value(y), y, 0)
 
     def on_spheres(self, Z: Host) -> Host:
         """Z with its rows scaled to the radii, in float64."""
@@ -190,7 +196,7 @@ class _Graph:
         products = np.einsum("ij,ij->i", Z, self.N @ Z)
         y = (-products / self.degrees).astype(self.dtype)
         slack = _Slack(self.for_matrices, self.for_vectors, jax.device_put(y))
-        dual = Dual(y, -self.offset - float(y @ self.degrees), slack)
+        dual = Dual(y, self.dual_value(y), slack)
         return Point(float(products.sum()) - self.offset, self.trace, 0, 0, dual, None)
 
     def to_user(self, solution: Solution) -> Solution:

@@ -308,3 +308,21 @@ def test_only_one_module_asks_where_jax_runs():
     asks = re.compile(r"default_backend|default_device|get_backend|jax\.(local_)?devices\(")
     files = Path(jaspal.__file__).parent.rglob("*.py")
     assert [path for path in files if asks.search(path.read_text())] == [Path(placement.__file__)]
+
+
+@pytest.mark.slow
+def test_the_semidefinite_models_take_the_branches_of_a_gpu(as_on_a_gpu):
+    """A cycle of odd length n has the relaxed cut n(1 + cos(π/n))/2."""
+    n = 21
+    ring, known = np.roll(np.eye(n), 1, axis=0), n * (1 + np.cos(np.pi / n)) / 2
+    split = jaspal.models.max_cut(ring + ring.T, tol=1e-4)
+    general = jaspal.models.semidefinite(
+        lambda Y: -jnp.sum((Y - jnp.roll(Y, 1, axis=0)) ** 2) / 4,
+        lambda Y: jnp.sum(Y * Y, axis=1),
+        1,
+        size=n,
+        trace=n,
+        tol=1e-4,
+    )
+    assert split.success and general.success and split.cut == n - 1
+    assert all(known <= bound <= known * (1 + 1e-4) for bound in (split.bound, -general.bound))

@@ -31,6 +31,17 @@ def test_jax_is_as_a_user_finds_it():
     assert "optimization_level" not in os.environ.get("XLA_FLAGS", "")
 
 
+def test_the_relaxation_of_max_cut_in_both_models():
+    """On a cycle of five nodes its value is 5(1 + cos(π/5))/2."""
+    ring, known = np.roll(np.eye(5), 1, axis=0), 2.5 * (1 + np.cos(np.pi / 5))
+    split = jaspal.models.max_cut(ring + ring.T)
+    general = jaspal.models.semidefinite(
+        lambda Y: -jnp.sum((Y - ring @ Y) ** 2) / 4, lambda Y: (Y * Y).sum(1), 1, size=5, trace=5
+    )
+    assert split.success and general.success and split.cut == 4
+    assert all(known <= bound <= known * (1 + 1e-5) for bound in (split.bound, -general.bound))
+
+
 def test_a_batch_of_small_qps_with_gradients_and_one_infeasible_member():
     """Each member projects a target onto a simplex, whose total is negative for member 3."""
     targets = np.random.default_rng(0).normal(size=(MEMBERS, 5)).astype(np.float32)

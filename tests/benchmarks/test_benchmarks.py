@@ -280,3 +280,12 @@ def test_the_command_for_a_gpu_takes_its_branches_and_fails_on_a_wrong_answer(
     monkeypatch.setattr(gradient_jobs, "race", lambda *_: record | {"right": False})
     with pytest.raises(SystemExit, match="1"):
         command.main(arguments)
+
+
+@pytest.mark.slow
+def test_the_command_for_a_gpu_judges_a_cut(monkeypatch, capsys):
+    command.main(["gpu", "--job", gpu.MAX_CUT])
+    assert "status=SOLVED  right=True" in capsys.readouterr().out
+    monkeypatch.setattr(gpu.semidefinite, "GOEMANS_WILLIAMSON", 1)
+    with pytest.raises(SystemExit, match="1"):
+        command.main(["gpu", "--job", gpu.MAX_CUT])

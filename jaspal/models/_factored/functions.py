@@ -28,13 +28,17 @@ _MEANING = {"objective": "⟨C, YYᵀ⟩ for a fixed matrix C", "rows": "a linea
 class Slack(NamedTuple):
     """The matrix weight·C + 𝒜*(y). Its product with v is half the gradient of its form at v."""
 
-    of_column: Closure  # the objective and the rows, for a factor with one column
+    function: Closure  # the objective and the rows, for the factor made of v and `companion`
+    # No column, or a random one, which leaves the gradient in v as it is. It keeps the argument of
+    # a norm away from 0, where the derivative of norm(·)**2 is NaN.
+    companion: Array
     weights: Array  # the weight of C, followed by y
 
     def __call__(self, v: Array) -> Array:
         if v.ndim == 2:
             return jax.vmap(self.__call__, 1, 1)(v)
-        return jax.vjp(self.of_column.flat, v[:, None])[1](self.weights / 2)[0][:, 0]
+        Y = jnp.concatenate([v[:, None], self.companion], axis=1)
+        return jax.vjp(self.function.flat, Y)[1](self.weights / 2)[0][:, 0]
 
 
 @jax.jit
@@ -90,6 +94,9 @@ class Functions:
         self.norms = np.asarray(_frobenius_norms(self.of_column, pairs), float)
         if not np.isfinite(self.norms).all():
             self._refuse(self.norms * 0, "is not finite")
+        columns = 0 if self.of_column.program.degree <= 2 else 1
+        companion = self.random.standard_normal((order, columns)) / order**0.5
+        self.companion = jax.device_put(companion.astype(dtype))
 
     def _trace(self, rank: int) -> Closure:
         shape = jax.ShapeDtypeStruct((self.order, rank), self.dtype)
@@ -97,8 +104,8 @@ class Functions:
             traced = closure.convert(lambda Y: (self.objective(Y), self.rows(Y)), (shape,))
         except (TypeError, ValueError, IndexError) as error:
             error.add_note(
-                f"`objective` and `rows` must take a factor with `size` = {self.order} rows and "
-                f"any number of columns. This one had {rank}."
+                f"`objective` and `rows` must be JAX functions of a factor with {self.order} rows "
+                f"and any number of columns. This factor had {rank}."
             )
             raise
         value, rows = traced.output
@@ -156,6 +163,5 @@ class Functions:
         return values
 
     def slack(self, weight: float, multipliers: Host) -> Slack:
-        return Slack(
-            self.of_column, jax.device_put(np.append(weight, multipliers).astype(self.dtype))
-        )
+        weights = jax.device_put(np.append(weight, multipliers).astype(self.dtype))
+        return Slack(self.traced(1 + self.companion.shape[1]), self.companion, weights)

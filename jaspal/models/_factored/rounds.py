@@ -39,11 +39,6 @@ class Outcome(NamedTuple):
     is_interrupted: bool  # Ctrl-C was pressed, even if the gap has closed
 
 
-def with_cause(solution: Solution, cause: Cause) -> Solution:
-    success, number = jax.device_put((np.bool_(cause == Cause.SOLVED), np.int32(cause)))
-    return dataclasses.replace(solution, success=success, _cause=number)
-
-
 def interrupt(solution: Solution, result: tuple[object, ...]) -> NoReturn:
     """Raise the exception for Ctrl-C, with the model's result so far."""
     error = Interrupted(solution)
@@ -220,6 +215,11 @@ def run(
         assert rounds.last is not None
         solution, point = rounds.last
         is_interrupted = rounds.halt == Cause.INTERRUPTED
-        solution = with_cause(relaxation.to_user(solution), cause)
+        solution = dataclasses.replace(
+            relaxation.to_user(solution),
+            value=jax.device_put(relaxation.dtype.type(abs(relaxation.unit) * point.value)),
+            success=jax.device_put(np.bool_(cause == Cause.SOLVED)),
+            _cause=jax.device_put(np.int32(cause)),
+        )
         rounds.show(solution)
     return Outcome(solution, point.value, rounds.bounds.best, is_interrupted)
