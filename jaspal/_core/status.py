@@ -186,8 +186,8 @@ MESSAGES = {
 }
 
 _USE_FLOAT64 = (
-    " This solve was in float32, and float64 may resolve it: pass a float64 `x0`, after "
-    "jax.config.update('jax_enable_x64', True)."
+    " This solve was in float32, and float64 may resolve it: call "
+    "jax.config.update('jax_enable_x64', True), and if you pass an `x0`, make it float64."
 )
 
 

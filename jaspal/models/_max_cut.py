@@ -31,7 +31,7 @@ from jaspal._problem import matrices
 from jaspal.models import _cuts
 from jaspal.models._factored import rounds
 from jaspal.models._factored.bounds import Certificate
-from jaspal.models._factored.relaxation import Controls, Dual, Point, Targets, rank_limit
+from jaspal.models._factored.relaxation import Controls, Dual, Point, Precision, Targets, rank_limit
 from jaspal.models._factored.settings import (
     DEFAULT_MAX_ITERATIONS,
     DEFAULT_TOL,
@@ -49,8 +49,9 @@ ASYMMETRY = 100  # the difference between Wᵢⱼ and Wⱼᵢ that is put down t
 # The bound is loosened by this fraction of Σdᵢ, or rounding could put it below an optimal cut.
 SUM_ROUNDING = 1e-13
 LEAST_DEGREE = 1e-9  # dᵢ counts as at least this fraction of the mean, so that no sphere is a point
-# A factor with this many entries takes about a gigabyte in a float64 solve. It is solved in float32
-# while the target for the residual is at least the next number. The bound holds for any factor.
+# A factor with LARGE_FACTOR entries takes about a gigabyte in a float64 solve. It is solved in
+# float32 until the target for the residual is below LEAST_FLOAT32_RESIDUAL. The bound holds for any
+# factor.
 LARGE_FACTOR, LEAST_FLOAT32_RESIDUAL = 2_000_000, 2e-6
 
 
@@ -135,11 +136,11 @@ class _Slack(NamedTuple):
 
 
 class _Graph:
-    """The `Relaxation` of `max_cut`. Its objective is the relaxed cut over the negative `unit`."""
+    """The `Relaxation` of `max_cut`. Its objective times `unit` is the relaxed cut."""
 
     cost_norm = rhs_norm = 1.0
 
-    def __init__(self, W: Host, dtype: np.dtype[np.floating]) -> None:
+    def __init__(self, W: Host, dtype: Precision) -> None:
         order, degrees = W.shape[0], abs(W).sum(axis=1)
         mean = float(degrees.mean()) or 1
         self.dtype, self.unit = dtype, -mean / 4
@@ -154,7 +155,7 @@ class _Graph:
         given = self.for_matrices if self.is_dense else self.N.astype(dtype)
         self.for_vectors = jax.device_put(matrices.as_matrix(given, "weights"))
 
-    def on_device(self, dtype: np.dtype[np.floating]) -> Array | BCSR:
+    def on_device(self, dtype: Precision) -> Array | BCSR:
         N = self.N.astype(dtype)
         if self.is_dense:
             return jax.device_put(N.toarray())
@@ -233,7 +234,7 @@ def max_cut(
         rank: the number of columns with which the factor begins; at most 24 by default.
         tol: the limit on the relative gap between the relaxation's value and `bound`.
         max_iterations: as for `semidefinite`.
-        time_limit: as for `semidefinite`. One rounding is improved even after the limit.
+        time_limit: as for `semidefinite`. One cut is made and improved even after the limit.
         warm_start: the `solution` of an earlier result for a graph with as many nodes.
         options: as for `semidefinite`.
         progress: whether to show a progress bar.

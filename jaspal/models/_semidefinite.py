@@ -24,6 +24,7 @@ from jaspal.models._factored.relaxation import (
     Controls,
     Dual,
     Point,
+    Precision,
     Targets,
     lower_bound,
     rank_limit,
@@ -68,6 +69,8 @@ class Semidefinite(NamedTuple):
 def _flat(b: Tree, shapes: Tree) -> Host:
     """The checked right-hand side as one vector. `shapes` is the result of `rows`."""
     leaves, structure = tree.flatten(shapes)
+    if isinstance(b, list) and isinstance(shapes, tuple):
+        b = tuple(b)
     try:
         is_scalar = jax.tree_util.all_leaves([b]) and np.ndim(b) == 0
         parts = [b] * len(leaves) if is_scalar else structure.flatten_up_to(b)
@@ -89,7 +92,7 @@ def _flat(b: Tree, shapes: Tree) -> Host:
     return flat
 
 
-def _shaped(flat: Host, shapes: Tree, dtype: np.dtype[np.floating]) -> Tree:
+def _shaped(flat: Host, shapes: Tree, dtype: Precision) -> Tree:
     """The inverse of `_flat`."""
     leaves, structure = tree.flatten(shapes)
     pieces = np.split(flat.astype(dtype), np.cumsum([leaf.size for leaf in leaves], dtype=int))
@@ -152,6 +155,28 @@ class _Program:
             **controls._asdict(),
         )
 
+    def row_scales(self, diagonal: Host, trace: float) -> Host:
+        """The size with which each row's violation is compared, since ‖r‖ could hide a small row.
+
+        That is the size of bᵢ or of the row's terms, for |Xⱼₖ| at its bound √(Xⱼⱼ·Xₖₖ). If bᵢ is 0,
+        the terms may vanish with the violation, so the largest entry of X or b gives the size.
+        """
+        largest = self.row_norms * max(self.largest_b, diagonal.max(), trace / len(diagonal))
+        own = np.maximum(abs(self.b), self.functions.scaled_norms(np.sqrt(diagonal))[1:])
+        is_zero = abs(self.b) <= np.finfo(self.dtype).eps * largest
+        return np.where(is_zero, largest, np.minimum(own, largest))
+
+    def check_multipliers(self, warm_start: Solution) -> None:
+        given, wanted = (
+            jax.tree.map(np.shape, rows)
+            for rows in (warm_start.constraint_multipliers, self.functions.row_shapes)
+        )
+        if len(self.b) and warm_start.constraint_multipliers is not None and given != wanted:
+            raise ValueError(
+                f"`warm_start` has multipliers of shape {given}, but the result of `rows` has "
+                f"shape {wanted}. It must come from a program with as many rows."
+            )
+
     def measure(self, solution: Solution) -> Point:
         Y = np.asarray(solution.x, float)
         values = self.functions.checked_values(Y)
@@ -159,10 +184,7 @@ class _Program:
         y = np.concatenate([np.zeros(0), *(np.asarray(leaf).ravel() for leaf in leaves)])
         r, diagonal = values[1:] - self.b, np.sum(Y * Y, axis=1)
         trace = float(diagonal.sum()) if self.largest_b and diagonal.any() else self.trace
-        # The norm of r could hide a row in small units, so each normalised row is also compared
-        # with the largest entry of X or of the normalised b.
-        entry = max(self.largest_b, diagonal.max(), trace / len(Y))
-        of_rows = np.max(abs(r) / self.row_norms, initial=0) / entry
+        of_rows = np.max(abs(r) / self.row_scales(diagonal, trace), initial=0)
         of_trace = diagonal.sum() / self.trace - 1
         infeasibility = np.max([np.linalg.norm(r) / self.rhs_norm, of_rows, of_trace])
         dual = Dual(y, -float(self.b @ y), self.functions.slack(1, y))
@@ -179,7 +201,7 @@ class _Program:
 
 def semidefinite(
     objective: Callable[[Array], Array],
-    rows: Callable[[Array], Tree],
+    rows: Callable[[Array], Tree] | None,
     b: Tree,
     *,
     size: int,
@@ -202,6 +224,7 @@ def semidefinite(
     Args:
         objective: a JAX function that returns ⟨C, YYᵀ⟩ for a real Y with any number of columns.
         rows: a JAX function that returns 𝒜(YYᵀ) for such a Y, as an array or a pytree of arrays.
+            Without equalities, pass None for both `rows` and `b`.
         b: the right-hand side, shaped like the result of `rows`. A scalar applies to every row.
         size: the order of X, which is the number of rows of Y.
         trace: the bound on tr X. It may be far above the trace of the solution.
@@ -232,12 +255,16 @@ def semidefinite(
         raise ValueError("`trace` must be finite, since the lower bound rests on it")
     rank = None if rank is None else min(positive_integer(rank, "rank"), size)
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    if rows is None and b is not None:
+        raise TypeError("`b` must be None if `rows` is None")
+    rows = (lambda _: None) if rows is None else rows
     program = _Program(Functions(objective, rows, size, dtype), b, trace)
     cheap = max(CHEAP_WORK // (size + len(program.b)), MIN_FIRST_RANK)
     if warm_start is None:
         Y = program.start(rank or min(cheap, program.max_rank))
     else:
         Y = warm_factor(warm_start, size)
+        program.check_multipliers(warm_start)
     outcome = rounds.run(program, Y, warm_start, program.first_bound, settings)
     solution, value, certificate, is_interrupted = outcome
     multipliers = _shaped(certificate.multipliers, program.functions.row_shapes, dtype)

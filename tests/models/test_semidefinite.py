@@ -117,6 +117,47 @@ def test_in_float32(rank):
     planted().assert_solved_by(result, 1e-4)
 
 
+@pytest.mark.slow
+def test_a_loose_trace_bound_does_not_widen_the_gap_in_float32():
+    program = planted(room=1e4)
+    with jax.enable_x64(False):
+        program.assert_solved_by(program.solve(tol=3e-5), 3e-5)
+
+
+@pytest.mark.slow
+def test_the_value_is_accurate_without_a_strictly_feasible_point():
+    """The optimum is the least eigenvalue of C on the complement of v."""
+    rng = np.random.default_rng(1)
+    for _ in range(5):
+        C, v = rng.normal(size=(ORDER, ORDER)), rng.normal(size=ORDER)
+        basis = np.linalg.svd(v[None])[2][1:]
+        optimum = np.linalg.eigvalsh(basis @ (C + C.T) @ basis.T)[0]
+        rows = np.stack([np.eye(ORDER), np.outer(v, v)])
+        program = Dense(C + C.T, rows, np.array([1.0, 0]), 1, optimum)
+        program.assert_solved_by(program.solve())
+
+
+@pytest.mark.slow
+def test_a_stall_in_float32_returns_the_best_round():
+    """The last rounds aim beyond the precision, and their iterates diverge."""
+    b = np.array([1e4, 0.1, 0.1])
+    with jax.enable_x64(False):
+        result = models.semidefinite(lambda Y: Y[1] @ Y[1], diagonal, b, size=3, trace=2e4)
+    assert result.solution.status is Status.STALLED and result.bound <= 0.1
+    close(diagonal(np.asarray(result.factor)), b, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_small_row_is_met_beside_a_large_one():
+    def solve(b):
+        return models.semidefinite(lambda Y: Y[0] @ Y[0], diagonal, b, size=2, trace=2e6)
+
+    assert solve([1e6, -1]).solution.status is Status.INFEASIBLE
+    result = solve([1e6, 0.1])
+    assert result.success
+    close(diagonal(result.factor), [1e6, 0.1], rtol=1e-5)
+
+
 def test_a_cost_of_zero_asks_for_a_feasible_point():
     program = planted()._replace(C=np.zeros((ORDER, ORDER)), optimum=0)
     program.assert_solved_by(program.solve())
@@ -215,6 +256,7 @@ def total(Y):
     return jnp.sum(Y.sum(axis=0) ** 2)
 
 
+FOUR = {"size": 4, "trace": 4}
 NOT_QUADRATIC = {
     "a constant": lambda Y: total(Y) + 1e-9,
     "a linear term": lambda Y: total(Y) + Y.sum(),
@@ -235,6 +277,22 @@ def test_a_function_that_is_not_linear_in_the_matrix_is_refused(name):
         models.semidefinite(wrong, diagonal, 1, size=4, trace=4, rank=1)
     with pytest.raises(ValueError, match=r"`rows` must be quadratic.* entry 4"):
         models.semidefinite(total, lambda Y: (diagonal(Y), wrong(Y)), 1, size=4, trace=4)
+
+
+def test_an_index_beyond_the_factor_is_refused():
+    """JAX clamps such an index in the value, and drops it from the gradient."""
+    from_one = np.arange(1, 5)
+    with pytest.raises(ValueError, match=r"gradient of `objective`.* below size=4"):
+        models.semidefinite(lambda Y: jnp.sum(Y[from_one - 1] * Y[from_one]), diagonal, 1, **FOUR)
+    with pytest.raises(ValueError, match="gradient of `rows`"):
+        models.semidefinite(total, lambda Y: diagonal(Y[from_one]), 1, **FOUR)
+
+
+def test_a_warm_start_with_other_rows_is_refused():
+    with pytest.raises(ValueError, match="the result of `rows` has shape"):
+        models.semidefinite(
+            total, diagonal, 1, size=ORDER, trace=ORDER, warm_start=planted().solve().solution
+        )
 
 
 @pytest.mark.slow
@@ -260,6 +318,7 @@ def test_a_function_that_is_quadratic_only_near_the_start_is_refused():
         ({"objective": np.eye(4)}, TypeError, "`objective` must be a function"),
         ({"objective": diagonal}, TypeError, "scalar"),
         ({"objective": lambda Y: np.nan * total(Y)}, ValueError, "`objective` returns NaN"),
+        ({"rows": None}, TypeError, "`b` must be None"),
         ({"rows": lambda Y: Y * Y}, ValueError, "Sum over the columns"),
         ({"rows": lambda Y: Y @ jnp.ones(3)}, TypeError, "any number of columns"),
         ({"warm_start": np.ones((4, 2))}, TypeError, "`warm_start` must be a Solution"),
@@ -280,10 +339,24 @@ def test_a_transformation_is_refused(transformation):
         transformation(value)(1.0)
 
 
+def test_the_derivatives_of_the_optimum_follow_from_the_result():
+    """The manual's rule, beside central differences in b and in C."""
+    program, rng, step = planted(), np.random.default_rng(5), 1e-3
+    in_b, in_C = rng.normal(size=ROWS), np.diag(rng.normal(size=ORDER))
+    result = program.solve(tol=1e-9)
+    above, below = (
+        program._replace(b=program.b + t * in_b, C=program.C + t * in_C).solve(tol=1e-9).value
+        for t in (step, -step)
+    )
+    of_cost = jax.grad(lambda C: program._replace(C=C).objective(result.factor))(program.C)
+    slope = np.vdot(of_cost, in_C) - result.multipliers @ in_b
+    close(slope, (above - below) / (2 * step), rtol=1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_without_rows_the_trace_bound_gives_the_least_eigenvalue(sign):
-    result = models.semidefinite(lambda Y: sign * total(Y), lambda _: None, None, size=7, trace=2)
+    result = models.semidefinite(lambda Y: sign * total(Y), None, None, size=7, trace=2)
     assert result.success and result.multipliers is None
     close([result.value, result.bound], min(14 * sign, 0), atol=2e-4)
 

@@ -53,6 +53,14 @@ def test_the_bound_holds_where_a_converged_ritz_value_misleads():
     assert abs(found.least) < 1e-6 and found.lower <= -1e-4
 
 
+def test_multiples_of_the_identity():
+    """After the first step only rounding errors remain, and all the Ritz values are equal."""
+    rng = np.random.default_rng(0)
+    for multiple in rng.normal(size=200):
+        found = after(1, np.full(64, multiple), rng.normal(size=64))
+        assert multiple - 1e-13 <= found.lower <= multiple
+
+
 @pytest.mark.parametrize("size", [0, 1e-30, 1e30])
 def test_extreme_scales_in_float32(size):
     diagonal = (size * SPECTRA["continuous"]).astype(np.float32)

@@ -64,7 +64,7 @@ class Bounds:
         For C = 0 every feasible point has the value 0, so a positive bound shows there is none.
         """
         assert point.dual_without_cost is not None
-        dual, goal = point.dual_without_cost, PROOF_SHARE * point.correction
+        dual, goal = point.dual_without_cost, PROOF_SHARE * point.weighted_violation
         found = self._spectrum(dual, goal, goal, deadline)
         rounding = PROOF_ROUNDOFF * float(np.finfo(self.relaxation.dtype).eps) * abs(dual.value)
         if lower_bound(dual, self.relaxation.trace, found.lower) > rounding:

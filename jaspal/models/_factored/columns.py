@@ -20,7 +20,7 @@ def spare(Y: Host, trace: float) -> int:
     return int(np.sum(np.linalg.eigvalsh(Y.T @ Y) <= SPARE * trace / Y.shape[1]))
 
 
-def weakest(Y: Host, trace: float) -> float:
+def least_singular_value(Y: Host, trace: float) -> float:
     """The least singular value of Y, over the root of tr X."""
     return math.sqrt(max(np.linalg.eigvalsh(Y.T @ Y)[0], 0) / trace)
 

@@ -13,6 +13,7 @@ from jaspal._backend.blas import Host
 from jaspal._backend.tree import Tree
 from jaspal._tracing import closure
 from jaspal._tracing.closure import Closure
+from jaspal.models._factored.relaxation import Precision
 
 NORM_SAMPLES = 16  # the random products that estimate a Frobenius norm to within a factor of 2
 # Two values of a quadratic function must agree to ε to this power, relative to their typical size.
@@ -20,6 +21,7 @@ NORM_SAMPLES = 16  # the random products that estimate a Frobenius norm to withi
 AGREEMENT_POWER = 0.6
 # They may also differ by this multiple of ε·‖Y‖² times the largest ‖Aᵢ‖, in case terms cancel.
 CANCELLATION_ROUNDOFF = 10
+GRADIENT_SAMPLES = 2  # the random products that compare the gradients with the values
 TEST_SCALE = -3  # the test of homogeneity multiplies Y by this number
 
 _MEANING = {"objective": "⟨C, YYᵀ⟩ for a fixed matrix C", "rows": "a linear function of YYᵀ"}
@@ -61,6 +63,11 @@ def _values(of_factor: Closure, Y: Array) -> Array:
 
 
 @jax.jit
+def _product(S: Slack, v: Array) -> Array:
+    return S(v)
+
+
+@jax.jit
 def _sum_over_columns(of_column: Closure, Y: Array) -> Array:
     def add(total: Array, column: Array) -> tuple[Array, None]:
         return total + of_column.flat(column[:, None]), None
@@ -76,7 +83,7 @@ class Functions:
         objective: Callable[[Array], Array],
         rows: Callable[[Array], Tree],
         order: int,
-        dtype: np.dtype[np.floating],
+        dtype: Precision,
     ) -> None:
         for name, function in (("objective", objective), ("rows", rows)):
             if not callable(function):
@@ -90,13 +97,16 @@ class Functions:
         self.of_column = self.traced(1)
         if any(self.values(np.zeros((order, 1))) != 0):
             self._refuse(self.values(np.zeros((order, 1))), "is not 0 at Y = 0")
-        pairs = self.random.standard_normal((NORM_SAMPLES, 2, order, 1)).astype(dtype)
-        self.norms = np.asarray(_frobenius_norms(self.of_column, pairs), float)
+        self.pairs = self.random.standard_normal((NORM_SAMPLES, 2, order, 1))
+        self.norms = self.scaled_norms(np.ones(order))
         if not np.isfinite(self.norms).all():
             self._refuse(self.norms * 0, "is not finite")
         columns = 0 if self.of_column.program.degree <= 2 else 1
         companion = self.random.standard_normal((order, columns)) / order**0.5
         self.companion = jax.device_put(companion.astype(dtype))
+        for pair in self.pairs:
+            self.checked_values(np.hstack(pair))
+        self._check_gradients()
 
     def _trace(self, rank: int) -> Closure:
         shape = jax.ShapeDtypeStruct((self.order, rank), self.dtype)
@@ -140,21 +150,46 @@ class Functions:
     def values(self, Y: Host) -> Host:
         return np.asarray(_values(self.traced(Y.shape[1]), Y.astype(self.dtype)), float)
 
+    def scaled_norms(self, scales: Host) -> Host:
+        """Estimates of the Frobenius norms of DCD and of each DAᵢD, for D = Diag(scales)."""
+        pairs = (self.pairs * scales[:, None]).astype(self.dtype)
+        return np.asarray(_frobenius_norms(self.of_column, pairs), float)
+
+    def _error_limits(self, values: Host, trace: float) -> Host:
+        """How far two computations may differ that give these values for an X with this trace."""
+        eps = float(np.finfo(self.dtype).eps)
+        largest = np.append(self.norms[0], 0 * self.norms[1:] + self.norms[1:].max(initial=0))
+        typical = abs(values) + self.norms * trace / self.order
+        return eps**AGREEMENT_POWER * typical + CANCELLATION_ROUNDOFF * eps * largest * trace
+
+    def _check_gradients(self) -> None:
+        """Raise ValueError unless the slack, which comes from the gradients, fits the values."""
+        signs = self.random.choice([-1, 1], len(self.norms))
+        weights = signs / np.where(self.norms > np.finfo(self.dtype).tiny, self.norms, 1)
+        of_objective = weights * (np.arange(len(weights)) == 0)
+        for u, v in self.pairs[:GRADIENT_SAMPLES]:
+            plus, minus = self.values(u + v), self.values(u - v)
+            limits = self._error_limits((abs(plus) + abs(minus)) / 4, self.order)
+            for name, w in (("objective", of_objective), ("rows", weights - of_objective)):
+                Sv = np.asarray(_product(self.slack(w[0], w[1:]), v[:, 0].astype(self.dtype)))
+                if abs(np.vdot(u, Sv) - w @ (plus - minus) / 4) > np.linalg.norm(w * limits):
+                    raise ValueError(
+                        f"the gradient of `{name}` does not fit its values. Check that every "
+                        f"index into Y is below size={self.order}: indices count from 0, and JAX "
+                        "does not report one that is too large. Check any custom derivative too."
+                    )
+
     def checked_values(self, Y: Host) -> Host:
         """The values at Y. Raises ValueError unless they are those of the slack's quadratic forms.
 
         A linear function of YYᵀ is the sum of its values on the columns of YQ for any orthogonal Q,
         and is homogeneous of degree 2. No other continuous function is both.
         """
-        if Y.shape[1] == 1:  # one column cannot be rotated
-            self.checked_values(self.random.standard_normal((self.order, 2)))
         rotation = np.linalg.qr(self.random.standard_normal((Y.shape[1],) * 2))[0]
         turned = (TEST_SCALE * (Y @ rotation)).astype(self.dtype)
-        values, trace, eps = self.values(Y), float(np.vdot(Y, Y)), float(np.finfo(self.dtype).eps)
+        values = self.values(Y)
         errors = abs(np.asarray(_sum_over_columns(self.of_column, turned)) / TEST_SCALE**2 - values)
-        largest = np.append(self.norms[0], 0 * self.norms[1:] + self.norms[1:].max(initial=0))
-        limits = eps**AGREEMENT_POWER * (abs(values) + self.norms * trace / self.order)
-        is_equal = errors <= limits + CANCELLATION_ROUNDOFF * eps * largest * trace
+        is_equal = errors <= self._error_limits(values, float(np.vdot(Y, Y)))
         if not is_equal.all():
             self._refuse(
                 np.where(is_equal, 0, errors),

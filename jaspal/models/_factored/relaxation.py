@@ -1,7 +1,7 @@
 """What a model supplies to the rounds, and the limits on its duality gap."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from jaspal._backend.blas import Host
 from jaspal._core.options import Options
 from jaspal._core.solution import Solution
 from jaspal.models._factored.spectrum import Operator
+
+Precision: TypeAlias = np.dtype[np.floating[Any]]
 
 # No relative gap can close at an optimum of 0. So a value counts as 0 if it is below both `tol` and
 # a fraction of ‖C‖·tr X: this part of `tol`, or this multiple of ε if that is more.
@@ -29,9 +31,18 @@ class Point(NamedTuple):
     value: float  # ⟨C, X⟩
     trace: float  # tr X, or the trace bound if X = 0 is feasible and so tr X gives no scale
     infeasibility: float  # r relative to its scale; the point is feasible if this is at most `tol`
-    correction: float  # ⟨y, r⟩, which estimates the change in the value if r is removed
+    weighted_violation: float  # ⟨y, r⟩
     dual: Dual
     dual_without_cost: Dual | None  # the same multipliers for C = 0; None if r is always 0
+
+    @property
+    def correction(self) -> float:
+        """An estimate of the most that the value changes if r is removed.
+
+        To first order the change is ⟨y, r⟩. If no feasible X is positive definite, as with the row
+        1ᵀX1 = 0, the optimum commonly varies as the root of r, and the change is twice as large.
+        """
+        return 2 * self.weighted_violation
 
 
 class Targets(NamedTuple):
@@ -60,7 +71,7 @@ class Controls(NamedTuple):
 class Relaxation(Protocol):
     """A semidefinite program, stated in the factor."""
 
-    dtype: np.dtype[np.floating]  # the precision of the products with the slack
+    dtype: Precision  # the precision of the products with the slack
     trace: float  # the trace bound τ
     max_rank: int  # some solution has a lower rank, unless this is the order of X
     cost_norm: float  # an estimate of the spectral norm of C

@@ -23,13 +23,14 @@ from jaspal.models._factored.bounds import Bounds, Certificate
 from jaspal.models._factored.relaxation import Controls, Dual, Point, Relaxation, gap, gap_limit
 from jaspal.models._factored.settings import Settings
 from jaspal.models._factored.spectrum import Spectrum
-from jaspal.models._factored.strategy import Findings, Step, over
+from jaspal.models._factored.strategy import Findings, Step, quotient
 
-# The rounds have stalled after this many at one rank in which the error has not fallen to RECORD
-# times its last record.
-MAX_IDLE_ROUNDS, RECORD = 8, 0.9
+# A round makes progress if its error is below this fraction of the error at the last progress. The
+# call has stalled after more than MAX_IDLE_ROUNDS successive rounds at one rank without progress.
+PROGRESS, MAX_IDLE_ROUNDS = 0.9, 8
 BOUND_SHARE_OF_TIME = 0.1  # the share of a time limit that is kept for the last bound
-LARGE_FACTOR = 1_000_000  # from this many entries, freeing memory costs little beside a solve
+MIN_ENTRIES_TO_FREE = 1_000_000  # with so large a factor, freeing memory costs little
+COUNTS = "iterations", "gradient_evaluations", "outer_iterations"
 
 
 class Outcome(NamedTuple):
@@ -56,9 +57,10 @@ class _Rounds:
         self.solve_deadline = settings.began + (1 - BOUND_SHARE_OF_TIME) * settings.seconds
         self.random = np.random.default_rng(2)
         self.last: tuple[Solution, Point] | None = None  # its counts are those of all the rounds
+        self.best: tuple[Solution, Point] | None = None  # of the rounds before the last
         self.halt: Cause | None = None  # set by the callback and by Ctrl-C
-        self.error = over(1, settings.tol)  # see `error_of`
-        self.idle, self.record = 0, math.inf
+        self.error = quotient(1, settings.tol)  # see `error_of`
+        self.idle_rounds, self.error_to_beat = 0, math.inf
 
     @property
     def bound_deadline(self) -> float:
@@ -75,7 +77,7 @@ class _Rounds:
             return solution
         totals = {
             name: np.add(*(np.asarray(getattr(each, name)) for each in (self.last[0], solution)))
-            for name in ("iterations", "gradient_evaluations", "outer_iterations")
+            for name in COUNTS
         }
         return dataclasses.replace(solution, **jax.device_put(totals))
 
@@ -98,7 +100,8 @@ class _Rounds:
             self.settings.options,
             self.observe if self.bar or self.settings.callback else None,
         )
-        if Y.size >= LARGE_FACTOR:
+        self.best = self.last and self.best_so_far()
+        if Y.size >= MIN_ENTRIES_TO_FREE:
             memory.release()
         try:
             warm_start = earlier if step.keeps_multipliers else None
@@ -111,8 +114,19 @@ class _Rounds:
     def error_of(self, point: Point) -> float:
         """The larger of the gap and the violation, each over its limit. At most 1 is success."""
         tol, bound = self.settings.tol, self.bounds.best.bound
-        of_gap = over(gap(point, bound), gap_limit(self.relaxation, point, tol))
-        return max(of_gap, over(point.infeasibility, tol))
+        of_gap = quotient(gap(point, bound), gap_limit(self.relaxation, point, tol))
+        return max(of_gap, quotient(point.infeasibility, tol))
+
+    def best_so_far(self) -> tuple[Solution, Point]:
+        """The round with the least error, or the last in a tie, with the counts of all the rounds.
+
+        A round that is cut short, or whose targets are beyond the precision, may raise the error.
+        """
+        assert self.last is not None
+        if self.best is None or self.error_of(self.last[1]) <= self.error_of(self.best[1]):
+            return self.last
+        counts = {name: getattr(self.last[0], name) for name in COUNTS}
+        return dataclasses.replace(self.best[0], **counts), self.best[1]
 
     def assess(
         self, solution: Solution, point: Point, step: Step
@@ -121,21 +135,23 @@ class _Rounds:
         status, Y, tol = Status(int(solution.status)), np.asarray(solution.x), self.settings.tol
         limit = gap_limit(self.relaxation, point, tol)
         dual, found = point.dual, self.bounds.improve(point, limit, self.bound_deadline)
-        lagrangian = point.value + point.correction
+        lagrangian = point.value + point.weighted_violation
         missed_rows = point.infeasibility > tol and solution.feasibility > step.targets.violation
         if missed_rows and point.correction > 0 and point.dual_without_cost and not self.halt:
             of_rows = self.bounds.try_infeasibility(point, self.bound_deadline)
-            if status == Status.INFEASIBLE:  # the multipliers then hold the violation
-                dual, found, lagrangian = point.dual_without_cost, of_rows, point.correction
+            if status == Status.INFEASIBLE:  # `solve` then returns multipliers parallel to r
+                dual, found = point.dual_without_cost, of_rows
+                lagrangian = point.weighted_violation
         findings = Findings(
             status,
             point,
             Y.shape[1],
             columns.spare(Y, point.trace),
-            columns.weakest(Y, point.trace),
+            columns.least_singular_value(Y, point.trace),
             float(solution.stationarity) / (2 * math.sqrt(point.trace)),
             float(solution.feasibility),
             (lagrangian - dual.value) / point.trace - found.least,  # lagrangian + ⟨b, y⟩ is ⟨S, X⟩
+            found.allowance,
             gap(point, self.bounds.best.bound),
             limit,
         )
@@ -147,12 +163,12 @@ class _Rounds:
             print(
                 f"jaspal: rank {solution.x.shape[1]}, {int(solution.iterations)} iterations, "
                 f"value {unit * point.value:.8g}, bound {unit * bound:.8g}, "
-                f"gap {over(gap(point, bound), abs(point.value)):.1e}, "
+                f"gap {quotient(gap(point, bound), abs(point.value)):.1e}, "
                 f"violation {point.infeasibility:.1e}"
             )
 
     def cause_to_end(self, status: Status) -> Cause | None:
-        if self.error <= 1:
+        if self.error_of(self.best_so_far()[1]) <= 1:
             return Cause.SOLVED
         if self.bounds.best.bound == math.inf:
             return Cause.TRACE_TOO_SMALL
@@ -162,7 +178,7 @@ class _Rounds:
             return Cause.TIME_LIMIT
         if self.iterations_left < 1:
             return Cause.MAX_ITERATIONS
-        return Cause.STALLED if self.idle > MAX_IDLE_ROUNDS else None
+        return Cause.STALLED if self.idle_rounds > MAX_IDLE_ROUNDS else None
 
     def run(self, Y: Host, earlier: Solution | None) -> Cause:
         relaxation, tol = self.relaxation, self.settings.tol
@@ -170,16 +186,17 @@ class _Rounds:
         step = strategy.first(relaxation, Y.shape[1], trace, tol, earlier is not None)
         while True:
             earlier, point = self.solve(Y, earlier, step)
-            if earlier.status == Status.NOT_FINITE:
-                return Cause(int(earlier._cause))
+            if earlier.status == Status.NOT_FINITE:  # the data are finite, so this is an overflow
+                return self.halt or Cause.STALLED
             if self.error_of(point) <= 1:  # an earlier bound suffices
                 self.say(earlier, point)
                 return Cause.SOLVED
             findings, dual, found = self.assess(earlier, point, step)
             self.error = self.error_of(point)
             self.say(earlier, point)
-            is_record = self.error < RECORD * self.record
-            self.idle, self.record = (0, self.error) if is_record else (self.idle + 1, self.record)
+            self.idle_rounds += 1
+            if self.error < self.error_to_beat:
+                self.idle_rounds, self.error_to_beat = 0, PROGRESS * self.error
             if (cause := self.cause_to_end(findings.status)) is not None:
                 return cause
 
@@ -193,7 +210,7 @@ class _Rounds:
                 if clock.is_late(self.solve_deadline):
                     return Cause.TIME_LIMIT
                 if step.rank > findings.rank:
-                    self.idle, self.record = 0, math.inf
+                    self.idle_rounds, self.error_to_beat = 0, math.inf
 
 
 def run(
@@ -212,8 +229,7 @@ def run(
             if rounds.last is None:
                 raise
             rounds.halt = cause = Cause.INTERRUPTED
-        assert rounds.last is not None
-        solution, point = rounds.last
+        solution, point = rounds.best_so_far()
         is_interrupted = rounds.halt == Cause.INTERRUPTED
         solution = dataclasses.replace(
             relaxation.to_user(solution),

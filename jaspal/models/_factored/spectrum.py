@@ -7,12 +7,13 @@ Hochstenbach and van der Vorst, 2001):
 
 The Lanczos vector vⱼ is pⱼ(S)·v₀ for a polynomial pⱼ, and has unit length. So if λ is the least
 eigenvalue and u its unit eigenvector, |pⱼ(λ)|·|⟨u, v₀⟩| ≤ 1. For a random unit vector v₀ of order
-n, the chance of |⟨u, v₀⟩| < δ is below δ·√n. Otherwise |pⱼ(λ)| ≤ 1/δ for every j. Below the least
-Ritz value each |pⱼ(t)| grows as t falls, so λ is at least the t at which one of them reaches 1/δ.
+n, the chance of |⟨u, v₀⟩| < δ is below δ·√n. For any other v₀, |pⱼ(λ)| ≤ 1/δ for every j. Below the
+least Ritz value each |pⱼ(t)| grows as t falls, so λ is at least the t at which one reaches 1/δ.
 
 The argument needs no orthogonality among the vⱼ, so only the last two are stored.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -30,6 +31,8 @@ from jaspal.prox._norms import safe_norm
 
 FAILURE_CHANCE = 1e-6  # the chance, over the random start, that one lower bound is too high
 ROUNDING = 4  # the allowance for the rounding error of a product, in ε times the size of its terms
+# The steps end once their error is this share of that allowance, or as small as float64 can show.
+EXACT_SHARE = 0.05
 # The bound is computed after FIRST_STEPS steps, and whenever the steps have grown by STEP_GROWTH.
 FIRST_STEPS, STEP_GROWTH = 24, 1.25
 # A cluster of least eigenvalues takes about 10/√e steps for an error of e times the norm, so this
@@ -53,6 +56,7 @@ class Spectrum(NamedTuple):
     lower: float  # a lower bound on the least eigenvalue
     least: float  # the least Ritz value, which is an upper bound on that eigenvalue
     greatest: float  # the greatest Ritz value
+    allowance: float = 0  # the amount that was subtracted from `lower` for rounding errors
 
     @property
     def norm(self) -> float:
@@ -91,6 +95,17 @@ def _log_largest_polynomial(alpha: Host, beta: Host, t: float) -> float:
     return -math.inf if failed else float(np.cumsum(np.log(pivots / beta)).max())
 
 
+def _extreme_ritz_values(alpha: Host, beta: Host) -> tuple[float, float]:
+    eigenvalues = functools.partial(scipy.linalg.eigvalsh_tridiagonal, alpha, beta[:-1])
+    try:
+        values = [eigenvalues("i", (k, k))[0] for k in (0, len(alpha) - 1)]
+    except np.linalg.LinAlgError:
+        # LAPACK's bisection may fail to select one of many equal eigenvalues, as for a multiple of
+        # the identity. Its documented remedy is to compute them all.
+        values = eigenvalues(lapack_driver="sterf")
+    return float(values[0]), float(values[-1])
+
+
 def _from_coefficients(alpha: Host, beta: Host, order: int) -> Spectrum:
     """What the coefficients of the recurrence show, before any allowance for rounding."""
     if is_invariant := not beta.all():  # the Ritz values are then all the eigenvalues
@@ -98,10 +113,7 @@ def _from_coefficients(alpha: Host, beta: Host, order: int) -> Spectrum:
         alpha, beta = alpha[:steps], beta[:steps]
     if not np.isfinite(alpha + beta).all():
         return Spectrum(-math.inf, math.nan, math.nan)
-    least, greatest = (
-        float(scipy.linalg.eigvalsh_tridiagonal(alpha, beta[:-1], "i", (k, k))[0])
-        for k in (0, len(alpha) - 1)
-    )
+    least, greatest = _extreme_ritz_values(alpha, beta)
     if is_invariant:
         return Spectrum(least, least, greatest)
     limit = math.log(math.sqrt(order) / FAILURE_CHANCE)
@@ -147,9 +159,12 @@ def bounded(
         found = _from_coefficients(rows[:, 0], rows[:, 1], order)
         if math.isnan(found.least):
             return found
-        allowance = ROUNDING * float(np.finfo(dtype).eps) * (found.norm + cancelled)
-        is_exact = found.least - found.lower <= allowance
-        found = found._replace(lower=found.lower - allowance)
+        allowance, of_host = (
+            ROUNDING * float(np.finfo(kind).eps) * (found.norm + cancelled)
+            for kind in (dtype, float)
+        )
+        is_exact = found.least - found.lower <= max(EXACT_SHARE * allowance, of_host)
+        found = found._replace(lower=found.lower - allowance, allowance=allowance)
         if is_late or is_exact or wanted >= MAX_STEPS or is_enough(found):
             return found
         wanted = math.ceil(STEP_GROWTH * wanted)

@@ -15,17 +15,19 @@ FIRST_ITERATIONS = 500
 # factor aims for an error of AIM times the limit.
 LEAST_TIGHTENING, MOST_TIGHTENING, AIM = 2, 50, 0.6
 # The shares of the limit on the gap that are left to `Targets.margin` and to `Point.correction`.
-MARGIN_SHARE, CORRECTION_SHARE = 0.4, 0.3
+MARGIN_SHARE, CORRECTION_SHARE = 0.4, 0.5
+# If rounding errors alone fill the limit on the gap, the rounds aim this share above those errors.
+ROUNDING_SHARE = 0.25
 # Near a solution the deficit is a few times the residual ‖SY‖/‖Y‖. The rank is taken to be too low
-# if the deficit is at least this many times the residual, and no column is still turning toward
-# the least eigenvector.
+# if the deficit is at least this many times the residual.
 DEFICIT_RATIO = 5
-# A column that is turning would add its length times the deficit to ‖SY‖. None is thought to be if
-# that product, for the shortest column, is at least this fraction of ‖SY‖.
-VISIBLE_TURN = 0.3
+# A short column that has not converged adds only its length times the deficit to ‖SY‖, so a small
+# residual may hide it. The rank stays while that product, for the shortest column, is below this
+# fraction of ‖SY‖.
+DETECTABLE_SHARE = 0.3
 # Spare columns find the least eigenvectors by themselves, unless they are so short that the deficit
 # is this many times the residual. They are then replaced.
-SADDLE_RATIO = 30
+RENEWAL_RATIO = 30
 # After new columns are added, the target for the residual is at most this fraction of the deficit.
 # With a looser one, the solve could end before those columns have grown.
 RESIDUAL_PER_DEFICIT = 0.03
@@ -41,11 +43,11 @@ class Findings(NamedTuple):
     point: Point
     rank: int
     spare: int  # see `columns.spare`
-    weakest: float  # see `columns.weakest`
+    least_singular_value: float  # see `columns.least_singular_value`
     residual: float  # ‖SY‖/‖Y‖
     violation: float  # ‖r‖
-    # The distance from the slack's least eigenvalue up to the slack's mean on the range of Y.
-    deficit: float
+    deficit: float  # ⟨S, X⟩/tr X minus the least eigenvalue of S, which is 0 at a solution
+    allowance: float  # see `Spectrum.allowance`
     gap: float
     gap_limit: float
 
@@ -74,19 +76,26 @@ def _tightened(target: float, reached: float, error: float) -> float:
     return min(target, reached or target) / factor
 
 
-def over(error: float, limit: float) -> float:
+def quotient(error: float, limit: float) -> float:
     """error / limit, where 0/0 gives 0 and NaN gives ∞."""
     return 0 if error == 0 else error / limit if limit > 0 and error > 0 else math.inf
+
+
+def _allowed_error(found: Findings) -> float:
+    """The error in the least eigenvalue that the gap allows, beyond the rounding errors."""
+    in_all = found.gap_limit / found.point.trace
+    return max(in_all - found.allowance, ROUNDING_SHARE * found.allowance)
 
 
 def _tighter_targets(old: Targets, found: Findings, trace_bound: float, tol: float) -> Targets:
     point, limit = found.point, found.gap_limit
     of_rows = max(
-        over(point.infeasibility, tol), over(abs(point.correction), CORRECTION_SHARE * limit)
+        quotient(point.infeasibility, tol),
+        quotient(abs(point.correction), CORRECTION_SHARE * limit),
     )
     # The margin absorbs a part of the deficit. The rest counts in the gap, times the trace bound.
-    allowed_deficit = limit * (MARGIN_SHARE / point.trace + (1 - MARGIN_SHARE) / trace_bound)
-    of_slack = over(max(found.deficit, 0), allowed_deficit)
+    share = MARGIN_SHARE + (1 - MARGIN_SHARE) * point.trace / trace_bound
+    of_slack = quotient(max(found.deficit, 0), share * _allowed_error(found))
     if of_rows <= 1:  # the open gap can then only come from the slack
         of_slack = max(of_slack, LEAST_TIGHTENING * AIM)
     return old._replace(
@@ -98,16 +107,16 @@ def _tighter_targets(old: Targets, found: Findings, trace_bound: float, tol: flo
 def following(relaxation: Relaxation, old: Step, found: Findings, tol: float) -> Step:
     """The round after one with these findings."""
     point, status = found.point, found.status
-    margin = MARGIN_SHARE * found.gap_limit / point.trace
+    margin = found.allowance + MARGIN_SHARE * _allowed_error(found)
     targets = old.targets._replace(trace=point.trace, margin=margin)
-    ratio = over(found.deficit, found.residual) if found.deficit > margin else 0
-    is_narrow = ratio > DEFICIT_RATIO and ratio * found.weakest > VISIBLE_TURN
+    ratio = quotient(found.deficit, found.residual) if found.deficit > margin else 0
+    is_saddle = ratio > DEFICIT_RATIO and ratio * found.least_singular_value > DETECTABLE_SHARE
     # A factor with too few columns may have no feasible point, and then no stationary one.
     is_stuck = status == Status.INFEASIBLE or (
         status != Status.SOLVED and point.infeasibility > max(FIRST_ACCURACY, tol)
     )
-    if (is_narrow or is_stuck) and not found.spare and found.rank < relaxation.max_rank:
-        is_far = max(over(found.gap, abs(point.value)), point.infeasibility) > FAR_FROM_SOLVED
+    if (is_saddle or is_stuck) and not found.spare and found.rank < relaxation.max_rank:
+        is_far = max(quotient(found.gap, abs(point.value)), point.infeasibility) > FAR_FROM_SOLVED
         rank = math.ceil((FAST_GROWTH if is_far else GROWTH) * found.rank)
         rank = min(max(rank, found.rank + MIN_NEW_COLUMNS), relaxation.max_rank)
         if not is_stuck:
@@ -119,5 +128,5 @@ def following(relaxation: Relaxation, old: Step, found: Findings, tol: float) ->
     if status in (Status.SOLVED, Status.STALLED):
         targets = _tighter_targets(targets, found, relaxation.trace, tol)
     is_infeasible = status == Status.INFEASIBLE
-    renews = found.spare > 0 and (ratio > SADDLE_RATIO or is_infeasible)
+    renews = found.spare > 0 and (ratio > RENEWAL_RATIO or is_infeasible)
     return Step(found.rank, targets, iterations, renews, not is_infeasible)
