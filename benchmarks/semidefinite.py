@@ -1,12 +1,11 @@
 """`models.max_cut` and `models.semidefinite`: time and memory, beside SCS and a loop on spheres.
 
-Each problem runs in a new process, so that its peak memory is its own. An answer is right if its
-factor is feasible, and its value is within the tolerance of a bound that the judge has recomputed
-from the multipliers. jaspal's own bound may not be better than the judge's.
+Each of several problems runs in a new process, so that its peak memory is its own. An answer is
+right if its factor is feasible, and its value is within the tolerance of a bound that the judge has
+recomputed from the multipliers. jaspal's own bound may not be better than the judge's.
 """
 
 import argparse
-import functools
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -54,7 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"a graph of Gset such as G1, or FAMILY-ORDER with one of {', '.join(ORDERS)}",
     )
     parser.add_argument("--no-scs", action="store_true", help="leave SCS out")
-    parser.add_argument("--time-limit", type=float, default=600, help="seconds for each solve")
+    parser.add_argument("--time-limit", type=float, default=300, help="seconds for each solve")
     parser.add_argument("--csv", type=Path, metavar="FILE")
 
 
@@ -142,8 +141,12 @@ def _names(options: argparse.Namespace) -> list[str]:
 
 def run(options: argparse.Namespace) -> None:
     sheet, context = report.Sheet(options.csv), multiprocessing.get_context("spawn")
-    for name in _names(options):
+    names = _names(options)
+    for name in names:
+        if len(names) == 1:  # as in a worker of `regress`, which may start no process
+            sheet.add(**measure(name, options))
+            continue
         with ProcessPoolExecutor(1, context) as process:
-            sheet.add(**process.submit(functools.partial(measure, name, options)).result())
+            sheet.add(**process.submit(measure, name, options).result())
     if not all(record["right"] for record in sheet.records):
         raise SystemExit("some answers are not right")

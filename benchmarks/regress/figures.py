@@ -125,6 +125,14 @@ def _gradient_job(job: str, row: str) -> Measurement:
     return Measurement(f"gradient-jobs --job {job}", [figure], lambda record: record["right"])
 
 
+def _factored(name: str) -> Measurement:
+    figure = Figure(
+        _over("the loop", f"max_cut ({name})"), Cell(f"`{name}`", "Loop's time"), "loop"
+    )
+    command = f"semidefinite --problem {name} --no-scs"
+    return Measurement(command, [figure], lambda record: record["right"])
+
+
 def _term(term: str) -> Measurement:
     label = f"{term}: time over the twin's"
     figure = Figure(label, Cell(f"`{term}`", "Over the twin"), "ratio", passing=LOWER)
@@ -173,6 +181,7 @@ SPEED = {
     "deblurring": _gradient_job("deblurring", "Deblurring"),
     "factored-max-cut": _gradient_job("factored-max-cut", "Max-cut in factors"),
     "photon-counts": _gradient_job("photon-counts", "An image from photon"),
+    "certified-max-cut": _factored("random-1000"),
     "l1": _term("L1"),
     "layer": _layer(2, "50, 10, 50"),
     "cvxpy-layer": _cvxpy_layer("QP", "QP"),

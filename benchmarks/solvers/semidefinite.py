@@ -14,6 +14,7 @@ from benchmarks import report
 from benchmarks.problems.semidefinite import Program
 
 SCS_TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7
+SCS_SCALES = 1.0, 0.1  # The second is the default. The first is several times faster on max-cut.
 LOOP_RANKS = 12, 16, 24, 32
 LOOP_STEPS = 0.5, 0.7, 0.9  # over the norm of W, as a power iteration would give it
 MAX_LOOP_STEPS = 5000
@@ -22,8 +23,8 @@ MAX_LOOP_STEPS = 5000
 def scs_seconds(program: Program, optimum: float, tol: float, time_limit: float) -> float:
     """SCS's time at its loosest tolerance that gives the value and the rows to within `tol`.
 
-    SCS gets the dual without the trace bound, on which it is faster. The result is ∞ if SCS runs
-    out of time.
+    SCS gets the dual without the trace bound, on which it is faster, and the better of two initial
+    scales. The result is ∞ if SCS runs out of time.
     """
     import scs
 
@@ -34,15 +35,19 @@ def scs_seconds(program: Program, optimum: float, tol: float, time_limit: float)
     A = sp.csc_matrix((1 / factor[place[i, j]], (place[i, j], k)), (len(first), len(program.b)))
     c = factor * program.cost(np.eye(n))[first, second]
     data = {"A": -A, "b": c, "c": program.b}
-    for eps in SCS_TOLERANCES:
-        settings = {"eps_abs": eps, "eps_rel": eps, "time_limit_secs": time_limit, "verbose": False}
-        result, seconds = report.timed(functools.partial(scs.solve, data, {"s": [n]}, **settings))
-        violation = np.linalg.norm(A.T @ result["y"] - program.b) / np.linalg.norm(program.b)
-        if violation <= tol and abs(c @ result["y"] - optimum) <= tol * abs(optimum):
-            return seconds
-        if seconds >= time_limit:
-            break
-    return np.inf
+    solve, best = functools.partial(scs.solve, data, {"s": [n]}, verbose=False), np.inf
+    for scale in SCS_SCALES:
+        for eps in SCS_TOLERANCES:
+            limit = min(best, time_limit)
+            settings = {"eps_abs": eps, "eps_rel": eps, "scale": scale, "time_limit_secs": limit}
+            result, seconds = report.timed(functools.partial(solve, **settings))
+            if seconds >= limit:
+                break
+            violation = np.linalg.norm(A.T @ result["y"] - program.b) / np.linalg.norm(program.b)
+            if violation <= tol and abs(c @ result["y"] - optimum) <= tol * abs(optimum):
+                best = seconds
+                break
+    return best
 
 
 class _Momentum(NamedTuple):
